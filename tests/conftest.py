@@ -4,6 +4,7 @@ import importlib.util
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -23,6 +24,17 @@ def require(path):
 @pytest.fixture(scope="session")
 def data_folder():
     return require(DATA)
+
+
+@pytest.fixture(scope="session")
+def tep(data_folder):
+    """Read one Tennessee Eastman run, with its usual 33 variables."""
+
+    def read(name):
+        run = np.loadtxt(data_folder / "tep" / f"{name}.dat.gz")
+        return (run.T if name == "d00" else run)[:, [*range(22), *range(41, 52)]]
+
+    return read
 
 
 @pytest.fixture(scope="session")

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from predvar._core import skinny
-from predvar._core.moments import lagged_moments
-from predvar._core.passes import Passes
+from predvar._core.lag_assembly import lagged_moments
+from predvar._core.projection_products import Passes
 from predvar._core.series import Series
 from predvar._core.whitening import Channels, Whitening
 from predvar._statistics.moments import measure, merge

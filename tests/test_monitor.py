@@ -218,8 +218,8 @@ def test_misuse_is_refused_with_its_cause(monitor):
             call(da.from_array(NEW))
 
 
-def test_tennessee_eastman(yardstick):
-    monitor = Monitor(PredVAR(13, 3), alpha=0.01).fit(yardstick.tep("d00"))
-    assert monitor.check(yardstick.tep("d00_te")).alarm[3:].mean() <= 0.025
-    runs = [yardstick.tep(f"d{fault:02}_te") for fault in range(1, 22)]
+def test_tennessee_eastman(tep):
+    monitor = Monitor(PredVAR(13, 3), alpha=0.01).fit(tep("d00"))
+    assert monitor.check(tep("d00_te")).alarm[3:].mean() <= 0.025
+    runs = [tep(f"d{fault:02}_te") for fault in range(1, 22)]
     assert np.mean([found.alarm[160:] for found in monitor.check(runs)]) >= 0.79

@@ -14,7 +14,7 @@ from predvar.metrics import d_distance
 
 @pytest.fixture
 def fit_by(monkeypatch):
-    def fit(route, estimator, Y, start="explore"):
+    def fit(route, estimator, Y, start="subspace"):
         monkeypatch.setattr(problem, "wants_moments", lambda *_: route == "moments")
         monkeypatch.setattr(problem, "fits_in_memory", lambda _: False)  # so no change of route
         monkeypatch.setattr(problem, "automatic_start", lambda _: start)
@@ -74,10 +74,10 @@ def test_a_slow_search_moves_to_the_moments_and_converges(monkeypatch, eastman):
     ("shape", "n_solves", "moments", "start"),
     [
         (Shape(7000, 6, 3, 2), 1, True, "box-tiao"),
-        (Shape(1_000_000, 500, 10, 3), 1, False, "explore"),  # more rows do not change the route
-        (Shape(20_000, 1000, 10, 3), 1, False, "explore"),
-        (Shape(20_000, 200, 10, 3), 50, True, "explore"),
-        (Shape(100, 30, 2, 4), 1, True, "explore"),
+        (Shape(1_000_000, 500, 10, 3), 1, False, "subspace"),  # more rows do not change the route
+        (Shape(20_000, 1000, 10, 3), 1, False, "subspace"),
+        (Shape(20_000, 200, 10, 3), 50, True, "subspace"),
+        (Shape(100, 30, 2, 4), 1, True, "subspace"),
     ],
 )
 def test_the_cost_model(shape, n_solves, moments, start):

@@ -58,8 +58,8 @@ def test_rrmfpe_leaves_out_a_perfectly_predicted_variable():
 
 
 @pytest.mark.parametrize("channels", [10, 40, 100])
-def test_the_planted_size_is_found_nine_times_in_ten(yardstick, channels):
-    found = [PredVAR().fit(yardstick.planted(3000, channels, 4, 2, i)[0]) for i in range(50)]
+def test_the_planted_size_is_found_nine_times_in_ten(channels):
+    found = [PredVAR().fit(datasets.planted(3000, channels, 4, 2, i)[0]) for i in range(50)]
     assert sum((model.n_components_, model.order_) == (4, 2) for model in found) >= 45
 
 

@@ -16,8 +16,8 @@ overfitted = pytest.mark.filterwarnings("ignore:predictability_ is overfitted")
 @pytest.mark.parametrize(
     ("name", "rows", "limit"), [("buried", 2400, 0.45), ("planted", 400, 0.08)]
 )
-def test_the_planted_subspace_is_found(yardstick, name, rows, limit):
-    Y, truth = getattr(yardstick, name)(rows, 600, 10, 3)
+def test_the_planted_subspace_is_found(name, rows, limit):
+    Y, truth = getattr(datasets, name)(rows, 600, 10, 3, seed=1)
     model, scale = PredVAR(10, 3).fit(Y), Y.std(axis=0)[:, None]
     assert d_distance(model.loadings_ / scale, truth / scale) <= limit
 

@@ -1,56 +1,50 @@
 # The sources are in src/. They are built from here because Cython finds a .pxd file by its
 # package path, and this folder's place in the build tree is that path.
-src = meson.project_source_root() / 'src'
 cc = meson.get_compiler('c')
-includes = include_directories('../../src')
+includes = include_directories('../../src/bindings', '../../src/kernels')
 libraries = [dependency('threads'), cc.find_library('m', required: false)]
-
-# Each module, and the C files that it alone calls.
-modules = {
-  'workspace': [],
-  'linalg': [],
-  'skinny': ['kernels.c'],
-  'parallel': ['threads.c'],
-  'series': ['staging.c'],
-  'moments': [],
-  'passes': [],
-  'whitening': [],
-  'routes': [],
-  'latent': [],
-  'starts': [],
-  'fixed_point': [],
-  'curvature': [],
-  'likelihood': [],
-  'dicca': [],
-  'canonical': [],
-  'solver': [],
-}
-
-declarations = [fs.copyfile('../../src/__init__.pxd')]
-foreach name, c_files : modules
-  if fs.exists(src / name + '.pxd')
-    declarations += fs.copyfile('../../src' / name + '.pxd')
-  endif
-endforeach
 
 c_args = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno')
 c_args += '-DPREDVAR_CHECKED=@0@'.format(get_option('checked').to_int())
 
-foreach name, c_files : modules
-  sources = [src / name + '.pyx']
-  foreach file : c_files
-    sources += src / file
-  endforeach
+sources = run_command(
+  py, '-c',
+  '''import pathlib
+for path in sorted(pathlib.Path("../../src").rglob("*.*")):
+    print(path.as_posix())''',
+  check: true,
+).stdout().split()
+
+modules = []
+declarations = []
+c_files = []
+foreach path : sources
+  if path.endswith('.pyx')
+    modules += path
+  elif path.endswith('.pxd')
+    declarations += fs.copyfile(path)
+  elif path.endswith('.c')
+    c_files += path
+  endif
+endforeach
+
+# Each module links only the objects that it calls.
+c_library = static_library(
+  'predvar_c', c_files, c_args: c_args, dependencies: libraries, gnu_symbol_visibility: 'hidden',
+)
+
+foreach path : modules
   py.extension_module(
-    name,
-    sources,
+    fs.stem(path),
+    path,
     cython_args: [
-      '--module-name', 'predvar._core.' + name,
+      '--module-name', 'predvar._core.' + fs.stem(path),
       '-I', meson.project_build_root(),
       '-X', 'language_level=3,cdivision=True,auto_pickle=False',
     ],
     c_args: c_args,
     include_directories: includes,
+    link_with: c_library,
     dependencies: [libraries, declare_dependency(sources: declarations)],
     install: true,
     subdir: 'predvar/_core',

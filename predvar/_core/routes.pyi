@@ -1,4 +1,4 @@
-from predvar._core.passes import Passes
+from predvar._core.projection_products import Passes
 from predvar._core.whitening import Whitening
 from predvar._statistics.moments import Moments
 

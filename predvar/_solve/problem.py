@@ -46,7 +46,7 @@ class Problem:
         if (
             isinstance(source, Rows)
             and source.in_memory
-            and named in (None, "explore")
+            and named in (None, "subspace")
             and not wants_moments(shape, n_solves, source)
         ):
             rows = source

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._core.moments import lagged_moments
+from predvar._core.lag_assembly import lagged_moments
 from predvar._core.series import Series
 from predvar._threads import one_blas_thread, share_out
 

@@ -74,7 +74,7 @@ def automatic_start(shape: Shape) -> str:
     """
     cheap = shape.n_channels <= FEW_CHANNELS or shape.steps_to_break_even < _USUAL_STEPS
     well_posed = 2 * shape.order * shape.n_channels <= shape.n_windows
-    return "box-tiao" if cheap and well_posed else "explore"
+    return "box-tiao" if cheap and well_posed else "subspace"
 
 
 def highest_order(n_channels: int) -> int:

@@ -1,6 +1,6 @@
 """Algorithm 1 of the paper, and LaVAR-CCA, which differs only in what it projects on."""
 
-from predvar._core cimport latent, linalg
+from predvar._core cimport latent, linalg, symmetric_evd
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
 from predvar._core.workspace cimport Matrix, Workspace, column_block, row_block
@@ -43,10 +43,10 @@ cdef int follow_all_lags(
     statistics.pull(mix, unit, cross, work)
     linalg.gram_lower(cross, r <= n, strength)
     if r <= n:
-        linalg.eigenvectors(strength, True, out, NULL, work)
+        symmetric_evd.eigenvectors(strength, True, out, NULL, work)
     else:
         leading = row_block(unit, 0, k)
-        linalg.eigenvectors(strength, True, leading, NULL, work)
+        symmetric_evd.eigenvectors(strength, True, leading, NULL, work)
         linalg.multiply(leading, cross, out)
     return 0
 

@@ -2,7 +2,7 @@
 
 from libc.math cimport sqrt
 
-from predvar._core cimport latent, linalg
+from predvar._core cimport latent, linalg, symmetric_evd
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
 from predvar._core.workspace cimport Matrix, Workspace, lag_block, row_block
@@ -26,7 +26,7 @@ cdef int least_residual(
     linalg.transpose(turned, residual)
     linalg.remove_span(found, residual, overlap)
     linalg.gram_lower(found, True, residual, 1 + sqrt(linalg.inner(residual, residual)), 1)
-    linalg.eigenvectors(residual, False, out, NULL, work)
+    symmetric_evd.eigenvectors(residual, False, out, NULL, work)
     work.release(mark)
     return 0
 

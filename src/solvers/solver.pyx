@@ -6,11 +6,11 @@ from predvar._core cimport dicca, fixed_point, likelihood, linalg, skinny, start
 from predvar._core.canonical cimport Parameters
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
-from predvar._core.workspace cimport Matrix, Workspace, await_turn, end_turn, lag_block, view
+from predvar._core.workspace cimport Matrix, Workspace, lag_block, view
 
 
 cdef enum Start:
-    GIVEN, BOX_TIAO, ONE_SHOT, EXPLORE
+    GIVEN, BOX_TIAO, ONE_SHOT, SUBSPACE
 
 
 cdef enum Iteration:
@@ -19,7 +19,7 @@ cdef enum Iteration:
 
 cdef double ROUGH_TOL = 1e-2  # a fit this rough is not worth a thorough start
 
-cdef dict STARTS = {"box-tiao": BOX_TIAO, "one-shot": ONE_SHOT, "explore": EXPLORE, "none": GIVEN}
+cdef dict STARTS = {"box-tiao": BOX_TIAO, "one-shot": ONE_SHOT, "subspace": SUBSPACE, "none": GIVEN}
 cdef dict ITERATIONS = {"none": NONE, "ml": LIKELIHOOD, "em": EM, "lavar": LAVAR, "dicca": DICCA}
 
 
@@ -31,8 +31,8 @@ cdef int search(
         starts.box_tiao(statistics.moments, basis, NULL, work)
     elif start == ONE_SHOT:
         starts.one_shot(statistics.moments, basis, work)
-    elif start == EXPLORE:
-        starts.explore(statistics, basis, tol >= ROUGH_TOL, work)
+    elif start == SUBSPACE:
+        starts.subspace_iteration(statistics, basis, tol >= ROUGH_TOL, work)
     outcome.n_iter, outcome.converged = 0, iteration == NONE
     if iteration == LIKELIHOOD:
         return likelihood.minimise(statistics, basis, gamma, tol, max_iter, outcome, work)
@@ -87,10 +87,8 @@ def solve(
     cdef Workspace work = Workspace()
     cdef Outcome outcome
     with nogil:
-        end_turn()
         if named:
             linalg.identity(rows)
         search(statistics, first, method, tol, max_iter, rows, gamma, &outcome, work)
         finish(statistics, rows, scale, parameters, work)
-        await_turn()
     return parameters, basis, outcome.n_iter, outcome.converged

@@ -8,7 +8,7 @@ autocovariance gets its own.
 
 from libc.math cimport fabs, sqrt
 
-from predvar._core cimport linalg
+from predvar._core cimport linalg, symmetric_evd
 from predvar._core.routes cimport Statistics
 from predvar._core.workspace cimport (
     Matrix, Workspace, at, column_block, lag_block, matrix, row_block,
@@ -46,7 +46,7 @@ cdef int resolve_directions(
     linalg.remove_span(basis, symmetric, overlap)
     # Lift the basis above every autocorrelation, so that the complement comes first.
     linalg.gram_lower(basis, True, symmetric, 2 * sqrt(linalg.inner(lag_one, lag_one)) + 1, 1)
-    linalg.eigen(symmetric, values.data, work)
+    symmetric_evd.eigen(symmetric, values.data, work)
     linalg.copy(row_block(symmetric, 0, r - k), curvature.directions)
     moved = row_block(moved, 0, r - k)
     for i in range(n_lags):
@@ -67,7 +67,7 @@ cdef int resolve_directions(
 cdef int inverse_root(Matrix hessian, double floor, Matrix values, Workspace work) except -1 nogil:
     """Replace a symmetric H by the Q with Q'Q = inv(|H|), its eigenvalues floored."""
     cdef Py_ssize_t c
-    linalg.eigen(hessian, values.data, work)
+    symmetric_evd.eigen(hessian, values.data, work)
     for c in range(hessian.rows):
         linalg.rescale(row_block(hessian, c, 1), 1 / sqrt(max(fabs(values.data[c]), floor)))
     return 0

@@ -53,7 +53,9 @@ cdef class Passes(Job):
             return series_matrix(data, k, length, s)
         return matrix(data, k, length)
 
-    cdef void meet(self, Part* part, const Tile* tile, Py_ssize_t first, Matrix few) noexcept nogil:
+    cdef void multiply_tile(
+        self, Part* part, const Tile* tile, Py_ssize_t first, Matrix few
+    ) noexcept nogil:
         """For the tile's centred rows Y from `first`: few = weights @ Y.T, or total += few @ Y."""
         cdef Py_ssize_t row, c, count, n = few.columns, p = self.series.n_channels
         cdef Py_ssize_t size = tile.source.size
@@ -110,13 +112,13 @@ cdef class Passes(Job):
         cdef Tile* tile = &self.series.tiles[item]
         cdef Py_ssize_t lag, k = self.weights.rows, n = tile.n_windows, s = self.series.order
         cdef Matrix latent = self.latent_of(item)
-        self.meet(part, tile, 0, latent)
+        self.multiply_tile(part, tile, 0, latent)
         for lag in range(s + 1):
             skinny.add_dots(
                 column_block(latent, s - lag, n), column_block(latent, s, n),
                 lag_block(part.total, lag, 0, k),
             )
-        # As in moments.pyx, the other blocks need only the rows at a segment's two ends.
+        # As in lag_assembly.pyx, the other blocks need only the rows at a segment's two ends.
         if tile.opens:
             add_edge(column_block(latent, 0, s), 1, part.scratch.mixed, part.total)
         if tile.closes:
@@ -140,7 +142,7 @@ cdef class Passes(Job):
                 row_block(self.spread, lag * width, width), mixed,
                 column_block(spread, n_lags - 1 - lag, n),
             )
-        self.meet(part, tile, s + 1 - n_lags, spread)
+        self.multiply_tile(part, tile, s + 1 - n_lags, spread)
 
     cdef void do_item(self, int part, int thread, Py_ssize_t item, bint last) noexcept nogil:
         self.parts[part].scratch = &self.scratches[thread]

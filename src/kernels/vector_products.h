@@ -1,7 +1,7 @@
 /* Products of a large matrix A with a few vectors, for which BLAS spends its time packing.
    All matrices are row-major; lda, ldx and ldo count elements. */
-#ifndef PREDVAR_KERNELS_H
-#define PREDVAR_KERNELS_H
+#ifndef PREDVAR_VECTOR_PRODUCTS_H
+#define PREDVAR_VECTOR_PRODUCTS_H
 
 #include <stddef.h>
 

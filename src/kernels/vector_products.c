@@ -1,5 +1,5 @@
-/* Compiles kernels_body.h once for each kind of vector, and chooses among them at run time. */
-#include "kernels.h"
+/* Compiles vector_products_body.h once for each kind of vector, and chooses among them at run time. */
+#include "vector_products.h"
 
 #include <string.h>
 
@@ -19,13 +19,13 @@
 #define LANES 2
 #define WIDEN(p, count) ((NAMED(vector)){(p)[0], (p)[1]})
 #define TOTAL(v) ((v)[0] + (v)[1])
-#include "kernels_body.h"
+#include "vector_products_body.h"
 
 #define NAMED(name) name##_portable_float
 #define REAL float
 #define LANES 4
 #define TOTAL(v) ((v)[0] + (v)[1] + (v)[2] + (v)[3])
-#include "kernels_body.h"
+#include "vector_products_body.h"
 
 KERNEL_SET(portable)
 
@@ -51,13 +51,13 @@ TARGET static inline float total_of_floats(__m256 v) {
 #define LANES 4
 #define WIDEN(p, count) _mm256_cvtps_pd(_mm_loadu_ps(p))
 #define TOTAL(v) total_of_doubles(v)
-#include "kernels_body.h"
+#include "vector_products_body.h"
 
 #define NAMED(name) name##_avx2_float
 #define REAL float
 #define LANES 8
 #define TOTAL(v) total_of_floats(v)
-#include "kernels_body.h"
+#include "vector_products_body.h"
 
 KERNEL_SET(avx2)
 
@@ -86,14 +86,14 @@ TARGET static inline void add_totals(double *out, __m512d a, __m512d b, __m512d 
 #define WIDEN(p, count) _mm512_cvtps_pd(_mm256_maskz_loadu_ps((1u << (count)) - 1, p))
 #define TOTAL(v) _mm512_reduce_add_pd(v)
 #define ADD_TOTALS add_totals
-#include "kernels_body.h"
+#include "vector_products_body.h"
 
 #define NAMED(name) name##_avx512_float
 #define REAL float
 #define LANES 16
 #define MASKED(operation) _mm512_##operation##_ps
 #define TOTAL(v) _mm512_reduce_add_ps(v)
-#include "kernels_body.h"
+#include "vector_products_body.h"
 
 KERNEL_SET(avx512)
 #endif

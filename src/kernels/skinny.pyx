@@ -6,7 +6,7 @@ from predvar._core.linalg cimport fill
 from predvar._core.workspace cimport Matrix, at, check
 
 
-cdef extern from "kernels.h" nogil:
+cdef extern from "vector_products.h" nogil:
     ctypedef void (*skinny_kernel)(
         const void* a, Py_ssize_t lda, Py_ssize_t m, Py_ssize_t n, const void* x, Py_ssize_t ldx,
         Py_ssize_t k, void* out, Py_ssize_t ldo,

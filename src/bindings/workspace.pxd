@@ -66,8 +66,6 @@ cdef inline Matrix series_matrix(
 
 
 cdef Matrix view(object array) except *
-cdef void end_turn() noexcept nogil
-cdef void await_turn() noexcept nogil
 
 
 cdef class Workspace:

@@ -12,7 +12,7 @@ from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, runs_down_columns, stage_rows
 from predvar._core.workspace cimport (
-    Matrix, Workspace, at, await_turn, block, column_block, end_turn, matrix, padded, row_block,
+    Matrix, Workspace, at, block, column_block, matrix, padded, row_block,
     series_matrix, view,
 )
 
@@ -204,7 +204,6 @@ def lagged_moments(Series series not None, bint lagged, bint single, int n_parts
     cdef Matrix unit = view(results[1]), row_sums = view(results[2])
     cdef Matrix sums = view(results[3]), products = view(results[4])
     with nogil:
-        end_turn()
         job.work.new(&job.gain, 1, p)
         series.survey(job.shift.data, unit.data, 1e-9 if job.single else 1e-100)
         for attempt in range(2):
@@ -221,7 +220,6 @@ def lagged_moments(Series series not None, bint lagged, bint single, int n_parts
                 squares += at(products, j, j)[0]
             if isfinite(squares) or isnan(level):
                 break
-        await_turn()
     return results if isfinite(level + squares) else None
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport fabs
 
-from predvar._core cimport latent, linalg
+from predvar._core cimport latent, linalg, symmetric_evd
 from predvar._core.workspace cimport Matrix, Workspace, at, block, row_block, view
 
 
@@ -65,7 +65,7 @@ cdef class Parameters:
         if not self.univariate:
             latent.regress(gamma, residual, root, work)
             linalg.multiply_nt(root, root, rotation)
-            linalg.eigen(rotation, values.data, work)
+            symmetric_evd.eigen(rotation, values.data, work)
             for c in range(k):
                 at(self.innovation_view, c, c)[0] = min(max(values.data[c], 1e-15), 1.0)
 

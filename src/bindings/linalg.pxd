@@ -1,4 +1,19 @@
-from predvar._core.workspace cimport Matrix, Workspace
+from libc.limits cimport INT_MAX
+
+from predvar._core.workspace cimport Matrix, Workspace, check
+
+# Workspace for each row in blocked LAPACK routines; more than any of them needs to run.
+cdef enum:
+    PANEL = 64
+
+
+cdef inline int leading(Matrix a) noexcept nogil:
+    # BLAS rejects a leading dimension of 0, even for an empty matrix.
+    check(a.columns <= a.step <= INT_MAX and a.rows <= INT_MAX)
+    return <int>max(a.step, 1)
+
+
+cdef int lapack_failed(const char* task, int info) except -1 with gil
 
 cdef void fill(Matrix out, double value) noexcept nogil
 cdef void identity(Matrix out) noexcept nogil
@@ -35,8 +50,5 @@ cdef Py_ssize_t pivoted_cholesky(
 ) except -1 nogil
 cdef void solve_lower(Matrix lower, Matrix rows, bint transposed) noexcept nogil
 cdef int invert_lower(Matrix lower) except -1 nogil
-cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil
-cdef int eigenvectors(Matrix a, bint largest, Matrix out, double* values, Workspace work) \
-    except -1 nogil
 cdef int orthonormalise(Matrix rows, Workspace work, Matrix* factor=*) except -1 nogil
 cdef void remove_span(Matrix basis, Matrix rows, Matrix overlap) noexcept nogil

@@ -3,7 +3,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
-from predvar._core cimport curvature as hessian, latent, linalg
+from predvar._core cimport curvature as hessian, latent, linalg, symmetric_evd
 from predvar._core.curvature cimport Curvature
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
@@ -93,7 +93,7 @@ cdef int move(Matrix basis, Matrix step, double length, Matrix out, Workspace wo
         linalg.add(-0.5, axes, root)
         linalg.add_to_diagonal(root, 1)
     else:
-        linalg.eigen(axes, values.data, work)
+        symmetric_evd.eigen(axes, values.data, work)
         for c in range(k):
             linalg.rescale(row_block(axes, c, 1), 1 / sqrt(sqrt(values.data[c])))
         linalg.multiply_tn(axes, axes, root)

@@ -3,18 +3,18 @@
 from libc.math cimport INFINITY, log, sqrt
 from libc.stdint cimport uint64_t
 
-from predvar._core cimport latent, linalg, skinny
+from predvar._core cimport latent, linalg, skinny, symmetric_evd
 from predvar._core.routes cimport Statistics
 from predvar._core.whitening cimport Whitening
 from predvar._core.workspace cimport Matrix, Workspace, at, block, column_block, row_block
 
-cdef Py_ssize_t MIN_SCOUTS = 4
+cdef Py_ssize_t MIN_OVERSAMPLING = 4
 cdef Py_ssize_t MAX_STEPS = 12, HASTY_STEPS = 7
 cdef double SETTLED = 0.03  # a gain in the objective below which the block has settled
 cdef double CHANCE_SHARE = 0.05  # of a leader's variance, that scouts can supply by chance
 cdef double RISING = 1.15  # the growth in a step of a scout's R^2 that is worth following
 cdef double HEAD_START = 8  # most of the noise is weaker than its strongest part, by about this
-cdef double SCOUT_TAPS = 0.3  # the least norm of a scout's filter
+cdef double LEAST_TAPS = 0.3  # the least norm of a scout's filter
 
 
 cdef int box_tiao(Matrix gamma, Matrix basis, double* shares, Workspace work) except -1 nogil:
@@ -27,7 +27,7 @@ cdef int box_tiao(Matrix gamma, Matrix basis, double* shares, Workspace work) ex
     latent.factor_past(gamma, factor, explained)
     work.poll(b"start", 0, 0)
     linalg.gram_lower(explained, False, predicted)
-    linalg.eigenvectors(predicted, True, basis, shares, work)
+    symmetric_evd.eigenvectors(predicted, True, basis, shares, work)
     work.release(mark)
     return 0
 
@@ -42,7 +42,7 @@ cdef int one_shot(Matrix gamma, Matrix basis, Workspace work) except -1 nogil:
     cdef Matrix strength
     work.new(&strength, k, k)
     linalg.gram_lower(block(gamma, 0, k, k, gamma.rows - k), False, strength)
-    linalg.eigenvectors(strength, True, basis, NULL, work)
+    symmetric_evd.eigenvectors(strength, True, basis, NULL, work)
     work.release(mark)
     return 0
 
@@ -57,7 +57,7 @@ cdef void fill_random(Matrix out) noexcept nogil:
             at(out, i, j)[0] = <double>(state >> 11) / <double>(1ULL << 52) - 1
 
 
-cdef int turn_loud(Whitening whitening, Matrix rows, Workspace work) except -1 nogil:
+cdef int towards_principal_axes(Whitening whitening, Matrix rows, Workspace work) except -1 nogil:
     """Turn white directions towards the leading principal components, at no cost in passes."""
     cdef Matrix correlation = whitening.channels.correlation_view, weights, loadings
     cdef Py_ssize_t _step, mark = work.n_blocks
@@ -107,8 +107,8 @@ cdef int advance(
     for c in range(m, k):
         latent.regress_alone(ranked, k, c, taps, work)
         norm = sqrt(linalg.inner(taps, taps) - 1)
-        if 0 < norm < SCOUT_TAPS:
-            linalg.rescale(column_block(taps, 1, n_lags - 1), SCOUT_TAPS / norm)
+        if 0 < norm < LEAST_TAPS:
+            linalg.rescale(column_block(taps, 1, n_lags - 1), LEAST_TAPS / norm)
         for lag in range(n_lags):
             at(mix, c, lag * k + c)[0] = at(spread, c, lag * k + c)[0] = taps.data[lag]
     # The last projection was of the rows as given, not as ranked.
@@ -124,29 +124,31 @@ cdef int advance(
     return 0
 
 
-cdef int hold_leaders(Matrix ranking, Py_ssize_t m, Workspace work) except -1 nogil:
+cdef int lock_leading(Matrix ranking, Py_ssize_t m, Workspace work) except -1 nogil:
     """Where the scouts have brought nothing, rank them apart from the leaders, and say so.
 
     Mixing them in by chance would undo the leaders' convergence at every step.
     """
-    cdef Py_ssize_t n_scouts = ranking.rows - m
-    cdef Matrix brought = block(ranking, 0, m, m, n_scouts)
+    cdef Py_ssize_t n_extra = ranking.rows - m
+    cdef Matrix brought = block(ranking, 0, m, m, n_extra)
     if linalg.inner(brought, brought) >= CHANCE_SHARE:
         return False
     linalg.fill(brought, 0)
-    linalg.fill(block(ranking, m, 0, n_scouts, m), 0)
+    linalg.fill(block(ranking, m, 0, n_extra, m), 0)
     linalg.orthonormalise(ranking, work)
     return True
 
 
-cdef int explore(Statistics statistics, Matrix basis, bint hasty, Workspace work) except -1 nogil:
+cdef int subspace_iteration(
+    Statistics statistics, Matrix basis, bint hasty, Workspace work
+) except -1 nogil:
     """A start for large problems: a few steps on a wider block, and the paper's start within it.
 
     The block begins as the loudest directions, where dynamics usually are, and random scouts,
     which find them where they are not.
     """
     cdef Py_ssize_t m = basis.rows, r = basis.columns, n_lags = statistics.order + 1
-    cdef Py_ssize_t step, k = min(r, m + max(MIN_SCOUTS, m // 3)), mark = work.n_blocks
+    cdef Py_ssize_t step, k = min(r, m + max(MIN_OVERSAMPLING, m // 3)), mark = work.n_blocks
     cdef Matrix rows, gamma, ranking, shares, leaders, residual, root
     cdef double objective, gain, reach, weakest, before, scout = 0, best = INFINITY
     cdef bint held, rising, settled
@@ -158,14 +160,14 @@ cdef int explore(Statistics statistics, Matrix basis, bint hasty, Workspace work
     work.new(&residual, m, n_lags * m)
     work.new(&root, m, m)
     fill_random(rows)
-    turn_loud(statistics.whitening, row_block(rows, 0, m), work)
+    towards_principal_axes(statistics.whitening, row_block(rows, 0, m), work)
     statistics.rough = True
     for step in range(MAX_STEPS + 1):
         work.poll(b"start", step, 0)
         linalg.orthonormalise(rows, work)
         statistics.project(rows, gamma, work)
         box_tiao(gamma, ranking, shares.data, work)
-        held = k < r and hold_leaders(ranking, m, work)
+        held = k < r and lock_leading(ranking, m, work)
         latent.change_basis(gamma, row_block(ranking, 0, m), leaders, work)
         objective = latent.regress(leaders, residual, root, work)
         gain = best - objective

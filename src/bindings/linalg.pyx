@@ -1,23 +1,13 @@
-"""BLAS and LAPACK on row-major matrices: the one module that knows Fortran's conventions.
+"""BLAS and LAPACK on row-major matrices: with symmetric_evd.pyx, all that knows Fortran.
 
 Fortran sees each matrix transposed, so its "upper" triangle is our lower one, and its columns
 (eigenvectors, orthonormal bases) are our rows.
 """
 
-from libc.limits cimport INT_MAX
 from libc.string cimport memcpy, memset
 from scipy.linalg cimport cython_blas as blas, cython_lapack as lapack
 
-from predvar._core.workspace cimport Matrix, Workspace, at, check, row_block
-
-# Workspace for each row in blocked LAPACK routines; more than any of them needs to run.
-cdef Py_ssize_t PANEL = 64
-
-
-cdef inline int leading(Matrix a) noexcept nogil:
-    # BLAS rejects a leading dimension of 0, even for an empty matrix.
-    check(a.columns <= a.step <= INT_MAX and a.rows <= INT_MAX)
-    return <int>max(a.step, 1)
+from predvar._core.workspace cimport Matrix, Workspace, at, check
 
 
 cdef int lapack_failed(const char* task, int info) except -1 with gil:
@@ -233,63 +223,6 @@ cdef int invert_lower(Matrix lower) except -1 nogil:
     for i in range(n):
         for j in range(i + 1, n):
             at(lower, i, j)[0] = 0
-    return 0
-
-
-cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
-    """Replace a symmetric matrix (its lower triangle) by its eigenvectors, as rows, ascending."""
-    cdef int n = <int>a.rows, lda = leading(a), info, n_integers = 3 + 5 * n
-    cdef Py_ssize_t mark = work.n_blocks, wanted = 1 + PANEL * n + 2 * a.rows * a.rows
-    cdef int n_reals = <int>wanted
-    check(a.rows == a.columns)
-    if wanted > INT_MAX:
-        lapack_failed(b"eigendecomposition", -8)
-    lapack.dsyevd(
-        b"V", b"U", &n, a.data, &lda, values,
-        <double*>work.take(n_reals * sizeof(double)), &n_reals,
-        <int*>work.take(n_integers * sizeof(int)), &n_integers, &info,
-    )
-    if info != 0:
-        lapack_failed(b"eigendecomposition", info)
-    work.release(mark)
-    return 0
-
-
-cdef int eigenvectors(
-    Matrix a, bint largest, Matrix out, double* values, Workspace work
-) except -1 nogil:
-    """Put the eigenpairs at one end of the spectrum in `out` and `values`, the extreme first.
-
-    Reads and destroys the lower triangle of `a`.
-    """
-    cdef int n = <int>a.rows, count = <int>out.rows, lda = leading(a), info = 0, found = 0
-    cdef int first = n - count + 1 if largest else 1, last = first + count - 1
-    cdef int n_reals = <int>(PANEL * n), n_integers = 10 * n
-    cdef Py_ssize_t i, source, mark = work.n_blocks
-    cdef double zero = 0
-    cdef Matrix vectors, spectrum
-    check(a.rows == a.columns == out.columns and 1 <= count <= n)
-    work.new(&spectrum, 1, n)
-    if 4 * count > n:
-        eigen(a, spectrum.data, work)
-        vectors = row_block(a, first - 1, count)
-        spectrum.data += first - 1
-    else:
-        work.new(&vectors, count, n)
-        lapack.dsyevr(
-            b"V", b"I", b"U", &n, a.data, &lda, &zero, &zero, &first, &last, &zero, &found,
-            spectrum.data, vectors.data, &n, <int*>work.take(2 * n * sizeof(int)),
-            <double*>work.take(n_reals * sizeof(double)), &n_reals,
-            <int*>work.take(n_integers * sizeof(int)), &n_integers, &info,
-        )
-        if info != 0 or found != count:
-            lapack_failed(b"eigendecomposition", info)
-    for i in range(count):
-        source = count - 1 - i if largest else i
-        copy(row_block(vectors, source, 1), row_block(out, i, 1))
-        if values != NULL:
-            values[i] = spectrum.data[source]
-    work.release(mark)
     return 0
 
 

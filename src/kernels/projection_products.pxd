@@ -24,7 +24,9 @@ cdef class Passes(Job):
 
     cdef Py_ssize_t length_of(self, Py_ssize_t item) noexcept nogil
     cdef Matrix latent_of(self, Py_ssize_t item) noexcept nogil
-    cdef void meet(self, Part* part, const Tile* tile, Py_ssize_t first, Matrix few) noexcept nogil
+    cdef void multiply_tile(
+        self, Part* part, const Tile* tile, Py_ssize_t first, Matrix few
+    ) noexcept nogil
     cdef void apply(
         self, Part* part, Matrix few, Matrix large, bint turn, Matrix out, bint single
     ) noexcept nogil

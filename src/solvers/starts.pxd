@@ -3,4 +3,6 @@ from predvar._core.workspace cimport Matrix, Workspace
 
 cdef int box_tiao(Matrix gamma, Matrix basis, double* shares, Workspace work) except -1 nogil
 cdef int one_shot(Matrix gamma, Matrix basis, Workspace work) except -1 nogil
-cdef int explore(Statistics statistics, Matrix basis, bint hasty, Workspace work) except -1 nogil
+cdef int subspace_iteration(
+    Statistics statistics, Matrix basis, bint hasty, Workspace work
+) except -1 nogil

@@ -5,10 +5,10 @@ the shrinkage, and a floor above rounding error that keeps smooth series solvabl
 """
 
 from predvar._core cimport linalg, skinny
-from predvar._core.passes cimport Passes
+from predvar._core.projection_products cimport Passes
 from predvar._core.whitening cimport Channels, Whitening
 from predvar._core.workspace cimport (
-    Matrix, Workspace, at, await_turn, block, column_block, end_turn, lag_block, row_block, view,
+    Matrix, Workspace, at, block, column_block, lag_block, row_block, view,
 )
 
 cdef double WHITE_FLOOR = 1e-12  # on the white channels
@@ -57,9 +57,7 @@ cdef class MomentRoute(Statistics):
             self.whiten(products, sums, work)
         else:
             with nogil:
-                end_turn()
                 self.whiten(products, sums, work)
-                await_turn()
         return self
 
     def at_order(self, Py_ssize_t order):

@@ -9,19 +9,7 @@ from libc.string cimport strcmp
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 
-cdef extern from "<sched.h>" nogil:
-    """
-    static long long turn_ends;  /* in microseconds */
-    #define read_turn() __atomic_load_n(&turn_ends, __ATOMIC_RELAXED)
-    #define swap_turn(seen, next) __sync_bool_compare_and_swap(&turn_ends, seen, next)
-    """
-    long long read_turn()
-    bint swap_turn(long long seen, long long next)
-    int sched_yield()
-
-
 cdef double POLL_SECONDS = 0.05
-cdef long long TURN_MICROSECONDS = 600  # about the Python between two small fits
 
 
 class Listener(threading.local):
@@ -53,25 +41,6 @@ cdef double now() noexcept nogil:
     cdef timespec time
     clock_gettime(CLOCK_MONOTONIC, &time)
     return time.tv_sec + 1e-9 * time.tv_nsec
-
-
-cdef void end_turn() noexcept nogil:
-    """Call on releasing the GIL."""
-    swap_turn(read_turn(), 0)
-
-
-cdef void await_turn() noexcept nogil:
-    """Call before taking the GIL back: wait briefly, and awake, for another fit to release it.
-
-    A thread that sleeps on the GIL takes longer to wake than a small fit takes to run.
-    """
-    cdef long long seen, time = <long long>(1e6 * now()), patience = time + TURN_MICROSECONDS
-    while time < patience:
-        seen = read_turn()
-        if seen <= time and swap_turn(seen, time + TURN_MICROSECONDS):
-            return
-        sched_yield()
-        time = <long long>(1e6 * now())
 
 
 cdef int out_of_memory(Py_ssize_t n_bytes) except -1 with gil:

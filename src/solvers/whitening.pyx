@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, sqrt
 
 from predvar._core cimport linalg
 from predvar._core.workspace cimport (
-    Matrix, Workspace, at, await_turn, block, column_block, end_turn, row_block, view,
+    Matrix, Workspace, at, block, column_block, row_block, view,
 )
 
 cdef Py_ssize_t BRIEF_CHANNELS = 32  # below this, taking the GIL back costs more than the work
@@ -75,9 +75,7 @@ cdef class Whitening:
             self.rank = whiten(channels, shrinkage, square, work)
         else:
             with nogil:
-                end_turn()
                 self.rank = whiten(channels, shrinkage, square, work)
-                await_turn()
         self.basis, self.basis_view = basis[: self.rank], row_block(square, 0, self.rank)
 
 
