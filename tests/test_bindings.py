@@ -1,0 +1,36 @@
+"""The bindings to BLAS and LAPACK, against NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from predvar import OneShot, PredVAR
+from predvar._core.symmetric_evd import extreme_eigenpairs
+
+
+@pytest.mark.parametrize("largest", [True, False])
+@pytest.mark.parametrize("levels", [[1], [0, 1], [0, 0.5, 1, 1, 1]], ids=str)
+def test_a_cut_through_tied_eigenvalues(levels, largest):
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        n = rng.integers(4, 40)
+        count = rng.integers(1, n // 3 + 1)
+        spectrum, axes = np.sort(rng.choice(levels, n)), np.linalg.qr(rng.normal(size=(n, n)))[0]
+        matrix = axes * spectrum @ axes.T
+        values, vectors = extreme_eigenpairs(np.tril(matrix), count, largest)
+        assert_allclose(values, (spectrum[::-1] if largest else spectrum)[:count], atol=1e-13)
+        assert_allclose(vectors @ matrix, values[:, None] * vectors, atol=1e-12)
+        assert_allclose(vectors @ vectors.T, np.eye(count), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
+@pytest.mark.parametrize("method", [PredVAR, OneShot])
+def test_pure_cycles_whose_predictabilities_all_tie(method):
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        angles = np.outer(np.arange(1000), rng.uniform(0.1, 3, rng.integers(8, 30) // 2))
+        Y = np.c_[np.sin(angles), np.cos(angles)]
+        model = method(2, 1).fit(Y)
+        latent = model.transform(Y)
+        regression = np.linalg.lstsq(latent[:-1], latent[1:], rcond=None)[0].T
+        assert_allclose(model.coefs_[0], regression, atol=1e-6)
