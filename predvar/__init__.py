@@ -11,9 +11,9 @@ from predvar import datasets, metrics, rrvar
 from predvar._batch import FitManyError, fit_many
 from predvar._errors import ConvergenceWarning, DataWarning, NotFittedError, PredVARWarning
 from predvar._estimators.methods import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR
+from predvar._load import load
 from predvar._monitor import Monitor
 from predvar._selection import select_size
-from predvar._storage import load
 
 if _typing.TYPE_CHECKING:
     from predvar import plot, reference

@@ -16,9 +16,11 @@ from predvar._estimators.fitted import each_run
 from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
 from predvar._input.arrays import Table, is_dask, read_row, refuse_bad_cells, split_runs
-from predvar._input.record import read_record
+from predvar._input.rows import read_rows
+from predvar._estimators.loading import read_estimator, read_settings
+from predvar._estimators.saving import write_estimator, write_settings
+from predvar._storage.archive import Archive, Arrays, field, require, write_archive
 from predvar._model.model import Model
-from predvar._statistics.sources import Rows
 from predvar._uses.limits import Limits, cross_validated_limits, needs_factors
 from predvar._uses.monitoring import Indices, measure_slack
 
@@ -110,8 +112,8 @@ class Monitor(Parameters):
         for warning in heard:
             warn(str(warning), type(warning))
         with collected_warnings():  # the fit has given them
-            record = read_record(Y, fitted.missing)
-        model, rows = fitted._result().model, Rows(record.runs, record.spans, record.precision)
+            rows = read_rows(Y, fitted.missing).without_gaps()
+        model = fitted._result().model
         limits = cross_validated_limits(model, rows, partial(_refit, fitted), float(self.alpha))
         self._state = fitted, Indices(model, measure_slack(model, rows.segments(0))), limits
         return self
@@ -194,9 +196,12 @@ class Monitor(Parameters):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the monitor to one .npz file, which `predvar.load` reads."""
-        from predvar._storage import save
-
-        save(self, path)
+        if type(self) is not Monitor:
+            raise TypeError(
+                f"Cannot save a {type(self).__name__}: a file holds no code. Use pickle for it."
+            )
+        arrays: Arrays = {}
+        write_archive(path, _write_monitor(self, arrays), arrays)
 
     def _fitted(self) -> tuple[Estimator, Indices, Limits]:
         if self._state is None:
@@ -279,3 +284,30 @@ def _refit(fitted: Estimator, runs: list[np.ndarray]) -> Model:
         return model
     empty = ("loadings", "weights", "coefs", "innovation_cov", "lag_cov")
     return dataclasses.replace(model, **{k: getattr(fitted._result().model, k) for k in empty})
+
+
+def _write_monitor(monitor: Any, arrays: Arrays) -> dict[str, Any]:
+    fitted, indices, limits = monitor._fitted()
+    arrays["monitor/limits"] = np.array(limits, np.float64)
+    arrays["monitor/slack"] = np.array(indices.slack, np.float64)
+    template = monitor.estimator
+    return {
+        "kind": "monitor",
+        "estimator": write_estimator(fitted, arrays),
+        "template": None if template is None else write_settings(template, "template", arrays),
+        "alpha": float(monitor.alpha),
+    }
+
+
+def read_monitor(archive: Archive, record: Any) -> Any:
+    fitted = read_estimator(archive, field(record, "estimator", dict))
+    require(fitted._fit is not None, "the monitor has no model")
+    limits, slack = archive.floats("monitor/limits", (3,)), archive.floats("monitor/slack", ())
+    require((limits >= 0).all() and slack > 0, "a limit is negative")
+    template = field(record, "template", dict, None)
+    monitor = Monitor(
+        None if template is None else read_settings(archive, template),
+        field(record, "alpha", float),
+    )
+    monitor._state = fitted, Indices(fitted._fit.model, float(slack)), Limits(*limits.tolist())
+    return monitor

@@ -7,7 +7,7 @@ from predvar._errors import ConvergenceWarning, warn
 from predvar._estimators.base import Estimator, fitting_of
 from predvar._estimators.methods import PredVAR
 from predvar._input.settings import CRITERIA, check_choice, check_count
-from predvar._solve.reports import SizeSelection
+from predvar._model.reports import SizeSelection
 
 
 def select_size(

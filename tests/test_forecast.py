@@ -11,7 +11,7 @@ from scipy import linalg
 from statsmodels.tsa.api import VAR
 
 from predvar import PredVAR, PredVARWarning
-from predvar._solve.reports import HeldOut
+from predvar._model.reports import HeldOut
 from predvar._uses.forecast import forecast
 from predvar._uses.likelihood import simulate
 

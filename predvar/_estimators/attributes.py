@@ -9,7 +9,7 @@ import numpy as np
 
 from predvar._model import static
 from predvar._model.model import Fit, Model
-from predvar._solve.reports import SizeSelection
+from predvar._model.reports import SizeSelection
 
 T = TypeVar("T")
 
@@ -34,6 +34,7 @@ class FittedAttributes:
     """What a fit found, for p channels, l latent variables and order s, in the data's units."""
 
     _names: tuple | None = None
+    _columns: Any = None  # the labels as they were given, where the names do not say it all
     _n_channels: int | None = None
 
     def _result(self) -> Fit:

@@ -10,12 +10,13 @@ from predvar._estimators.analysis import AnalysisMethods
 from predvar._estimators.fitting import Fitting
 from predvar._estimators.protocol import SklearnProtocol
 from predvar._input.arrays import is_dask, read_table, split_runs
-from predvar._input.record import Record, read_record, read_run, record_of, skip_short_runs
+from predvar._input.rows import read_rows
+from predvar._estimators.saving import write_estimator
+from predvar._storage.archive import Arrays, write_archive
 from predvar._input.settings import Settings
 from predvar._model.model import Fit
 from predvar._progress import progress_bar
 from predvar._solve.shrinkage import WINDOWS_A_CHANNEL
-from predvar._statistics.cluster import LazyRows
 from predvar._statistics.moments import NotFiniteError
 from predvar._statistics.plan import FEW_CHANNELS, highest_order
 from predvar._statistics.sources import Rows
@@ -24,11 +25,10 @@ from predvar._threads import one_blas_thread
 
 
 @contextmanager
-def fitting_of(Y: Any, settings: Settings) -> Iterator[tuple[Fitting, Rows, Record]]:
+def fitting_of(Y: Any, settings: Settings) -> Iterator[tuple[Fitting, Rows, Rows]]:
     """Read training data, and hold the threads and the progress bar while it is fitted."""
-    record = skip_short_runs(read_record(Y, settings.missing), settings.order or 1)
-    kind = LazyRows if is_dask(record.runs[0]) else Rows
-    rows = kind(record.runs, record.spans, record.precision)
+    rows = read_rows(Y, settings.missing).without_gaps().without_short_runs(settings.order or 1)
+    record = rows
     with one_blas_thread, progress_bar(settings.progress):
         try:
             yield Fitting(rows, settings, record.census, record.names), rows, record
@@ -62,7 +62,7 @@ class Estimator(AnalysisMethods, SklearnProtocol):
     def _fit_to(self, Y: Any, continuable: bool, settings: Settings | None = None) -> Self:
         with fitting_of(Y, settings or self._settings()) as (fitting, rows, record):
             fit, stream = fitting.fit(), None
-            if continuable and rows.n_channels <= FEW_CHANNELS and rows.longest_moments is not None:
+            if continuable and rows.n_channels <= FEW_CHANNELS and hasattr(rows, "longest_moments"):
                 stream = Stream.after_fit(rows, record.census, fit.shrinkage)
         vars(self).update(
             _fit=fit, _stream=stream, _names=record.names, _n_channels=rows.n_channels
@@ -94,7 +94,7 @@ class Estimator(AnalysisMethods, SklearnProtocol):
         2998
         """
         settings = self._settings()
-        record = self._read_chunk(chunk, settings.missing)
+        record = read_rows(chunk, settings.missing, self._names, self._n_channels, allow_empty=True).without_gaps()
         stream = self._stream or self._new_stream(settings, record.n_channels)
         _check_streamable(settings, stream)
         with one_blas_thread:
@@ -103,22 +103,6 @@ class Estimator(AnalysisMethods, SklearnProtocol):
             _fit=None, _stream=stream, _names=record.names, _n_channels=stream.n_channels
         )
         return self
-
-    def _read_chunk(self, chunk: Any, missing: str) -> Record:
-        listed, names, width = split_runs(chunk), self._names, self._n_channels
-        tables = []
-        for index, run in enumerate(listed or [chunk]):
-            if listed and not is_dask(run):
-                table = read_run(run, index, missing, names, width)
-            else:
-                table = read_table(
-                    run, missing=missing, names=names, n_channels=width, allow_empty=True
-                )
-            if width is None and table.labels is not None:
-                names = table.labels.names
-            width = table.values.shape[1]
-            tables.append(table)
-        return record_of(tables, missing, names, listed is not None)
 
     def _new_stream(self, settings: Settings, n_channels: int) -> Stream:
         if self._fit is not None:
@@ -152,9 +136,9 @@ class Estimator(AnalysisMethods, SklearnProtocol):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one .npz file, which `predvar.load` reads in any later release."""
-        from predvar._storage import save
-
-        save(self, path)
+        arrays: Arrays = {}
+        header = {"kind": "estimator", "estimator": write_estimator(self, arrays)}
+        write_archive(path, header, arrays)
 
 
 def _check_streamable(settings: Settings, stream: Stream) -> None:

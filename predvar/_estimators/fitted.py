@@ -17,7 +17,7 @@ from predvar._input.arrays import (
 )
 from predvar._input.chunks import checked
 from predvar._input.frames import list_names
-from predvar._input.record import read_run
+from predvar._input.rows import read_run
 from predvar._input.settings import check_count
 from predvar._uses import lazy, likelihood, predict
 from predvar._uses.forecast import Forecast, forecast

@@ -1,37 +1,49 @@
-"""Dask arrays as chunks of whole, checked rows, with the history that a window needs."""
+"""Runs that are not in memory, on disk or in Dask, as chunks with the history of their windows."""
 
-from typing import Any
+import copy
+import pickle
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 
-from predvar._input.arrays import read_table, refuse_bad_cells
+from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks
+from predvar._threads import as_worker
+
+_DISK_CELLS = 1 << 19  # 4 MB of float64 a read, beside which adding up the sums costs little
+_FAN_IN = 4  # sums that one task adds, and so holds at once
+
+Bounds = list[tuple[int, int]]
+
+
+class Stretch(NamedTuple):
+    """Segments that lie in one memory, each with at least one window."""
+
+    segments: list[np.ndarray]
+    order: int
+    continued: bool = False  # the first segment's first `order` rows are also in another stretch
+
+
+def readable(values: Any) -> Any:
+    """Return an array in a float type that the core reads, if it has another."""
+    size = values.dtype.itemsize
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f" or size in (4, 8):
+        return values
+    with np.errstate(over="ignore"):  # an infinity is refused later, by its place
+        return values.astype(np.float32 if size < 4 else float)
 
 
 def checked(Y: Any, *, missing: str, names: tuple | None, run: int | None) -> Any:
     """Return Y in chunks of whole rows, each of which refuses its bad cells when computed."""
     if Y.numblocks[1] > 1:
         Y = Y.rechunk({0: "auto", 1: -1})
-    dtype = Y.dtype if Y.dtype.kind == "f" else np.dtype(float)  # a masked cell needs a NaN
-    options = {"missing": missing, "names": names, "run": run}
+    # A masked cell needs a NaN.
+    dtype = np.dtype(np.float32 if Y.dtype.kind == "f" and Y.dtype.itemsize <= 4 else float)
+    options = {"missing": "raise" if missing == "raise" else "drop", "names": names, "run": run}
     return Y.map_blocks(_check_chunk, dtype=dtype, meta=np.empty((0, 0), dtype), **options)
-
-
-def with_history(Y: Any, history: int) -> tuple[Any, tuple[int, ...]]:
-    """Put the `history` rows before each chunk on top of it; also return the lengths without."""
-    from dask.array.overlap import overlap
-
-    # Dask takes an overlap from the next chunk only, so none may be shorter than it.
-    lengths = [0]
-    for length in Y.chunks[0]:
-        if lengths[-1] >= max(history, 1):
-            lengths.append(0)
-        lengths[-1] += length
-    if len(lengths) > 1 and lengths[-1] < max(history, 1):
-        lengths[-2:] = [sum(lengths[-2:])]
-    Y = Y.rechunk({0: tuple(lengths)})
-    if history and len(lengths) > 1:
-        Y = overlap(Y, depth={0: (history, 0), 1: 0}, boundary="none", allow_rechunk=False)
-    return Y, tuple(lengths)
 
 
 def _check_chunk(
@@ -43,8 +55,138 @@ def _check_chunk(
     return values.astype(block_info[None]["dtype"], copy=False)
 
 
-def shared(value: Any) -> Any:
-    """Put a value in the graph once, so that it travels to each worker once."""
-    import dask
+def _firsts(run: Any) -> list[int]:
+    """Return the first row of each chunk, and the end."""
+    if is_dask(run):
+        return np.cumsum([0, *run.chunks[0]]).tolist()
+    n, p = run.shape
+    stored = (getattr(run, "chunks", None) or (1,))[0]  # part of a stored chunk costs all of it
+    return [*range(0, n, -(-max(_DISK_CELLS // p, 1) // stored) * stored), n]
 
-    return dask.delayed(value, traverse=False)
+
+def _with_history(Y: Any, history: int) -> tuple[Any, list[int]]:
+    """Put the `history` rows before each chunk on top of it; also return `_firsts` without them."""
+    from dask.array.overlap import overlap
+
+    # Dask takes an overlap from the next chunk only, so none may be shorter than it.
+    lengths = [0]
+    for length in Y.chunks[0]:
+        if lengths[-1] >= max(history, 1):
+            lengths.append(0)
+        lengths[-1] += length
+    if len(lengths) > 1 and lengths[-1] < max(history, 1):
+        lengths[-2:] = [sum(lengths[-2:])]
+    Y = Y.rechunk({0: tuple(lengths)})
+    firsts = _firsts(Y)
+    if history and len(lengths) > 1:
+        Y = overlap(Y, depth={0: (history, 0), 1: 0}, boundary="none", allow_rechunk=False)
+    return Y, firsts
+
+
+def _share_out(spans: Bounds, firsts: list[int], order: int) -> dict[int, tuple[Bounds, bool]]:
+    """Give each window to the chunk of its newest row.
+
+    Returns, by chunk, the bounds of its segments (its history counts from row 0) and whether the
+    first of them began in an earlier chunk.
+    """
+    shares: dict[int, tuple[Bounds, bool]] = {}
+    for start, stop in spans:
+        newest = start + order
+        while newest < stop:
+            index = bisect_right(firsts, newest) - 1
+            top, end = max(firsts[index] - order, 0), min(stop, firsts[index + 1])
+            bounds, _ = shares.setdefault(index, ([], newest > start + order))
+            bounds.append((newest - order - top, end - top))
+            newest = end
+    return shares
+
+
+def _sum_chunk(order: int, bounds: Bounds, continued: bool, chunk: np.ndarray, call: Any) -> Any:
+    function, args = call
+    return function(Stretch([chunk[a:b] for a, b in bounds], order, continued), *args)
+
+
+def _on_worker(function: Callable, chunk: np.ndarray, pickled: bytes) -> Any:
+    # A cluster delivers arrays unaligned, unless they travel inside a pickle of our own.
+    with as_worker():
+        return function(chunk, pickle.loads(pickled))
+
+
+def totals(pieces: list[tuple[Any, Bounds]], order: int, call: tuple, add: Any) -> Iterator[Any]:
+    """Yield the sums of `call` = (function, args) over the given spans of each run."""
+    # One plain layer of tasks: a Delayed for each chunk would copy the whole graph each time.
+    name, layer, arrays = f"predvar-sum-{uuid4().hex}", dict[Any, Any](), []
+    for run, spans in pieces:
+        extended, firsts = _with_history(run, order) if is_dask(run) else (None, _firsts(run))
+        arrays += [] if extended is None else [extended]
+        for index, share in _share_out(spans, firsts, order).items():
+            task = partial(_sum_chunk, order, *share)
+            if extended is None:
+                yield task(readable(run[max(firsts[index] - order, 0) : firsts[index + 1]]), call)
+            else:
+                chunk = extended.name, index, 0
+                layer[name, len(layer)] = partial(_on_worker, task), chunk, f"{name}-call"
+    if layer:
+        from dask.delayed import Delayed
+        from dask.highlevelgraph import HighLevelGraph
+
+        level = list(layer)
+        while len(level) > 1:
+            groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
+            level = [(name, len(layer) + index) for index in range(len(groups))]
+            layer |= {k: (reduce, add, group) for k, group in zip(level, groups, strict=True)}
+        layer[f"{name}-call"] = (partial(bytes, pickle.dumps(call)),)
+        graph = HighLevelGraph.from_collections(name, layer, arrays)
+        yield copy.deepcopy(Delayed(level[0], graph, layer=name).compute())  # aligned again
+
+
+def map_rows(function: Callable, run: Any, breaks: Any, history: int, width: int) -> Any:
+    """Return function(run, breaks), a chunk at a time if the run is not in memory."""
+    if isinstance(run, np.ndarray):
+        return function(run, breaks)
+    if is_dask(run):
+        import dask
+
+        extended, firsts = _with_history(run, history)
+        sent = dask.delayed(pickle.dumps((function, breaks, history, firsts)), traverse=False)
+        shape = tuple(np.diff(firsts).tolist()), (width,)
+        return extended.map_blocks(_map_chunk, sent, chunks=shape, meta=np.empty((0, 0)))
+    out, firsts = np.empty((run.shape[0], width)), _firsts(run)
+    for first, end in zip(firsts, firsts[1:], strict=False):
+        chunk = readable(run[max(first - history, 0) : end])
+        out[first:end] = _own_rows(function, chunk, breaks, history, first)
+    return out
+
+
+def _map_chunk(chunk: np.ndarray, pickled: bytes, block_id: Any = None) -> np.ndarray:
+    function, breaks, history, firsts = pickle.loads(pickled)
+    with as_worker():
+        return _own_rows(function, chunk, breaks, history, firsts[block_id[0]])
+
+
+def _own_rows(function: Callable, chunk: Any, breaks: Any, history: int, first: int) -> Any:
+    top = max(first - history, 0)
+    if breaks is not None:
+        breaks = breaks[(top < breaks) & (breaks < top + len(chunk))] - top
+    return function(chunk, breaks)[first - top :]
+
+
+def find_gaps(run: Any, first_row: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that hold a NaN, and how many each channel holds."""
+    found = [(np.empty(0, dtype=np.intp), np.zeros(run.shape[1], dtype=np.int64))]
+    if is_dask(run):
+        shape = (1,) * run.numblocks[0], (1,)
+        meta = np.empty((0, 0), object)
+        found += run.map_blocks(_chunk_gaps, chunks=shape, meta=meta).compute().ravel().tolist()
+    elif run.dtype.kind == "f":
+        for block in row_blocks(run.shape):
+            if (missing := np.isnan(run[block])).any():
+                rows = first_row + block.start + np.flatnonzero(missing.any(axis=1))
+                found.append((rows, missing.sum(axis=0)))
+    return np.concatenate([rows for rows, _ in found]), np.sum([n for _, n in found], axis=0)
+
+
+def _chunk_gaps(chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
+    cell = np.empty((1, 1), object)
+    cell[0, 0] = find_gaps(chunk, block_info[0]["array-location"][0][0])
+    return cell

@@ -86,7 +86,7 @@ def read_settings(
         check_count("max_iter", max_iter, 0),
         None if _is_auto(shrinkage) else _amount("shrinkage", shrinkage, _MOST_SHRINKAGE, "'auto'"),
         max_rank,
-        check_choice("missing", estimator.missing, ("raise", "drop")),
+        check_choice("missing", estimator.missing, ("raise", "drop", "fill")),
         None if criterion == "auto" else criterion,
         bool(estimator.progress),
     )

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from predvar._solve.reports import HeldOut, SizeSelection
-from predvar._statistics.covariance import Covariance
-from predvar._statistics.moments import reciprocal
+from predvar._model.reports import HeldOut, SizeSelection
+from predvar._model.covariance import Covariance
+from predvar._scaling import reciprocal
 
 
 @dataclass(frozen=True, eq=False)

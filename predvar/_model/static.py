@@ -10,7 +10,7 @@ import numpy as np
 
 from predvar._memory import require_memory
 from predvar._model.model import Model
-from predvar._statistics.covariance import DenseCovariance
+from predvar._model.covariance import DenseCovariance
 
 # A monitor asks for the basis once a row.
 _BASES: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()

@@ -6,8 +6,8 @@ import numpy as np
 
 from predvar._input.settings import Settings
 from predvar._solve.problem import Problem, Solution
-from predvar._solve.reports import HeldOut
-from predvar._statistics.moments import reciprocal
+from predvar._model.reports import HeldOut
+from predvar._scaling import reciprocal
 from predvar._statistics.projections import channel_means, covariances
 from predvar._statistics.sources import Rows
 from predvar._threads import map_threads, n_threads

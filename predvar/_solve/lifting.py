@@ -4,7 +4,7 @@ import numpy as np
 
 from predvar._core.canonical import Parameters
 from predvar._solve.held_out import Predictor
-from predvar._statistics.moments import reciprocal
+from predvar._scaling import reciprocal
 from predvar._statistics.projections import covariances
 from predvar._statistics.reduction import Reduction
 

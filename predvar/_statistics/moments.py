@@ -48,11 +48,6 @@ class Moments(NamedTuple):
         return self._replace(row_sums=self.row_sums - total, n_rows=self.n_rows - len(rows))
 
 
-def reciprocal(scale: np.ndarray) -> np.ndarray:
-    """Return 1 / scale, with 0 for the constant channels, whose scale is 0."""
-    return np.divide(1.0, scale, out=np.zeros(scale.shape), where=scale > 0)
-
-
 def merge(first: Moments, second: Moments) -> Moments:
     """Return the moments of both sets of windows, about a common shift and in a common unit."""
     n_rows, n_windows = first.n_rows + second.n_rows, first.n_windows + second.n_windows

@@ -8,7 +8,7 @@ from predvar._memory import require_memory
 from predvar._statistics.gram import channels_of
 from predvar._statistics.plan import Shape
 from predvar._statistics.projections import make_passes
-from predvar._statistics.sources import Rows, Source, Stretch
+from predvar._statistics.sources import Rows, Source, Stretch, moments_of
 
 
 class Route:
@@ -28,7 +28,7 @@ class Route:
             "Set max_rank, or lower the order.",
         )
         if rows is None:
-            self._moments = source.moments(shape.order)
+            self._moments = moments_of(source, shape.order)
             self.channels = Channels(self._moments, scale)
         else:
             self.channels, self._plain = channels_of(rows, shape.order, scale)

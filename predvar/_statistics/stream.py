@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from predvar._input.record import Census, Record
+from predvar._input.census import Census
 from predvar._memory import require_memory
 from predvar._statistics.moments import Moments, measure, merge
 from predvar._statistics.plan import Shape
@@ -45,7 +45,7 @@ class Stream:
         stream._summed, stream.precision = summed, rows.precision
         stream.census, stream.shrinkage = census, shrinkage
         run, start, stop = rows.spans[-1]
-        if run == len(rows.runs) - 1 and stop == len(rows.runs[run]):
+        if run == len(rows.runs) - 1 and stop == rows.runs[run].shape[0]:
             tail = rows.runs[run][max(start, stop - summed.order) : stop]
             stream._wait_on(np.array(tail, dtype=float), stop - start > summed.order)
         return stream
@@ -54,7 +54,7 @@ class Stream:
         self._waiting, self._continued = [(tail, True)] if len(tail) else [], continued
         self._n_waiting, self._n_waiting_windows, self._length = len(tail), 0, len(tail)
 
-    def extended(self, record: Record, new_run: bool) -> Self:
+    def extended(self, record: Rows, new_run: bool) -> Self:
         """Return the stream with these runs added; the first continues the last unless new."""
         record.refuse_bad_cells()
         stream = copy.copy(self)
@@ -75,7 +75,7 @@ class Stream:
             for top in range(start, stop, step):
                 stream._append(np.array(record.runs[run][top : min(top + step, stop)], dtype=float))
             end = (run, stop)
-        if end != (len(record.runs) - 1, len(record.runs[-1])):
+        if end != (len(record.runs) - 1, record.runs[-1].shape[0]):
             stream._length = 0
         return stream
 

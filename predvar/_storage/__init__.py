@@ -1,5 +1,1 @@
-"""Saving and loading: estimators and monitors as one versioned .npz file."""
-
-from predvar._storage.objects import load, save
-
-__all__ = ["load", "save"]
+"""The versioned .npz file, and how a model is written in it."""

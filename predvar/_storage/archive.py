@@ -1,6 +1,7 @@
 """The container: an .npz that is written atomically, and read without trusting a byte of it."""
 
 import contextlib
+import copy
 import io
 import json
 import math
@@ -16,6 +17,8 @@ from numpy.lib import format as npy
 
 FORMAT = "predvar"
 VERSION = 1
+
+Arrays = dict[str, np.ndarray]
 
 # Entries are written uncompressed. A file that someone compressed may grow this much, no more.
 _MAX_GROWTH = 100
@@ -46,12 +49,23 @@ def damaged(detail: str) -> FormatError:
     return FormatError(f"it is damaged ({detail}). Restore it from a copy, or fit and save again.")
 
 
+def path_name(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(f"path must be the name of a file, but is a {type(path).__name__}.")
+    return os.fsdecode(path)
+
+
+def newer(what: str) -> FormatError:
+    return FormatError(f"it holds {what}, which this release does not know. Upgrade predvar.")
+
+
 def _foreign(detail: str) -> FormatError:
     return FormatError(f"it was not written by predvar ({detail}). Pass a file made by `save`.")
 
 
-def write_archive(path: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write_archive(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
     """Replace the file at `path` in one step, or leave it as it was."""
+    path = path_name(path)
     entries: dict[str, Any] = {
         "format": np.array(FORMAT.encode()),
         "format_version": np.array(VERSION, dtype=np.int64),
@@ -67,8 +81,7 @@ def write_archive(path: str, header: dict[str, Any], arrays: dict[str, np.ndarra
     try:
         # Not tempfile, whose files only their owner can read.
         with open(draft, "xb") as file:
-            with contextlib.suppress(FileNotFoundError, PermissionError):
-                os.chmod(draft, stat.S_IMODE(os.stat(target).st_mode))
+            _copy_access(target, draft)
             np.savez(file, **entries)
             file.flush()
             os.fsync(file.fileno())
@@ -77,8 +90,30 @@ def write_archive(path: str, header: dict[str, Any], arrays: dict[str, np.ndarra
         with contextlib.suppress(OSError):
             os.unlink(draft)
         if isinstance(error, OSError) and error.filename == draft:
-            raise type(error)(error.errno, error.strerror, path) from None
+            cure = ". If another program has the file open, close it" * (os.name == "nt")
+            raise type(error)(error.errno, f"{error.strerror}{cure}", path) from None
         raise
+    # The new name lasts through a power cut only once its folder is on disk. Windows and some
+    # file systems cannot sync one.
+    with contextlib.suppress(OSError):
+        folder = os.open(os.path.dirname(target), os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _copy_access(target: str, draft: str) -> None:
+    """Give the draft the old file's owner, group and mode, as far as the system allows each."""
+    try:
+        old = os.stat(target)
+    except OSError:
+        return
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(draft, *owner)
+    with contextlib.suppress(OSError):
+        os.chmod(draft, stat.S_IMODE(old.st_mode))
 
 
 class Archive:
@@ -105,6 +140,13 @@ class Archive:
             raise damaged(f"its {size:,} bytes claim to hold {claimed:,}")
         self._check_format()
         self.header = self._read_header()
+
+    def within(self, folder: str) -> "Archive":
+        """Return the entries of one folder, for an object that was saved inside another."""
+        inner, prefix = copy.copy(self), f"{folder}/"
+        members = self._members.items()
+        inner._members = {k.removeprefix(prefix): v for k, v in members if k.startswith(prefix)}
+        return inner
 
     def _check_format(self) -> None:
         mark = self.entry("format")

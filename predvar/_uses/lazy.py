@@ -1,41 +1,29 @@
 """Apply the functions for plain arrays to each chunk of a Dask array, without gathering it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from predvar._input.chunks import shared, with_history
+from predvar._input import chunks
+from predvar._input.rows import Rows
 from predvar._model.model import Model
 
-OnRows = Callable[[Model, np.ndarray], np.ndarray]
+
+def map_rows(function: Callable, model: Model, Y: Any, *, history: int, width: int) -> Any:
+    return chunks.map_rows(partial(_apply, function, model), Y, None, history, width)
 
 
-def map_rows(function: OnRows, model: Model, Y: Any, *, history: int, width: int) -> Any:
-    """Lazily apply a function whose every row of `width` depends on `history` earlier rows."""
-    extended, lengths = with_history(Y, history)
-    return extended.map_blocks(
-        _map_chunk,
-        function,
-        shared(model),
-        history,
-        chunks=(lengths, (width,)),
-        dtype=float,
-        meta=np.empty((0, 0)),
-    )
+def sum_windows(function: Callable, model: Model, Y: Any) -> np.ndarray:
+    if len(Y) <= model.order:
+        return function(model, np.empty((0, model.n_channels)))
+    return Rows.of([Y]).total(model.order, _sum, function, model)
 
 
-def sum_windows(function: OnRows, model: Model, Y: Any) -> np.ndarray:
-    """Total a function of the windows on the workers; only its few sums come back."""
-    import dask
-
-    # With `order` rows of history, every window ends in exactly one chunk.
-    chunks = with_history(Y, model.order)[0].to_delayed().ravel()
-    task, sent = dask.delayed(function), shared(model)
-    return np.sum(dask.compute(*(task(sent, chunk) for chunk in chunks)), axis=0)
+def _apply(function: Callable, model: Model, values: np.ndarray, _: Any) -> np.ndarray:
+    return function(model, values)
 
 
-def _map_chunk(
-    chunk: np.ndarray, function: OnRows, model: Model, history: int, block_id: Any = None
-) -> np.ndarray:
-    return function(model, chunk)[history if block_id[0] else 0 :]
+def _sum(stretch: chunks.Stretch, function: Callable, model: Model) -> np.ndarray:
+    return function(model, stretch.segments[0])

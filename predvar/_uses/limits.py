@@ -7,8 +7,8 @@ import numpy as np
 
 from predvar._errors import DataWarning, collected_warnings, warn
 from predvar._model.model import Model
-from predvar._statistics.covariance import DenseCovariance
-from predvar._statistics.sources import Rows
+from predvar._model.covariance import DenseCovariance
+from predvar._input.rows import Rows
 from predvar._uses.monitoring import Indices
 
 N_FOLDS = 5

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from predvar._input.settings import check_count
-from predvar._solve.reports import SizeSelection
+from predvar._model.reports import SizeSelection
 from predvar.plot._axes import channel_names, choose, label_ticks, model_of, new_axes
 
 

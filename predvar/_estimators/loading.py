@@ -1,0 +1,49 @@
+"""Undo `saving`, checking all that an estimator relies on."""
+
+from typing import Any
+
+from predvar._estimators import methods
+from predvar._statistics.stream import Stream
+from predvar._storage.archive import Archive, count, damaged, field, newer, require
+from predvar._storage.results import read_fit
+
+_METHODS = ("PredVAR", "LaVAR", "DiCCA", "BoxTiao", "OneShot")
+
+
+def read_settings(archive: Archive, record: Any) -> Any:
+    name = field(record, "class", str)
+    if name not in _METHODS:
+        raise newer(f"a {name!r:.40}")
+    estimator = getattr(methods, name)()  # an argument newer than the file keeps its default
+    params = field(record, "params", dict)
+    for key in params:
+        if key not in estimator.get_params():
+            raise newer(f"the {name} argument {key!r:.40}")
+        value = field(params, key, None, bool, int, float, str, dict)
+        if isinstance(value, dict):
+            value = archive.entry(field(value, "array", str))
+        setattr(estimator, key, value)
+    output = field(record, "output", str, None)
+    require(output in (None, "default", "pandas", "polars"), f"it has output = {output!r:.40}")
+    return estimator.set_output(transform=output)
+
+
+def read_estimator(archive: Archive, record: Any) -> Any:
+    estimator = read_settings(archive, record)
+    estimator._n_channels = n_channels = count(record, "n_channels", least=1)
+    if (names := field(record, "names", list, None)) is not None:
+        plain = all(type(name) in (str, int) for name in names)
+        distinct = len(set(map(str, names))) == len(names) == n_channels
+        require(plain and distinct, "the names do not match the channels")
+        estimator._names, estimator._columns = tuple(names), record.get("columns")
+    fit, stream = field(record, "fit", dict, None), field(record, "stream", list, None)
+    require(fit is not None or stream is not None, "it holds neither a model nor a stream")
+    if fit is not None:
+        estimator._fit = read_fit(archive, fit, n_channels)
+    if stream is not None:
+        entries = {str(name): archive.entry(f"stream/{name}") for name in stream}
+        try:
+            estimator._stream = Stream.from_arrays(entries, n_channels)
+        except (KeyError, TypeError, ValueError) as error:
+            raise damaged(f"its stream is inconsistent: {error}") from error
+    return estimator

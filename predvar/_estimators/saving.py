@@ -1,0 +1,57 @@
+"""An estimator as a header and arrays. Every name here is part of the file format."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from predvar._storage.archive import Arrays
+from predvar._storage.results import write_fit
+
+
+def write_settings(estimator: Any, folder: str, arrays: Arrays) -> dict[str, Any]:
+    name = type(estimator).__name__
+    if type(estimator).__module__ != "predvar._estimators.methods":
+        raise TypeError(
+            f"Cannot save a {name}: a file holds no code, so `load` could not rebuild a class "
+            "that is not predvar's own. Use pickle for it."
+        )
+    # Defaults are written too, so that a later change of one does not change a saved model.
+    params = {
+        key: _write_value(value, f"{folder}/{key}", arrays)
+        for key, value in estimator.get_params().items()
+    }
+    output = getattr(estimator, "_sklearn_output_config", {}).get("transform")
+    return {"class": name, "params": params, "output": output}
+
+
+def _write_value(value: Any, entry: str, arrays: Arrays) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    try:
+        arrays[entry] = np.asarray(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Cannot save {entry.partition('/')[2]}={value!r:.60}: a file holds only numbers, "
+            "text and arrays of numbers. Change it with set_params."
+        ) from error
+    return {"array": entry}
+
+
+def write_estimator(estimator: Any, arrays: Arrays) -> dict[str, Any]:
+    record = write_settings(estimator, "params", arrays)
+    # A stream is saved unsolved if it is so: a checkpoint must not fail for want of rows.
+    fit = estimator._result() if estimator._stream is None else estimator._fit
+    record["n_channels"] = int(estimator.n_features_in_)
+    record["names"], record["columns"] = estimator._names, estimator._columns
+    record["fit"] = None if fit is None else write_fit(fit, arrays)
+    record["stream"] = None
+    if estimator._stream is not None:
+        stream = estimator._stream.to_arrays()
+        record["stream"] = list(stream)
+        arrays.update({f"stream/{name}": array for name, array in stream.items()})
+    return record

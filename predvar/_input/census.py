@@ -1,0 +1,59 @@
+"""How many windows the data gives, and what short runs and gaps cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from predvar._errors import DataWarning, warn
+
+_LARGE_SHARE = 0.1  # of the windows; a loss to gaps beyond it is reported
+
+
+class Census(NamedTuple):
+    """How much data was offered, gaps included."""
+
+    n_rows: int
+    n_runs: int
+    gaps: np.ndarray | None  # (p,) missing cells in each channel; None if none were looked for
+
+
+def check_windows(
+    census: Census, names: tuple | None, n_windows: int, n_components: int, order: int
+) -> None:
+    """Refuse too few windows for the size, and blame the gaps where they are the cause."""
+    needed = (order + 1) * n_components + 1
+    if n_windows >= needed:
+        return
+    size = f"n_components={n_components} and order={order} need at least {needed}"
+    if census.gaps is not None and census.n_rows - order * census.n_runs >= needed:
+        raise ValueError(
+            f"Gaps leave only {n_windows} usable windows of {order + 1} rows, but {size}. "
+            + _blame(census, names)
+        )
+    raise ValueError(
+        f"Too few rows: {census.n_rows} sample(s) give {n_windows} windows of {order + 1} rows, "
+        f"but {size}. Pass a longer series, with time down the rows, or ask for a smaller size."
+    )
+
+
+def report_losses(census: Census, names: tuple | None, n_windows: int, order: int) -> None:
+    """Say how many windows the gaps cost, if that is a large share."""
+    offered = census.n_rows - order * census.n_runs
+    if census.gaps is not None and offered - n_windows > _LARGE_SHARE * offered:
+        warn(
+            f"Left out {offered - n_windows} of {offered} windows ({1 - n_windows / offered:.0%}) "
+            f"because they touch a gap. {_blame(census, names)}",
+            DataWarning,
+        )
+
+
+def _blame(census: Census, names: tuple | None) -> str:
+    assert census.gaps is not None
+    worst = np.argsort(-census.gaps, kind="stable")[: np.count_nonzero(census.gaps)].tolist()
+    if not worst:
+        return "The gaps are jumps in the time axis: resample it, or lower the order."
+    listed = ", ".join(
+        f"{names[j] if names else j!r} ({census.gaps[j]} missing)" for j in worst[:5]
+    )
+    rest = f" and {len(worst) - 5} more" if len(worst) > 5 else ""
+    return f"The channels with the most gaps are {listed}{rest}: drop or fill them."

@@ -1,0 +1,244 @@
+"""The one input type. Past this module nobody asks how the rows were given, or where they lie."""
+
+import mmap
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from predvar._errors import DataWarning, warn
+from predvar._input import chunks
+from predvar._input.arrays import (
+    Table,
+    check_dask,
+    is_dask,
+    read_table,
+    refuse_bad_cells,
+    row_blocks,
+    split_runs,
+)
+from predvar._input.census import Census
+from predvar._input.chunks import Stretch
+from predvar._input.frames import list_names
+
+T = TypeVar("T")
+Span = tuple[int, int, int]  # run, first row, end
+
+DOUBLE_PRECISION = float(np.finfo(float).eps)
+
+
+@dataclass(eq=False)
+class Rows:
+    """Runs of rows, oldest first, and the spans of consecutive times within them."""
+
+    runs: list  # each an array, an array on disk, or a Dask array
+    spans: list[Span]
+    precision: float = DOUBLE_PRECISION  # the relative rounding of the coarsest channel
+    names: tuple | None = None
+    labels: Sequence = ()  # what each run had beside its numbers, or None
+    listed: bool = False  # the user passed a list, and gets one back
+    missing: str = "raise"
+    gaps: np.ndarray | None = None  # (p,) the missing cells that `without_gaps` left out
+
+    @classmethod
+    def of(cls, runs: list[np.ndarray], precision: float = DOUBLE_PRECISION) -> Self:
+        return cls(runs, [(index, 0, len(run)) for index, run in enumerate(runs)], precision)
+
+    @property
+    def n_channels(self) -> int:
+        return self.runs[0].shape[1]
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_windows(0)
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the core can read the rows where they lie, as it can those of a memmap."""
+        return all(isinstance(run, np.ndarray) for run in self.runs)
+
+    @property
+    def is_mapped(self) -> bool:
+        owner = self.runs[0]
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        return isinstance(owner, mmap.mmap)
+
+    @property
+    def census(self) -> Census:
+        return Census(sum(run.shape[0] for run in self.runs), len(self.runs), self.gaps)
+
+    def n_windows(self, order: int) -> int:
+        return sum([stop - start - order for _, start, stop in self.spans if stop - start > order])
+
+    def segments(self, order: int) -> list[np.ndarray]:
+        """Return the rows of each span that holds a window."""
+        return [self.runs[run][a:b] for run, a, b in self.spans if b - a > order]
+
+    def take(self, positions: np.ndarray) -> np.ndarray:
+        """Return the rows at these ascending positions among the spans' rows, as float64."""
+        runs, starts, stops = np.array(self.spans).T
+        ends = np.cumsum(stops - starts)
+        span = np.searchsorted(ends, positions, side="right")
+        rows = stops[span] - (ends[span] - positions)
+        parts = [self.runs[run][rows[runs[span] == run]] for run in np.unique(runs[span])]
+        return np.concatenate([np.asarray(part, dtype=float) for part in parts])
+
+    def total(
+        self, order: int, function: Callable[..., T], *args: Any, add: Any = operator.add
+    ) -> T:
+        """Return function(stretch, *args), added up over stretches that hold each window once."""
+        if self.in_memory:
+            return function(Stretch(self.segments(order), order), *args)
+        bounds: dict[int, list[tuple[int, int]]] = {}
+        for run, start, stop in self.spans:
+            if stop - start > order:
+                bounds.setdefault(run, []).append((start, stop))
+        pieces = [(self.runs[run], spans) for run, spans in bounds.items()]
+        return reduce(add, chunks.totals(pieces, order, (function, args), add))
+
+    def map(self, function: Callable[..., np.ndarray], history: int, width: int) -> list:
+        """Return function(values, breaks) for each run; that of a Dask array is lazy.
+
+        Each row of the result, of `width` numbers, depends on `history` earlier rows at most.
+        `breaks` is None, or the rows that follow a jump in time.
+        """
+        breaks: list[list[int]] = [[] for _ in self.runs]
+        for run, start, _ in self.spans:
+            breaks[run] += [start] * (start > 0)
+        return [
+            chunks.map_rows(function, run, np.array(rows) if rows else None, history, width)
+            for run, rows in zip(self.runs, breaks, strict=True)
+        ]
+
+    def like_input(self, results: list) -> Any:
+        """Return one result for each run as the user gave the runs: in a list, or alone."""
+        return results if self.listed else results[0]
+
+    def projected(self, mean: np.ndarray, weights: np.ndarray) -> Self:
+        """Return the rows weights @ (y - mean)."""
+        runs = self.map(partial(_project, mean, weights), 0, len(weights))
+        return type(self)(runs, self.spans, self.precision)
+
+    def gathered(self) -> Self:
+        """Return the same rows in memory."""
+        return replace(self, runs=[chunks.readable(np.asarray(run)) for run in self.runs])
+
+    def within(self, *ranges: tuple[int, int]) -> Self:
+        """Keep these ranges of positions among the spans' rows."""
+        spans, position = [], 0
+        for run, start, stop in self.spans:
+            for first, last in ranges:
+                a, b = max(start, start + first - position), min(stop, start + last - position)
+                if a < b:
+                    spans.append((run, a, b))
+            position += stop - start
+        return replace(self, spans=spans)
+
+    def folds(self, count: int) -> Iterator[tuple[Self, Self]]:
+        """Yield (training, held-out) rows, holding out each of `count` blocks in turn."""
+        n_rows = self.n_rows
+        for fold in range(count):
+            first, last = n_rows * fold // count, n_rows * (fold + 1) // count
+            yield self.within((0, first), (last, n_rows)), self.within((first, last))
+
+    def without_short_runs(self, order: int) -> Self:
+        """Leave out, with a warning, the runs of a list that hold no window."""
+        short = [index for index, run in enumerate(self.runs) if run.shape[0] <= order]
+        if short:
+            self.refuse_bad_cells(only_shorter_than=order + 1)
+        if len(short) in (0, len(self.runs)):
+            return self
+        warn(
+            f"Skipped {len(short)} of {len(self.runs)} runs as too short (run {list_names(short)})"
+            f": at order {order} a run needs at least {order + 1} rows.",
+            DataWarning,
+        )
+        return replace(self, spans=[s for s in self.spans if self.runs[s[0]].shape[0] > order])
+
+    def refuse_bad_cells(self, only_shorter_than: float = np.inf) -> None:
+        """Name the first bad cell. A Dask array names its own, when it is computed."""
+        for index, run in enumerate(self.runs):
+            if not is_dask(run) and run.shape[0] < only_shorter_than:
+                missing = "raise" if self.missing == "raise" else "drop"
+                number = index if self.listed else None
+                refuse_bad_cells(run, missing=missing, names=self.names, run=number)
+
+    def without_gaps(self) -> Self:
+        """Cut the spans at the rows that have a missing cell, unless those are to be refused."""
+        if self.missing == "raise":
+            return self
+        self.refuse_bad_cells()
+        found = [chunks.find_gaps(run) for run in self.runs]
+        spans = []
+        for run, start, stop in self.spans:
+            rows = found[run][0]
+            cuts = rows[slice(*np.searchsorted(rows, [start, stop]))]
+            ends = zip([start, *(cuts + 1).tolist()], [*cuts.tolist(), stop], strict=True)
+            spans += [(run, a, b) for a, b in ends if a < b]
+        return replace(self, spans=spans, gaps=np.sum([counts for _, counts in found], axis=0))
+
+
+def read_rows(
+    Y: Any,
+    missing: str,
+    names: tuple | None = None,
+    n_channels: int | None = None,
+    *,
+    jumps: str | None = None,
+    allow_empty: bool = False,
+) -> Rows:
+    """Read one run or a list of them, without a copy of an array or a look at its cells.
+
+    Frames are matched to `names`. `jumps` treats jumps in time, by default as `missing` says.
+    """
+    listed = split_runs(Y)
+    rows = Rows([], [], DOUBLE_PRECISION, names, labels := [], listed is not None, missing)
+    for index, run in enumerate(listed or [Y]):
+        number = index if listed else None
+        table = read_run(run, number, jumps or missing, rows.names, n_channels, allow_empty)
+        values, breaks = table.values, table.breaks
+        if n_channels is None or (names is None and rows.names is None and rows.runs):
+            rows.names = rows.names or getattr(table.labels, "names", None)
+        n_channels = values.shape[1]
+        if values.dtype.kind == "f" and values.dtype.itemsize < 8:
+            rows.precision = max(rows.precision, float(np.finfo(values.dtype).eps))
+        if is_dask(values):
+            values = chunks.checked(values, missing=missing, names=rows.names, run=number)
+        ends = [0, *([] if breaks is None else breaks.tolist()), values.shape[0]]
+        rows.spans += [(index, a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        rows.runs.append(chunks.readable(values))
+        labels.append(table.labels)
+    return rows
+
+
+def read_run(
+    Y: Any,
+    run: int | None,
+    jumps: str,
+    names: tuple | None,
+    width: int | None,
+    allow_empty: bool = False,
+) -> Table:
+    """Like `read_table`, but an error names its run."""
+    allow_empty = allow_empty or run is not None
+    try:
+        if is_dask(Y):
+            check_dask(Y, width, allow_empty=allow_empty)
+            return Table(Y, None, None)
+        return read_table(Y, missing=jumps, names=names, n_channels=width, allow_empty=allow_empty)
+    except (TypeError, ValueError) as error:
+        if run is None or type(error) not in (TypeError, ValueError):
+            raise
+        raise type(error)(f"In run {run}: {error}") from error
+
+
+def _project(mean: np.ndarray, weights: np.ndarray, values: np.ndarray, _: Any) -> np.ndarray:
+    out = np.empty((len(values), len(weights)))
+    with np.errstate(invalid="ignore"):  # rows outside the spans may hold anything
+        for rows in row_blocks(values.shape):
+            out[rows] = (values[rows] - mean) @ weights.T
+    return out

@@ -1,0 +1,53 @@
+"""Open any file that a `save` method wrote."""
+
+import os
+from typing import Any
+
+from predvar._estimators.loading import read_estimator
+from predvar._monitor import read_monitor
+from predvar._storage.archive import Archive, FormatError, field, newer, path_name
+
+# By the header's `kind`. Each takes the archive and its header.
+_READERS = {
+    "estimator": lambda archive, header: read_estimator(archive, field(header, "estimator", dict)),
+    "monitor": read_monitor,
+}
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Read an estimator or a monitor that its `save` method wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or Monitor
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, was not written by predvar, or needs a newer release.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> import predvar
+    >>> Y = np.random.default_rng(0).standard_normal((500, 4)).cumsum(axis=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     predvar.PredVAR(2, 1).fit(Y).save(pathlib.Path(folder, "model.npz"))
+    ...     predvar.load(pathlib.Path(folder, "model.npz"))
+    PredVAR(n_components=2, order=1)
+    """
+    name = path_name(path)
+    with open(name, "rb") as file:
+        try:
+            archive = Archive(file)
+            kind = field(archive.header, "kind", str)
+            if kind not in _READERS:
+                raise newer(f"a {kind!r:.40}")
+            return _READERS[kind](archive, archive.header)
+        except FormatError as error:
+            raise ValueError(f"Cannot load {name!r}: {error}") from error.__cause__
