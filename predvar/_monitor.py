@@ -13,14 +13,14 @@ import numpy as np
 from predvar._errors import NotFittedError, collected_warnings, warn
 from predvar._estimators.base import Estimator
 from predvar._estimators.fitted import each_run
+from predvar._estimators.loading import read_estimator, read_settings
 from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
+from predvar._estimators.saving import write_estimator, write_settings
 from predvar._input.arrays import Table, is_dask, read_row, refuse_bad_cells, split_runs
 from predvar._input.rows import read_rows
-from predvar._estimators.loading import read_estimator, read_settings
-from predvar._estimators.saving import write_estimator, write_settings
-from predvar._storage.archive import Archive, Arrays, field, require, write_archive
 from predvar._model.model import Model
+from predvar._storage.archive import Archive, Arrays, field, require, write_archive
 from predvar._uses.limits import Limits, cross_validated_limits, needs_factors
 from predvar._uses.monitoring import Indices, measure_slack
 

@@ -39,7 +39,7 @@ Y = datasets.planted(400, 5, 2, 2, seed=0)[0]
         {"shrinkage": 1e300},
         {"shrinkage": "ledoit"},
         {"max_rank": 1},
-        {"missing": "fill"},
+        {"missing": "guess"},
         {"criterion": "fpe"},
         {"progress": "yes"},
     ],

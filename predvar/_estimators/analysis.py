@@ -21,7 +21,7 @@ class Decomposition(NamedTuple):
     static: Any
 
 
-class AnalysisMethods(FittedMethods):
+class Fitted(FittedMethods):
     """The tools of VAR analysis. With as many latent variables as channels they are the usual."""
 
     def summary(self, top: int = 4) -> str:

@@ -6,13 +6,12 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from predvar._errors import NotFittedError
-from predvar._estimators.analysis import AnalysisMethods
+from predvar._estimators.analysis import Fitted
 from predvar._estimators.fitting import Fitting
 from predvar._estimators.protocol import SklearnProtocol
-from predvar._input.arrays import is_dask, read_table, split_runs
-from predvar._input.rows import read_rows
 from predvar._estimators.saving import write_estimator
-from predvar._storage.archive import Arrays, write_archive
+from predvar._gaps.fitting import fit_through_gaps
+from predvar._input.rows import read_rows
 from predvar._input.settings import Settings
 from predvar._model.model import Fit
 from predvar._progress import progress_bar
@@ -21,6 +20,7 @@ from predvar._statistics.moments import NotFiniteError
 from predvar._statistics.plan import FEW_CHANNELS, highest_order
 from predvar._statistics.sources import Rows
 from predvar._statistics.stream import Stream
+from predvar._storage.archive import Arrays, write_archive
 from predvar._threads import one_blas_thread
 
 
@@ -40,7 +40,11 @@ def fitting_of(Y: Any, settings: Settings) -> Iterator[tuple[Fitting, Rows, Rows
     raise ValueError(overflow)
 
 
-class Estimator(AnalysisMethods, SklearnProtocol):
+def fit_rows(rows: Rows, settings: Settings) -> Fit:
+    return Fitting(rows, settings, rows.census, rows.names).fit()
+
+
+class Estimator(Fitted, SklearnProtocol):
     _fit: Fit | None = None  # None while chunks wait to be solved
     _stream: Stream | None = None
 
@@ -60,7 +64,16 @@ class Estimator(AnalysisMethods, SklearnProtocol):
         return self._fit_to(Y, continuable=True)
 
     def _fit_to(self, Y: Any, continuable: bool, settings: Settings | None = None) -> Self:
-        with fitting_of(Y, settings or self._settings()) as (fitting, rows, record):
+        settings = settings or self._settings()
+        if settings.missing == "fill":
+            rows = read_rows(Y, "fill")
+            with one_blas_thread, progress_bar(settings.progress):
+                fit = fit_through_gaps(rows, settings, fit_rows)
+            vars(self).update(
+                _fit=fit, _stream=None, _names=rows.names, _n_channels=rows.n_channels
+            )
+            return self
+        with fitting_of(Y, settings) as (fitting, rows, record):
             fit, stream = fitting.fit(), None
             if continuable and rows.n_channels <= FEW_CHANNELS and hasattr(rows, "longest_moments"):
                 stream = Stream.after_fit(rows, record.census, fit.shrinkage)
@@ -94,7 +107,9 @@ class Estimator(AnalysisMethods, SklearnProtocol):
         2998
         """
         settings = self._settings()
-        record = read_rows(chunk, settings.missing, self._names, self._n_channels, allow_empty=True).without_gaps()
+        record = read_rows(
+            chunk, settings.missing, self._names, self._n_channels, allow_empty=True
+        ).without_gaps()
         stream = self._stream or self._new_stream(settings, record.n_channels)
         _check_streamable(settings, stream)
         with one_blas_thread:

@@ -5,18 +5,18 @@ from functools import cached_property
 import numpy as np
 
 from predvar._errors import ConvergenceWarning, DataWarning, warn
-from predvar._input.rows import DOUBLE_PRECISION
 from predvar._input.census import Census, check_windows, report_losses
+from predvar._input.rows import DOUBLE_PRECISION
 from predvar._input.settings import Settings
+from predvar._model.covariance import Covariance, DenseCovariance
 from predvar._model.model import Fit, Model
+from predvar._model.reports import HeldOut, SizeSelection
 from predvar._solve.grid import Grid
 from predvar._solve.held_out import largest_size, summarise
 from predvar._solve.lifting import lift_parameters, lift_predictors
 from predvar._solve.problem import Problem
-from predvar._model.reports import HeldOut, SizeSelection
 from predvar._solve.search import search_size
 from predvar._solve.shrinkage import WINDOWS_A_CHANNEL, Choice, choose_shrinkage
-from predvar._model.covariance import Covariance, DenseCovariance
 from predvar._statistics.plan import highest_order
 from predvar._statistics.projections import mean_and_scale
 from predvar._statistics.reduction import Reduction, reduce

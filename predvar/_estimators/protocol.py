@@ -98,5 +98,5 @@ class SklearnProtocol(Parameters):
             estimator_type=None,
             target_tags=TargetTags(required=False),
             transformer_tags=TransformerTags(),
-            input_tags=InputTags(allow_nan=self.missing == "drop"),
+            input_tags=InputTags(allow_nan=self.missing != "raise"),
         )

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from predvar._model.reports import HeldOut, SizeSelection
 from predvar._model.covariance import Covariance
+from predvar._model.reports import HeldOut, SizeSelection
 from predvar._scaling import reciprocal
 
 

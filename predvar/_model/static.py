@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from predvar._memory import require_memory
-from predvar._model.model import Model
 from predvar._model.covariance import DenseCovariance
+from predvar._model.model import Model
 
 # A monitor asks for the basis once a row.
 _BASES: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()

@@ -4,10 +4,10 @@ import numpy as np
 
 from predvar._core.routes import Statistics
 from predvar._input.settings import Settings
+from predvar._model.reports import SizeSelection
 from predvar._solve.criteria import IN_SAMPLE, in_sample_scores
 from predvar._solve.held_out import fold_threads, largest_size, make_folds
 from predvar._solve.problem import Problem, Solution
-from predvar._model.reports import SizeSelection
 from predvar._solve.shrinkage import TRIAL_STEPS, TRIAL_TOL
 from predvar._statistics.sources import Rows, Source
 from predvar._threads import map_threads, n_threads

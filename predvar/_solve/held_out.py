@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._input.settings import Settings
-from predvar._solve.problem import Problem, Solution
 from predvar._model.reports import HeldOut
 from predvar._scaling import reciprocal
+from predvar._solve.problem import Problem, Solution
 from predvar._statistics.projections import channel_means, covariances
 from predvar._statistics.sources import Rows
 from predvar._threads import map_threads, n_threads

@@ -3,8 +3,8 @@
 import numpy as np
 
 from predvar._core.canonical import Parameters
-from predvar._solve.held_out import Predictor
 from predvar._scaling import reciprocal
+from predvar._solve.held_out import Predictor
 from predvar._statistics.projections import covariances
 from predvar._statistics.reduction import Reduction
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from predvar._errors import ConvergenceWarning, warn
 from predvar._input.settings import Settings
-from predvar._solve.grid import Grid
 from predvar._model.reports import SizeSelection
+from predvar._solve.grid import Grid
 
 _FIRST_COMPONENTS, _FIRST_ORDERS = 6, 4
 _MANY_COMPONENTS = 16

@@ -5,8 +5,8 @@ import numpy as np
 from predvar._core.lag_assembly import channel_sums
 from predvar._core.projection_products import Passes
 from predvar._core.series import Series
-from predvar._statistics.moments import NotFiniteError
 from predvar._scaling import reciprocal
+from predvar._statistics.moments import NotFiniteError
 from predvar._statistics.sources import Rows, Stretch
 from predvar._threads import share_out
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from predvar._memory import require_memory
-from predvar._progress import report
 from predvar._model.covariance import FactorCovariance
+from predvar._progress import report
 from predvar._scaling import reciprocal
 from predvar._statistics.projections import covariances, is_near_zero, mean_and_scale
 from predvar._statistics.sources import Rows, project

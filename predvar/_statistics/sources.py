@@ -1,15 +1,9 @@
 """Where windows come from. A source with rows can be split, and summed over by any function."""
 
-import mmap
-import operator
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Protocol, TypeVar
 
-import numpy as np
-
-from predvar._input.arrays import row_blocks
-from predvar._input.rows import Rows as Rows
 from predvar._input.chunks import Stretch as Stretch
+from predvar._input.rows import Rows as Rows
 from predvar._statistics.moments import Moments, measure, merge
 
 T = TypeVar("T")

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.model import Fit, Model
 from predvar._model.reports import HeldOut, SizeSelection
-from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._storage.archive import Archive, count, field, require
 
 _MODEL = ("mean", "scale", "loadings", "weights", "coefs", "innovation_cov", "lag_cov")

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._errors import DataWarning, collected_warnings, warn
-from predvar._model.model import Model
-from predvar._model.covariance import DenseCovariance
 from predvar._input.rows import Rows
+from predvar._model.covariance import DenseCovariance
+from predvar._model.model import Model
 from predvar._uses.monitoring import Indices
 
 N_FOLDS = 5

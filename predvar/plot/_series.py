@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.arrays import Table
-from predvar._input.record import record_of
+from predvar._input.rows import Rows
 from predvar._input.settings import check_count
 from predvar._uses import predict
 from predvar.plot._axes import (
@@ -56,7 +55,9 @@ def latent(
     table = read_run(model, Y)
     series = predict.latent(fitted, table.values)
     predicted = predict.latent_prediction(fitted, series, table.breaks)
-    spans = record_of([Table(series, None, table.breaks)], "drop", None, listed=False).spans
+    ends = [0, *([] if table.breaks is None else table.breaks.tolist()), len(series)]
+    spans = [(0, start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+    spans = Rows([series], spans, missing="drop").without_gaps().spans
     longest = max((series[start:stop] for _, start, stop in spans), key=len, default=series[:0])
     if spectra and len(longest) < _FEWEST_FOR_SPECTRUM:
         raise ValueError(

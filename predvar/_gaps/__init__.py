@@ -1,0 +1,1 @@
+"""Fitting, filtering and smoothing through missing cells."""
