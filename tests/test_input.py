@@ -64,7 +64,7 @@ def test_lists_and_objects_of_numbers_are_read():
         ({"a": [1, 2]}, TypeError, "got a dict"),
         ((row for row in [[1, 2]]), TypeError, "got a generator"),
         ([np.ones((3, 2)), np.ones((4, 2))], ValueError, "list of 2 runs"),
-        (da.ones((4, 2)), TypeError, "gather a Dask array"),
+        (da.ones((4, 2), dtype=complex), ValueError, "Complex data"),
     ],
 )
 def test_what_is_not_a_real_table_is_refused_with_its_cause(Y, error, message):

@@ -11,14 +11,24 @@ from predvar._input.frames import Labels, is_frame, list_names, read_frame
 
 _BLOCK_CELLS = 1 << 17  # 1 MB of float64, so that a block's temporaries stay in cache
 _MIN_BLOCK_ROWS = 16  # fewer would make a product with the weights cost more than the rows
+_ROUNDING = {size: float(np.finfo(f"f{size}").eps) for size in (2, 4, 8)}
 
 
 class Table(NamedTuple):
     """One run: rows are time and columns are channels."""
 
-    values: np.ndarray  # 2-D, of any real dtype and layout; NaN marks a gap
+    values: Any  # a 2-D NumPy, Dask or on-disk array of a real dtype; NaN marks a gap
     labels: Labels | None  # what a frame had beside its numbers
     breaks: np.ndarray | None  # the rows that follow a jump in time, if jumps count as gaps
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding of the coarsest float column, as it was given."""
+        dtype = self.values.dtype
+        size = dtype.itemsize if dtype.kind == "f" else 8
+        if self.labels is not None:
+            size = min(size, self.labels.float_size)
+        return _ROUNDING[min(size, 8)]
 
 
 def read_table(
@@ -28,16 +38,24 @@ def read_table(
     names: tuple | None = None,
     n_channels: int | None = None,
     allow_empty: bool = False,
+    keep_ends: bool = False,
 ) -> Table:
     """Check the type and shape of one run. An array is neither copied nor scanned.
 
     A frame's columns are matched to `names`, if given. `allow_empty` accepts a run of no rows.
+    `keep_ends` keeps a frame's empty first and last rows as gaps, unless they lack a time.
     """
     labels = breaks = None
     if type(Y) is np.ndarray and Y.dtype.kind in "fiub":
         values = Y
     elif is_frame(Y):
         values, labels, breaks = read_frame(Y, missing=missing, names=names)
+    elif is_dask(Y):
+        check_dask(Y, n_channels, allow_empty)
+        values = Y
+    elif _is_on_disk(Y):
+        check_dtype(Y.dtype)
+        values = Y
     else:
         values = _to_array(Y)
     check_shape(values.shape, n_channels, allow_empty)
@@ -63,7 +81,7 @@ def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
     if len(values) != 1:
         raise ValueError(f"Expected one row, but got {len(values)}. Pass them one by one.")
     with np.errstate(over="ignore"):
-        return values.astype(float)
+        return np.array(values, dtype=float)
 
 
 def check_shape(shape: tuple, n_channels: int | None = None, allow_empty: bool = False) -> None:
@@ -125,11 +143,14 @@ def check_dask(Y: Any, n_channels: int | None = None, allow_empty: bool = False)
     check_shape(Y.shape, n_channels, allow_empty)
 
 
+def _is_on_disk(Y: Any) -> bool:
+    """Tell an HDF5 or a zarr array, which reads only the rows that it is asked for."""
+    kind = type(Y)
+    stored = hasattr(kind, "chunks") and hasattr(kind, "attrs") and not hasattr(kind, "dims")
+    return stored and Y.shape is not None
+
+
 def _to_array(Y: Any) -> np.ndarray:
-    if is_dask(Y):
-        raise TypeError(
-            "This would gather a Dask array in memory. If it fits there, pass Y.compute()."
-        )
     if hasattr(Y, "nnz"):
         raise TypeError(
             "Sparse data is not supported, because centring makes it dense. Pass Y.toarray()."
@@ -197,8 +218,12 @@ def refuse_bad_cells(
     names: tuple | None = None,
     run: int | None = None,
     first_row: int = 0,
+    labels: Labels | None = None,
 ) -> None:
-    """Name the first infinite cell, or the first gap unless `missing` is "drop"."""
+    """Name the first infinite cell, or the first gap if `missing` is "raise".
+
+    With the run's `labels`, the row is counted as in the caller's frame.
+    """
     if values.dtype.kind != "f":
         return
     for rows in row_blocks(values.shape):
@@ -206,12 +231,13 @@ def refuse_bad_cells(
         if block.itemsize > 8:  # a long double can be finite and yet too large for float64
             with np.errstate(over="ignore"):
                 block = block.astype(float)
-        bad = np.isinf(block) if missing == "drop" else ~np.isfinite(block)
+        bad = ~np.isfinite(block) if missing == "raise" else np.isinf(block)
         if not bad.any():
             continue
         row, column = divmod(int(bad.argmax()), bad.shape[1])
+        position = first_row + rows.start + row
         place = (
-            f"row {first_row + rows.start + row}, column "
+            f"row {position if labels is None else labels.given_row(position)}, column "
             f"{column if names is None else names[column]!r}"
             f"{'' if run is None else f' of run {run}'}"
         )

@@ -50,14 +50,20 @@ class Labels(ABC):
     index: Any = None  # the pandas index
     times: Any = None  # the time axis: a pandas index or a narwhals series
     time_column: Hashable | None = None  # its name, if it is a column
+    columns: Any = None  # what `names` leaves out of the channels' labels, fit for JSON
+    float_size = 8  # bytes of the narrowest float column
     _spacing: Spacing | None = None
+
+    def given_row(self, row: int) -> int:
+        """Return the position in the caller's frame of a row of the values."""
+        return row
 
     @abstractmethod
     def read_values(self, frame: Any) -> np.ndarray:
         """Return the channels as one array."""
 
     @abstractmethod
-    def wrap(self, values: np.ndarray, names: Sequence | None = None) -> Any:
+    def wrap(self, values: np.ndarray, names: Sequence | None = None, columns: Any = None) -> Any:
         """Return a frame of values that lie row for row with the input; by default, channels."""
 
     @abstractmethod
@@ -166,6 +172,8 @@ class _PandasLabels(Labels):
         self._chosen = self._choose(list(frame.columns), timed, names)
         self._dtypes = [dtypes[j] for j in self._chosen]
         self._columns = frame.columns[self._chosen]
+        sizes = [getattr(d, "itemsize", 8) for d in set(self._dtypes) if d.kind == "f"]
+        self.float_size = min(sizes, default=8)
 
         levels = map(self.index.get_level_values, range(self.index.nlevels))
         axes = [times for times in map(_pandas_times, levels) if times is not None]
@@ -203,7 +211,7 @@ class _PandasLabels(Labels):
                 out[:] = to_numbers(column.astype(object).to_numpy(na_value=np.nan), name)
         return values
 
-    def wrap(self, values: np.ndarray, names: Sequence | None = None) -> Any:
+    def wrap(self, values: np.ndarray, names: Sequence | None = None, columns: Any = None) -> Any:
         times = None if self.time_column is None else self._time_values.copy()
         return self._frame(values, self._columns if names is None else names, self.index, times)
 
@@ -338,6 +346,7 @@ class _NarwhalsLabels(Labels):
 
         # One by one, because polars' select would read a name such as "^a.*$" as a pattern.
         columns = [frame.get_column(name) for name in self.names]
+        self.float_size = 4 if any(column.dtype == nw.Float32 for column in columns) else 8
         dtype = _float_dtype([column.dtype == nw.Float32 for column in columns])
         values: np.ndarray = np.empty((len(frame), len(columns)), dtype, order="F")
         for out, column in zip(values.T, columns, strict=True):
@@ -351,7 +360,7 @@ class _NarwhalsLabels(Labels):
                 out[:] = to_numbers(np.fromiter(column.to_list(), object), column.name)
         return values
 
-    def wrap(self, values: np.ndarray, names: Sequence | None = None) -> Any:
+    def wrap(self, values: np.ndarray, names: Sequence | None = None, columns: Any = None) -> Any:
         return self._frame(values, self.names if names is None else names, self.times)
 
     def wrap_series(self, values: np.ndarray, name: str) -> Any:

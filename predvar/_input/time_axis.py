@@ -104,7 +104,7 @@ def find_breaks(
             DataWarning,
         )
     elif len(spacing.breaks):
-        if missing == "drop":
+        if missing != "raise":
             return spacing.breaks
         count, row = len(spacing.breaks), int(spacing.breaks[0])
         warn(
