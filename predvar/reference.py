@@ -1,7 +1,7 @@
-"""Algorithm 1 of Mo and Qin and its initialisation in plain NumPy, to read beside the paper.
+"""Both solvers in plain NumPy: Algorithm 1 of Mo and Qin, and the maximum of its likelihood.
 
 It shares no numerics with the compiled path, which is tested and timed against it. The names are
-the paper's, with `_star` for normalised quantities. It departs from the page in three ways:
+the paper's, with `_star` for normalised quantities. Algorithm 1 departs from the page thus:
 
 - The rank is decided on the correlation matrix, so that units do not matter.
 - The normal equations have a floor of 1e-12, without which smooth series make them singular.
@@ -9,7 +9,7 @@ the paper's, with `_star` for normalised quantities. It departs from the page in
 """
 
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +17,14 @@ from numpy.typing import ArrayLike
 __all__ = ["Result", "fit"]
 
 _FLOOR = 1e-12
+_MEMORY = 16  # past steps from which L-BFGS learns the curvature
+_LONGEST_STEP = 0.7  # in radians, roughly; f is far from quadratic beyond it
+_LEAST_CURVATURE = 0.02  # keeps flat directions from taking the whole step
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The outputs of Algorithm 1, in the data's units, for p channels and l latent variables."""
+    """The fitted model, in the data's units, for p channels and l latent variables."""
 
     mean: np.ndarray  # (p,)
     loadings: np.ndarray  # P (p, l)
@@ -38,9 +41,16 @@ class Result:
 
 
 def fit(
-    Y: ArrayLike, n_components: int, order: int, tol: float = 1e-6, max_iter: int = 500
+    Y: ArrayLike,
+    n_components: int,
+    order: int,
+    tol: float = 1e-6,
+    max_iter: int = 500,
+    *,
+    solver: str = "em",
+    shrinkage: float = 0.0,
 ) -> Result:
-    """Run Algorithm 1 from the paper's start.
+    """Fit PredVAR from the paper's start, as `PredVAR(init="box-tiao")` does.
 
     Parameters
     ----------
@@ -52,6 +62,12 @@ def fit(
         Stop once a step moves the normalised weights by a smaller D-distance.
     max_iter : int, default 500
         Stop after this many steps; 0 gives the start. See `converged` in the result.
+    solver : {"em", "ml"}, default "em"
+        "em" is Algorithm 1, and matches the compiled solver step for step. "ml" minimises
+        log det Sigma_eps; where that has several minima, the two may end in different ones.
+    shrinkage : float, default 0
+        For "ml": choose the weights as if each standardised channel had white noise of this
+        variance. It needs more rows than channels.
 
     Returns
     -------
@@ -64,8 +80,12 @@ def fit(
     >>> result = reference.fit(Y, n_components=2, order=2)
     >>> result.converged, metrics.d_distance(result.loadings, P) < 0.1
     (True, True)
+    >>> likeliest = reference.fit(Y, n_components=2, order=2, solver="ml")
+    >>> bool(likeliest.innovation_cov.diagonal().prod() < result.innovation_cov.diagonal().prod())
+    True
     """
     Y = _checked(Y, n_components, order, tol, max_iter)
+    _check_solver(solver, shrinkage, len(Y) - order > Y.shape[1])
     ell, s, N = n_components, order, len(Y) - order
     mean = np.where(Y.min(axis=0) == Y.max(axis=0), Y[0], Y.mean(axis=0))
     Y = Y - mean
@@ -82,20 +102,16 @@ def fit(
     to_star, from_star = U / root_D / scale, U * root_D * scale
     Y_star = Y @ to_star
 
-    # Line 2: initialisation, from the projection on all the lagged data.
-    _, W = _evd(_projected_cov(Y_star[s:], _lags(Y_star, s)))
+    if solver == "em":
+        W, n_iter, converged = _algorithm_1(Y_star, ell, s, tol, max_iter)
+    else:
+        # Shrinkage adds white noise, after which Y* times `gain` is normalised again.
+        gain = np.sqrt(D[:r] / (D[:r] + shrinkage))
+        windows = np.hstack([Y_star[s:], _lags(Y_star, s)]) * np.tile(gain, s + 1)
+        Gamma = windows.T @ windows / N + np.diag(np.tile(1 - gain**2 + _FLOOR, s + 1))
+        R, n_iter, converged = _maximise_likelihood(Gamma, ell, s, tol, max_iter)
+        W = np.linalg.qr(gain[:, None] * R, mode="complete")[0]
     R_star = W[:, :ell]
-
-    # Line 3.
-    n_iter, converged = 0, False
-    while n_iter < max_iter and not converged:
-        V = Y_star @ R_star  # line 4
-        V_lags = _lags(V, s)
-        V_hat = V_lags @ _regress(V_lags, V[s:])  # line 5
-        J = _projected_cov(Y_star[s:], V_hat)  # line 6
-        _, W = _evd(J)  # line 7
-        step = np.linalg.norm(W[:, ell:].T @ R_star) / np.sqrt(ell)
-        R_star, n_iter, converged = W[:, :ell], n_iter + 1, bool(step < tol)
 
     # Line 9, in the basis where cov(v-hat) = Lambda and the largest loadings are positive.
     V = Y_star @ R_star
@@ -121,6 +137,83 @@ def fit(
         n_iter=n_iter,
         converged=converged,
     )
+
+
+def _algorithm_1(
+    Y_star: np.ndarray, ell: int, s: int, tol: float, max_iter: int
+) -> tuple[np.ndarray, int, bool]:
+    """Return [R* R-bar*], the number of steps, and whether the last was short."""
+    # Line 2: initialisation, from the projection on all the lagged data.
+    _, W = _evd(_projected_cov(Y_star[s:], _lags(Y_star, s)))
+
+    # Line 3.
+    n_iter, converged = 0, False
+    while n_iter < max_iter and not converged:
+        R_star = W[:, :ell]
+        V = Y_star @ R_star  # line 4
+        V_lags = _lags(V, s)
+        V_hat = V_lags @ _regress(V_lags, V[s:])  # line 5
+        J = _projected_cov(Y_star[s:], V_hat)  # line 6
+        _, W = _evd(J)  # line 7
+        step = np.linalg.norm(W[:, ell:].T @ R_star) / np.sqrt(ell)
+        n_iter, converged = n_iter + 1, bool(step < tol)
+    return W, n_iter, converged
+
+
+def _maximise_likelihood(
+    Gamma: np.ndarray, ell: int, s: int, tol: float, max_iter: int
+) -> tuple[np.ndarray, int, bool]:
+    """Minimise f over orthonormal R by L-BFGS; Gamma is the covariance of [y*_k ... y*_(k-s)]."""
+    r = len(Gamma) // (s + 1)
+    R = _evd(Gamma[:r, r:] @ np.linalg.solve(Gamma[r:, r:], Gamma[r:, :r]))[1][:, :ell]
+    f, gradient, H = _objective(Gamma, R)
+    history: list[tuple[np.ndarray, np.ndarray]] = []
+    for n_iter in range(max_iter + 1):
+        step = _quasi_newton(-gradient, history[-_MEMORY:], H)
+        step -= R @ (R.T @ step)
+        if (size := np.linalg.norm(step)) <= tol * np.sqrt(ell):
+            break
+        if n_iter == max_iter:
+            return R, n_iter, False
+        for length in min(1.0, _LONGEST_STEP / size) * 0.5 ** np.arange(30):
+            left, _, right = np.linalg.svd(R + length * step, full_matrices=False)
+            new_R = left @ right  # the nearest orthonormal basis
+            new_f, new_gradient, H = _objective(Gamma, new_R)
+            if new_f < f + 1e-4 * length * np.vdot(gradient, step):  # Armijo's rule
+                break
+        else:
+            break  # rounding hides whatever descent is left
+        moved, change = (X - new_R @ (new_R.T @ X) for X in (new_R - R, new_gradient - gradient))
+        history = [*history, (moved, change)] if np.vdot(moved, change) > 0 else []
+        R, f, gradient = new_R, new_f, new_gradient
+    return R, n_iter, True
+
+
+def _objective(Gamma: np.ndarray, R: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return f = log det Sigma_eps, its gradient, and its Hessian (l, l) if the rest were white."""
+    (r, ell), n_lags = R.shape, len(Gamma) // len(R)
+    R_lags = np.kron(np.eye(n_lags), R)
+    cross = Gamma @ R_lags
+    gamma = R_lags.T @ cross
+    A = np.vstack([np.eye(ell), -np.linalg.solve(gamma[ell:, ell:], gamma[ell:, :ell])])  # I, -B'
+    Sigma_eps = A.T @ gamma @ A
+    weighted = np.linalg.solve(Sigma_eps, A.T).T.reshape(n_lags, ell, ell)
+    gradient = 2 * np.sum((cross @ A).reshape(n_lags, r, ell) @ weighted.swapaxes(1, 2), axis=0)
+    H = 2 * (np.sum(A.reshape(n_lags, ell, ell) @ weighted.swapaxes(1, 2), axis=0) - np.eye(ell))
+    H += _LEAST_CURVATURE * np.eye(ell)
+    return np.linalg.slogdet(Sigma_eps)[1], gradient - R @ (R.T @ gradient), H
+
+
+def _quasi_newton(
+    X: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]], H: np.ndarray
+) -> np.ndarray:
+    """Multiply X by the inverse Hessian: that of H, with a BFGS update for each past step."""
+    if not history:
+        return np.linalg.solve(H, X.T).T
+    *earlier, (moved, change) = history
+    share = np.vdot(moved, X) / np.vdot(moved, change)
+    Z = _quasi_newton(X - share * change, earlier, H)
+    return Z + (share - np.vdot(change, Z) / np.vdot(moved, change)) * moved
 
 
 def _evd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,6 +242,18 @@ def _projected_cov(Z: np.ndarray, X: np.ndarray) -> np.ndarray:
     """Return Z' X (X'X)^-1 X' Z / N."""
     cross = X.T @ Z
     return cross.T @ np.linalg.solve(_gram(X), cross) / len(Z)
+
+
+def _check_solver(solver: str, shrinkage: float, tall: bool) -> None:
+    if solver not in ("em", "ml"):
+        raise ValueError(f"solver must be 'em' or 'ml', but is {solver!r}.")
+    if not (isinstance(shrinkage, Real) and 0 <= shrinkage < np.inf):
+        raise ValueError(f"shrinkage must be a number of at least 0, but is {shrinkage!r}.")
+    if shrinkage and not (solver == "ml" and tall):
+        raise ValueError(
+            "The reference has shrinkage only with solver='ml' and more rows than channels. "
+            "Use PredVAR."
+        )
 
 
 def _checked(Y: ArrayLike, n_components: int, order: int, tol: float, max_iter: int) -> np.ndarray:

@@ -1,8 +1,10 @@
-"""The two solvers of PredVAR, against known optima, the reference and the yardstick."""
+"""The two solvers of PredVAR, against known optima and the reference."""
 
 import numpy as np
 import pytest
 from comparisons import assert_same_model, assert_valid, objective
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from predvar import BoxTiao, ConvergenceWarning, PredVAR, datasets, reference
@@ -30,23 +32,25 @@ def test_ml_converges_on_eastman_and_never_ends_above_its_start(eastman, order):
         (17, -70.485, -70.535),
     ],
 )
-def test_ml_reaches_the_known_minima_on_eastman(eastman, yardstick, k, start, minimum):
+def test_ml_reaches_the_known_minima_on_eastman(eastman, k, start, minimum):
     first, last = BoxTiao(k, 5).fit(eastman), PredVAR(k, 5).fit(eastman)
-    assert yardstick.objective(eastman, first.weights_, 5) == pytest.approx(start, abs=1e-3)
-    measured = yardstick.objective(eastman, last.weights_, 5)
+    assert objective([eastman], eastman.mean(axis=0), first.weights_, 5) == pytest.approx(
+        start, abs=1e-3
+    )
+    measured = objective([eastman], eastman.mean(axis=0), last.weights_, 5)
     assert measured == pytest.approx(minimum, abs=1e-3)
     assert last.objective_ == pytest.approx(measured, abs=1e-5)
 
 
-def test_ml_reaches_the_known_minimum_on_tennessee_eastman(yardstick):
-    Y = yardstick.tep("d00")
+def test_ml_reaches_the_known_minimum_on_tennessee_eastman(tep):
+    Y = tep("d00")
     weights = PredVAR(13, 3).fit(Y).weights_
-    assert yardstick.objective(Y, weights, 3) == pytest.approx(-26.785, abs=1e-3)
+    assert objective([Y], Y.mean(axis=0), weights, 3) == pytest.approx(-26.785, abs=1e-3)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 6, 12])
-def test_ml_converges_on_tennessee_eastman(yardstick, order):
-    Y = yardstick.tep("d00")
+def test_ml_converges_on_tennessee_eastman(tep, order):
+    Y = tep("d00")
     for k in range(1, 18):
         assert PredVAR(k, order).fit(Y).objective_ <= BoxTiao(k, order).fit(Y).objective_
 
@@ -79,20 +83,47 @@ def test_em_matches_the_reference_iterate_for_iterate(eastman, steps):
 
 
 @pytest.mark.parametrize(("k", "n_iter"), [(14, 589), (15, 30), (17, 9)])
-def test_em_matches_the_yardstick_on_eastman(eastman, yardstick, k, n_iter):
+def test_em_matches_the_reference_on_eastman(eastman, k, n_iter):
     model = PredVAR(k, 5, solver="em", init="box-tiao").fit(eastman)
-    loadings, weights, _ = yardstick.algorithm_1(eastman, k, 5, max_iter=1000)
+    expected = reference.fit(eastman, k, 5, max_iter=1000)
     assert model.n_iter_ == pytest.approx(n_iter, abs=1)
-    assert d_distance(model.loadings_, loadings) < 1e-4
-    assert d_distance(model.weights_, weights) < 1e-4
+    assert d_distance(model.loadings_, expected.loadings) < 1e-4
+    assert d_distance(model.weights_, expected.weights) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["tiny", "small"])
-def test_em_matches_the_yardstick_on_planted_data(yardstick, name):
-    Y, _ = yardstick.planted(*yardstick.WORKLOADS[name])
-    size = yardstick.WORKLOADS[name][2:]
-    model = PredVAR(*size, solver="em", init="box-tiao").fit(Y)
-    assert d_distance(model.loadings_, yardstick.algorithm_1(Y, *size)[0]) < 1e-6
+@pytest.mark.parametrize("size", [(7000, 6, 3, 2), (2000, 50, 5, 2)])
+def test_em_matches_the_reference_on_planted_data(size):
+    Y, _ = datasets.planted(*size, seed=1)
+    model = PredVAR(*size[2:], solver="em", init="box-tiao").fit(Y)
+    assert d_distance(model.loadings_, reference.fit(Y, *size[2:]).loadings) < 1e-6
+
+
+def assert_ml_matches_the_reference(Y, k, order, shrinkage):
+    model = PredVAR(k, order, init="box-tiao", shrinkage=shrinkage, tol=1e-8).fit(Y)
+    expected = reference.fit(Y, k, order, 1e-8, solver="ml", shrinkage=shrinkage)
+    assert expected.converged
+    scale = model.scale_[:, None]
+    assert d_distance(model.loadings_ / scale, expected.loadings / scale) < 1e-4
+    assert d_distance(model.weights_ * scale, expected.weights * scale) < 1e-4
+    assert_allclose(model.predictability_, expected.predictability, atol=1e-5)
+
+
+@pytest.mark.parametrize("shrinkage", [0, 0.1])
+@pytest.mark.parametrize("k", [3, 6, 10, 14, 18])
+def test_ml_matches_the_reference_on_eastman(eastman, k, shrinkage):
+    assert_ml_matches_the_reference(eastman, k, 5, shrinkage)
+
+
+@given(
+    channels=st.integers(4, 90),
+    k=st.integers(1, 4),
+    order=st.integers(1, 4),
+    shrinkage=st.sampled_from([0, 0.03, 1, 10]),
+    seed=st.integers(0, 999),
+)
+def test_ml_matches_the_reference_on_planted_data(channels, k, order, shrinkage, seed):
+    Y = datasets.planted(1200, channels, k, order, seed).data * np.geomspace(0.01, 100, channels)
+    assert_ml_matches_the_reference(Y, k, order, shrinkage)
 
 
 def test_a_fit_that_does_not_converge_says_what_to_try(eastman):
