@@ -5,7 +5,6 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 from scipy.integrate import solve_ivp
 
 from predvar import datasets, reference
@@ -42,14 +41,26 @@ def test_principal_components_miss_buried_loadings():
     assert d_distance(reference.fit(Y, 2, 2).loadings, P) < 0.3
 
 
-@pytest.mark.parametrize("name", ["planted", "buried"])
-def test_the_distributions_are_the_yardsticks(yardstick, name):
-    def autocovariances(draw):
-        draws = (draw(3000, 6, 6 if name == "buried" else 3, 3, seed)[0] for seed in range(200))
-        return np.array([[np.mean(Y[3:] * Y[3 - h : 3000 - h]) for h in range(4)] for Y in draws])
+def autocovariance(Y, lag):
+    return Y[lag:].T @ Y[: len(Y) - lag] / len(Y)
 
-    ours, theirs = (autocovariances(getattr(module, name)) for module in (datasets, yardstick))
-    assert min(stats.ks_2samp(*lag).pvalue for lag in zip(ours.T, theirs.T, strict=True)) > 0.01
+
+def test_planted_data_is_unit_latent_series_and_white_noise_of_lower_rank():
+    Y, P = datasets.planted(50_000, 40, 3, 3)
+    variances = np.linalg.eigvalsh(autocovariance(Y, 0) - P @ P.T)
+    assert variances.mean() == pytest.approx(37 / 40, abs=0.1)
+    outside = Y @ np.linalg.svd(P)[0][:, 3:]
+    assert np.abs(autocovariance(outside, 1)).max() < 0.03
+    fit = reference.fit(Y, 3, 3)
+    assert_allclose(np.linalg.svd(fit.weights.T @ P)[1], 1, atol=0.05)
+
+
+def test_buried_data_is_weak_latent_series_under_thirty_loud_factors():
+    Y, P = datasets.buried(50_000, 80, 2, 2)
+    variances = np.linalg.eigvalsh(autocovariance(Y, 0) - 0.3**2 * P @ P.T)
+    assert_allclose(variances[:-30], 1, atol=0.15)
+    assert variances[-30] > 5
+    assert variances[-30:].mean() == pytest.approx(81, rel=0.1)
 
 
 def test_wide_buried_data_is_seeded_and_needs_no_second_copy():

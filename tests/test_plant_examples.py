@@ -17,7 +17,6 @@ DOCS = Path(__file__).parents[1] / "docs"
 @pytest.fixture
 def run(data_folder, tmp_path, monkeypatch, capsys):
     def run(name):
-        monkeypatch.setenv("PREDVAR_DATA", str(data_folder.resolve()))
         monkeypatch.setattr(sys, "argv", [name])
         monkeypatch.chdir(tmp_path)
         runpy.run_path(str(DOCS / "examples" / name))

@@ -26,11 +26,6 @@ def run(monkeypatch, capsys, tmp_path):
     plt.close("all")
 
 
-@pytest.fixture
-def real_data(monkeypatch, data_folder):
-    monkeypatch.setenv("PREDVAR_DATA", str(data_folder.resolve()))
-
-
 def numbers(text, label):
     """Return the numbers on the first line that starts with the label."""
     line = next(line for line in text.splitlines() if line.startswith(label))
@@ -44,7 +39,7 @@ def test_lorenz_study(run, tmp_path):
     assert (tmp_path / "lorenz_methods.png").exists()
 
 
-def test_eastman_study(real_data, run, tmp_path):
+def test_eastman_study(run, tmp_path):
     text = run("eastman_study.py", "--quick", "--out", "pictures")
     assert numbers(text, "em - LaVAR")[0] < 1e-3  # they are one method at s = 1
     assert numbers(text, "less likely than the paper's start") == [4, 0]
@@ -56,13 +51,7 @@ def test_coverage_study(run):
     assert all(50 < share <= 100 for share in coverage)
 
 
-def test_plant_data(real_data, run):
+def test_plant_data(run):
     text = run("plant_data.py")
     assert "converged" in text
     assert numbers(text, "v1")[0] > 0.999
-
-
-def test_missing_data_is_explained(monkeypatch, run):
-    monkeypatch.setenv("PREDVAR_DATA", "nowhere")
-    with pytest.raises(SystemExit, match="Set PREDVAR_DATA"):
-        run("plant_data.py")

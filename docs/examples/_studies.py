@@ -1,10 +1,9 @@
 """What the case studies share: the Eastman data, their command line, and printed tables."""
 
 import argparse
-import os
 from pathlib import Path
 
-import numpy as np
+from predvar import datasets
 
 # The paper does not name its 18 tags. These are the ones that oscillate most clearly.
 TAGS = [
@@ -16,12 +15,7 @@ TAGS = [
 
 def read_eastman():
     """Return the 18 tags, a row every 20 s (Eastman Chemical; Thornhill, Cox and Paulonis)."""
-    path = Path(os.environ.get("PREDVAR_DATA", "../shared/data")) / "eastman.csv"
-    if not path.exists():
-        raise SystemExit(f"{path} was not found. Set PREDVAR_DATA to the folder that holds it.")
-    # The file starts with a byte-order mark, and ends its lines with a bare carriage return.
-    header, *lines = path.read_text(encoding="utf-8-sig").splitlines()
-    return np.loadtxt(lines, delimiter=",", usecols=[header.split(",").index(tag) for tag in TAGS])
+    return datasets.fetch("eastman")[TAGS].to_numpy().copy()
 
 
 def read_options(description, pictures=True):

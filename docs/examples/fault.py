@@ -4,21 +4,14 @@ Usage: python docs/examples/fault.py [PICTURE.png]
 Data: Russell, Chiang and Braatz. In fault 4 the reactor's cooling water warms at row 160.
 """
 
-import os
 import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 
-from predvar import Monitor, PredVAR, plot
+from predvar import Monitor, PredVAR, datasets, plot
 
-folder = Path(os.environ.get("PREDVAR_DATA", "../shared/data")) / "tep"
-tags = [f"XMEAS{i}" for i in range(1, 42)] + [f"XMV{i}" for i in range(1, 12)]
-used = tags[:22] + tags[41:]  # the others come from analysers, which sample less often
-normal = pd.DataFrame(np.loadtxt(folder / "d00.dat.gz").T, columns=tags)[used]
-faulty = pd.DataFrame(np.loadtxt(folder / "d04_te.dat.gz"), columns=tags)
+normal, faulty = datasets.fetch("tep/d00"), datasets.fetch("tep/d04_te")
+normal = normal.drop(columns=normal.columns[22:41])  # analysers, which sample less often
 
 monitor = Monitor(PredVAR(n_components=13, order=3), alpha=0.01).fit(normal)
 alarm = monitor.check(faulty).alarm

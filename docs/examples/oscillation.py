@@ -4,18 +4,15 @@ Usage: python docs/examples/oscillation.py [PICTURE.png]
 Data: Eastman Chemical; Thornhill, Cox and Paulonis (2003). One row every 20 seconds.
 """
 
-import os
 import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from predvar import PredVAR, plot
+from predvar import PredVAR, datasets, plot
 
-folder = Path(os.environ.get("PREDVAR_DATA", "../shared/data"))
-plant = pd.read_csv(folder / "eastman.csv")
+plant = datasets.fetch("eastman")
 plant = plant.loc[:, ~plant.columns.str.endswith(".SP")]  # set points nearly copy other tags
 plant = plant.groupby(plant.index // 15).mean()  # five-minute means: a few lags now see a cycle
 plant.index = pd.Index(plant.index / 12, name="hours")

@@ -7,8 +7,6 @@ import numpy as np
 from predvar._input.arrays import row_blocks
 from predvar._input.settings import check_count
 
-__all__ = ["Lorenz", "Planted", "buried", "lorenz", "planted"]
-
 Seed = int | np.random.Generator | None
 
 _WARM_UP = 500  # rows drawn and dropped, so that a series starts in its steady state
