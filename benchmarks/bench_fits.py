@@ -19,11 +19,12 @@ class _Fit:
     size: tuple[int, int]
 
     def loadings(self, path: str) -> np.ndarray:
-        if path == "reference":
-            return reference.fit(self.Y, *self.size).loadings
-        if path == "em":
-            return PredVAR(*self.size, solver="em", init="box-tiao").fit(self.Y).loadings_
-        return PredVAR(*self.size).fit(self.Y).loadings_
+        """Each "reference" path has a compiled twin with the same algorithm and start."""
+        if path.startswith("reference"):
+            solver = "ml" if path == "reference-ml" else "em"
+            return reference.fit(self.Y, *self.size, solver=solver).loadings
+        options = {"solver": path, "init": "box-tiao"} if path in ("em", "ml") else {}
+        return PredVAR(*self.size, **options).fit(self.Y).loadings_
 
     def time_fit(self, _: Any, path: str) -> None:
         self.loadings(path)
@@ -38,12 +39,12 @@ class _Fit:
 class Workloads(_Fit):
     params: ClassVar = [
         sizes(["tiny", "small"], ["medium", "large", "huge"]),
-        ["default", "float32", "em", "reference"],
+        ["default", "float32", "em", "reference", "ml", "reference-ml"],
     ]
     param_names: ClassVar = ["workload", "path"]
 
     def setup(self, name: str, path: str) -> None:
-        if name == "huge" and path in ("em", "reference"):
+        if name == "huge" and path not in ("default", "float32"):
             raise NotImplementedError("takes minutes")  # asv's way to skip
         self.Y, self.truth, self.size = workload(name)
         if path == "float32":

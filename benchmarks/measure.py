@@ -46,3 +46,14 @@ def machine() -> str:
         f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, "
         f"NumPy {np.__version__}, SciPy {scipy.__version__}"
     )
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*titles: object) -> None:
+    """Start a Markdown table."""
+    print()
+    print_row(*titles)
+    print_row(*["---"] * len(titles))

@@ -11,15 +11,15 @@ import numpy as np
 
 from predvar import PredVAR, PredVARWarning, datasets, metrics
 
-from .measure import Call, best_times, duration, machine, peak_bytes
+from .measure import Call, best_times, duration, machine, peak_bytes, print_header, print_row
 
 
 def print_costs(title: str, calls: dict[str, Call]) -> None:
-    print(f"\n| {title} | time | peak allocation |\n| --- | --- | --- |")
+    print_header(title, "time", "peak allocation")
     for (name, call), time in zip(
         calls.items(), best_times(*calls.values(), rounds=3), strict=True
     ):
-        print(f"| {name} | {duration(time)} | {peak_bytes(call) / 1e6:.0f} MB |", flush=True)
+        print_row(name, duration(time), f"{peak_bytes(call) / 1e6:.0f} MB")
 
 
 def long_data() -> None:
@@ -58,8 +58,7 @@ def wide_data() -> None:
 
 
 def accuracy() -> None:
-    print('\n| data | PCA | `shrinkage=0` | `"auto"` | `"auto"`, `max_rank=100` |')
-    print("| --- " * 5 + "|")
+    print_header("data", "PCA", "`shrinkage=0`", '`"auto"`', '`"auto"`, `max_rank=100`')
     for draw, rows in (datasets.planted, 400), (datasets.planted, 2400), (datasets.buried, 2400):
         Y, truth = draw(rows, 600, 10, 3)
         scale = Y.std(axis=0)[:, None]
@@ -67,7 +66,7 @@ def accuracy() -> None:
         models = PredVAR(10, 3, shrinkage=0), PredVAR(10, 3), PredVAR(10, 3, max_rank=100)
         found += [model.fit(Y).loadings_ / scale for model in models]
         cells = (f"{metrics.d_distance(loadings, truth / scale):.2f}" for loadings in found)
-        print(f"| `{draw.__name__}({rows}, 600, 10, 3)` | {' | '.join(cells)} |")
+        print_row(f"`{draw.__name__}({rows}, 600, 10, 3)`", *cells)
 
 
 if __name__ == "__main__":
