@@ -4,19 +4,63 @@ The static part of a model has covariance (I - P R') Psi (I - P R')'. Both forms
 operations, each on an array whose rows are observations.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 
-@dataclass(frozen=True, eq=False)
-class DenseCovariance:
-    """Psi is the sample correlation matrix; a constant channel has a row of zeros."""
+class Whitening(NamedTuple):
+    """A linear map in the steps that the core takes: w = triangle @ (gain z); w - right' left w."""
 
-    matrix: np.ndarray  # (p, p)
-    rank: int
+    gain: np.ndarray  # (p,)
+    triangle: np.ndarray  # (p, p) lower, or (0, 0) to skip that step
+    left: np.ndarray  # (k, p)
+    right: np.ndarray  # (k, p)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows * self.gain @ self.triangle.T if self.triangle.size else rows * self.gain
+        return rows - rows @ self.left.T @ self.right
+
+
+class DenseCovariance:
+    """Psi is the (p, p) sample correlation matrix; a constant channel has a row of zeros.
+
+    The rank costs a factorisation, so it may be a picklable function, called when first needed.
+    """
+
+    def __init__(self, matrix: np.ndarray, rank: int | Callable[[], int]) -> None:
+        self.matrix, self._rank = matrix, rank
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"matrix": self.matrix, "_rank": self._rank}  # without the p x p factors
+
+    @property
+    def rank(self) -> int:
+        rank = self._rank
+        self._rank = rank = int(rank() if callable(rank) else rank)
+        return rank
+
+    @cached_property
+    def _inverse_cholesky(self) -> np.ndarray | None:
+        """None unless the channels that vary are independent."""
+        constant = self.diagonal() == 0
+        if self.rank < np.count_nonzero(~constant):
+            return None
+        upper, failed = linalg.lapack.dpotrf((self.matrix + np.diag(constant)).T, overwrite_a=True)
+        return None if failed else linalg.lapack.dtrtri(upper, overwrite_c=True)[0].T
+
+    def whitening(self) -> Whitening:
+        """Return a map that keeps the lengths of `whiten`, in half its arithmetic."""
+        p, triangle = len(self.matrix), self._inverse_cholesky
+        if triangle is None:
+            roots, axes = self._spectrum
+            upper = linalg.qr((axes[:, : self.rank] / roots).T[::-1, ::-1], mode="r")[0]
+            triangle = np.vstack([np.zeros((p - self.rank, p)), upper[::-1, ::-1]])
+        return Whitening(np.ones(p), triangle, np.empty((0, p)), np.empty((0, p)))
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
@@ -57,13 +101,12 @@ class DenseCovariance:
 
     def log_determinant(self, scale: np.ndarray) -> float:
         """Return the log pseudo-determinant of Psi in channels of the given scale."""
+        if (inverse := self._inverse_cholesky) is not None:
+            return float(2 * (np.log(scale[scale > 0]).sum() - np.log(np.diagonal(inverse)).sum()))
         roots, axes = self._spectrum
-        if self.rank == np.count_nonzero(scale):
-            stretch = scale[scale > 0]
-        else:
-            # Householder QR is accurate on rows of very different size if the large come first.
-            scaled = (axes[:, : self.rank] * scale[:, None])[np.argsort(-scale)]
-            stretch = np.abs(np.diagonal(linalg.qr(scaled, mode="r", pivoting=True)[0]))
+        # Householder QR is accurate on rows of very different size if the large come first.
+        scaled = (axes[:, : self.rank] * scale[:, None])[np.argsort(-scale)]
+        stretch = np.abs(np.diagonal(linalg.qr(scaled, mode="r", pivoting=True)[0]))
         return float(2 * (np.log(roots).sum() + np.log(stretch).sum()))
 
 
@@ -110,6 +153,12 @@ class FactorCovariance:
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         return rows @ self.factors @ self.factors.T + rows * self.remainder
+
+    def whitening(self) -> Whitening:
+        roots, axes, gain = self._spectrum
+        left = self._scatter(axes.T)
+        right = left * (1 - 1 / gain)[:, None]
+        return Whitening(self._scatter(1 / roots), np.empty((0, 0)), left, right)
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         return self._stretch(rows[..., self._varies] / self._spectrum[0], -1)

@@ -1,13 +1,18 @@
 """What every method returns: the model's parameters and a report of how they were found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from predvar._model.covariance import Covariance
 from predvar._model.reports import HeldOut, SizeSelection
 from predvar._scaling import reciprocal
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,7 @@ class Model:
     n_windows: int
     univariate: bool = False  # each latent variable was regressed on its own past alone (DiCCA)
     held_out: HeldOut | None = None
+    n_effective: float | None = None  # what the windows are worth, if older ones count for less
 
     @property
     def n_channels(self) -> int:
@@ -73,6 +79,19 @@ class Model:
     @cached_property
     def standard_weights(self) -> np.ndarray:
         return self.weights * self.scale[:, None]
+
+
+def once_a_model(function: Callable[[Model], T]) -> Callable[[Model], T]:
+    """Keep each result beside its model, not in it, so that no pickle carries it."""
+    results: WeakKeyDictionary[Model, T] = WeakKeyDictionary()
+
+    @wraps(function)
+    def cached(model: Model) -> T:
+        if model not in results:
+            results[model] = function(model)
+        return results[model]
+
+    return cached
 
 
 @dataclass(frozen=True, eq=False)

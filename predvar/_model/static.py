@@ -4,16 +4,11 @@ In standardised channels the static noise has covariance S = (I - P R') Psi (I -
 Sigma_e = P Sigma_eps P' + S. A dense Psi has P = Psi R, so that there S = Psi - P P'.
 """
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from predvar._memory import require_memory
-from predvar._model.covariance import DenseCovariance
-from predvar._model.model import Model
-
-# A monitor asks for the basis once a row.
-_BASES: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()
+from predvar._model.covariance import DenseCovariance, Whitening
+from predvar._model.model import Model, once_a_model
 
 
 def require_squares(model: Model, count: int, task: str) -> None:
@@ -33,6 +28,12 @@ def static_part(model: Model, standardised: np.ndarray) -> np.ndarray:
     return standardised - standardised @ model.standard_weights @ model.standard_loadings.T
 
 
+def static_weights(model: Model, weights: np.ndarray) -> np.ndarray:
+    """Return w (I - P R') for each row w: weights that see only the static part."""
+    return weights - weights @ model.standard_loadings @ model.standard_weights.T
+
+
+@once_a_model
 def noise_cov(model: Model) -> np.ndarray:
     """Return Sigma_e, of shape (p, p), in the user's units."""
     require_squares(model, 2, "noise_cov_")
@@ -52,10 +53,10 @@ def noise_cov(model: Model) -> np.ndarray:
 
 def static_variance(model: Model) -> np.ndarray:
     """Return the diagonal of S, of shape (p,)."""
-    if static_rank(model) == 0:
-        return np.zeros(model.n_channels)
     removed = np.sum(model.standard_loadings * _removed(model), axis=1)
-    return np.maximum(model.covariance.diagonal() - removed, 0)
+    variance = np.maximum(model.covariance.diagonal() - removed, 0)
+    # The rank is costly, and matters only if all that is left may be rounding.
+    return 0 * variance if variance.max() < 1e-6 and static_rank(model) == 0 else variance
 
 
 def noise_variance(model: Model) -> np.ndarray:
@@ -73,16 +74,22 @@ def _removed(model: Model) -> np.ndarray:
     return 2 * cross - loadings @ (weights.T @ cross)
 
 
+@once_a_model
+def static_norm(model: Model) -> tuple[Whitening, float]:
+    """Return the map of z whose squared length is u' S^+ u, and log pdet Sigma_e in user units."""
+    whole = model.covariance.whitening()
+    basis, sides = np.linalg.qr(whole(model.standard_loadings.T).T)
+    left = np.vstack([whole.left, basis.T - basis.T @ whole.right.T @ whole.left])
+    # The volume that the whitened loadings span is 1 if P = Psi R.
+    volume = 2 * float(np.log(np.abs(np.diagonal(sides))).sum())
+    log_det = model.covariance.log_determinant(model.scale) + model.objective + volume
+    return whole._replace(left=left, right=np.vstack([whole.right, basis.T])), log_det
+
+
+@once_a_model
 def white_loading_basis(model: Model) -> np.ndarray:
     """Return an orthonormal basis, of shape (rank, l), of the loadings after whitening."""
-    basis = _BASES.get(model)
-    if basis is None:
-        basis = _BASES[model] = np.linalg.qr(_white_loadings(model))[0]
-    return basis
-
-
-def _white_loadings(model: Model) -> np.ndarray:
-    return model.covariance.whiten(model.standard_loadings.T).T
+    return np.linalg.qr(model.covariance.whiten(model.standard_loadings.T).T)[0]
 
 
 def white_static(model: Model, standardised: np.ndarray) -> np.ndarray:
@@ -95,14 +102,6 @@ def white_static(model: Model, standardised: np.ndarray) -> np.ndarray:
     white, basis = model.covariance.whiten(standardised), white_loading_basis(model)
     white -= white @ basis @ basis.T
     return white
-
-
-def log_det_noise_cov(model: Model) -> float:
-    """Return the log pseudo-determinant of Sigma_e in the user's units."""
-    # The volume that the whitened loadings span, which is 1 if P = Psi R.
-    sides = np.abs(np.diagonal(white_loading_basis(model).T @ _white_loadings(model)))
-    volume = 2 * float(np.log(sides).sum())
-    return model.covariance.log_determinant(model.scale) + model.objective + volume
 
 
 def varying_bases(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -119,10 +118,10 @@ def _biorthogonal(
     model: Model, loadings: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Turn rows into columns of P-bar and R-bar that have R' P-bar = 0 and R-bar' P = 0."""
-    weights = weights - weights @ model.standard_loadings @ model.standard_weights.T
-    return static_part(model, loadings).T, weights.T
+    return static_part(model, loadings).T, static_weights(model, weights).T
 
 
+@once_a_model
 def static_bases(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return P-bar, R-bar and the static covariance diag(I, 0), in the user's units."""
     require_squares(model, 7, "The static model")

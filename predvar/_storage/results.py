@@ -42,6 +42,9 @@ def write_fit(fit: Fit, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         put("covariance", model.covariance, "factors", "remainder")
     if model.held_out is not None:
         put("held_out", model.held_out, *_HELD_OUT)
+    if model.n_effective is not None:
+        record["n_effective"] = True
+        put("model", model, "n_effective")
     if selection is not None:
         record["selection"] = {
             "n_components": int(selection.n_components),
@@ -72,6 +75,7 @@ def read_fit(archive: Archive, record: Any, n_channels: int) -> Fit:
         n_windows=count(record, "n_windows", least=1),
         univariate=field(record, "univariate", bool),
         held_out=_read_held_out(archive, p, dim) if field(record, "held_out", bool) else None,
+        n_effective=_read_n_effective(archive) if record.get("n_effective") else None,
     )
     selection = field(record, "selection", dict, None)
     return Fit(
@@ -81,6 +85,12 @@ def read_fit(archive: Archive, record: Any, n_channels: int) -> Fit:
         shrinkage=float(archive.floats("fit/shrinkage", ())),
         selection=None if selection is None else _read_selection(archive, selection),
     )
+
+
+def _read_n_effective(archive: Archive) -> float:
+    n_effective = float(archive.floats("model/n_effective", ()))
+    require(n_effective > 0, "the effective number of windows is not positive")
+    return n_effective
 
 
 def _is_positive(matrix: np.ndarray) -> bool:

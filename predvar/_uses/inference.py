@@ -68,8 +68,9 @@ def infer(model: Model, level: float) -> Inference:
     else:
         of_lags = _inverse(model.lag_cov)
         predicted_cov = np.eye(dim) - model.innovation_cov
-    of_lags /= model.n_windows
-    of_predictions = _inverse(predicted_cov) / model.n_windows
+    n_windows = model.n_effective or model.n_windows
+    of_lags /= n_windows
+    of_predictions = _inverse(predicted_cov) / n_windows
 
     innovations = np.diagonal(model.innovation_cov)[:, None]
     coef_variance = innovations * np.abs(np.diagonal(of_lags)).reshape(order, 1, dim)

@@ -6,7 +6,7 @@ from scipy import linalg
 from predvar._errors import PredVARWarning, warn
 from predvar._input.arrays import row_blocks
 from predvar._model.model import Model
-from predvar._model.static import draw_static, log_det_noise_cov, white_static
+from predvar._model.static import draw_static, static_norm, white_static
 from predvar._uses.dynamics import companion
 from predvar._uses.predict import complete_windows, reconstruct, run_forward
 
@@ -28,7 +28,7 @@ def squared_distances(
 
 def log_likelihood(model: Model, n_windows: float, distance: float) -> float:
     """Return the Gaussian log-likelihood from the totals of `squared_distances`."""
-    constant = model.covariance.rank * np.log(2 * np.pi) + log_det_noise_cov(model)
+    constant = model.covariance.rank * np.log(2 * np.pi) + static_norm(model)[1]
     return float(-(n_windows * constant + distance) / 2)
 
 

@@ -1,0 +1,138 @@
+"""The one-step filter, through which every use of a model reads its rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from predvar._core import residual_filter as kernel
+from predvar._model.model import Model
+from predvar._model.static import static_norm, static_rank
+from predvar._scaling import reciprocal
+from predvar._threads import one_blas_thread, share_out
+
+T = TypeVar("T")
+
+_SAFE_LEVEL = 100  # a mean within this many standard deviations costs no digits that matter
+_BLOCK_ROWS = 1 << 15  # enough to share among threads, while their latent series stay small
+
+
+class BadCellError(ValueError):
+    """Some cell is infinite, or missing where none may be. The caller can find and name it."""
+
+
+def plain(array: np.ndarray) -> np.ndarray:
+    """Return the array as the core reads it; one from a cluster or a pickle can be unaligned."""
+    array = np.ascontiguousarray(array, float)
+    return array if array.flags.aligned else array.copy()
+
+
+def taps_of(coefs: np.ndarray) -> np.ndarray:
+    """Return the (s l, l) matrix that takes the row [v_(k-s), ..., v_(k-1)] to v-hat_k."""
+    order, dim, _ = coefs.shape
+    return plain(coefs[::-1].transpose(0, 2, 1).reshape(order * dim, dim))
+
+
+def on_threads(function: Callable[..., T], flops: float, *args: Any) -> T:
+    """Call a kernel, whose last two arguments are its numbers of parts and of threads."""
+    if flops < 1e5:  # sooner done than BLAS's threads are held
+        return function(*args, 1, 1)
+    with one_blas_thread:
+        return function(*args, *share_out(flops, 1))
+
+
+def expand(latent: np.ndarray, loadings: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
+    """Return mean + latent @ loadings.T; a row with a NaN gives a row of NaN."""
+    mean = np.zeros(len(loadings)) if mean is None else mean
+    flops = 2 * len(latent) * loadings.size
+    return on_threads(kernel.expand, flops, plain(latent), plain(loadings.T), plain(mean))
+
+
+class Filter:
+    """What the compiled pass needs of a model. It is cheap to call and to pickle.
+
+    `norm` asks for a squared length of each row: that of its whitened static part, or that of all
+    its standardised channels. `extra` is (p, k) further weights to apply to y - mean; beside a
+    `norm` they do not see constant channels. Unless `missing` is None, bad cells are refused.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        missing: str | None = None,
+        norm: Literal["static", "standardised"] | None = None,
+        extra: np.ndarray | None = None,
+    ) -> None:
+        self.missing, self.order, self.n_components = missing, model.order, model.n_components
+        self.mean, self.taps = model.mean, taps_of(model.coefs)
+        self.innovation_cov = model.innovation_cov
+        weights = model.weights if extra is None else np.hstack([model.weights, extra])
+        self.gain, self.norm, self.in_place = np.ones(model.n_channels), None, False
+        if norm == "standardised":
+            none = np.empty((0, model.n_channels))
+            self.gain, self.norm = model.inverse_scale, (np.empty((0, 0)), none, none)
+        elif norm == "static" and static_rank(model):
+            whitening = static_norm(model)[0]
+            self.gain, self.norm = whitening.gain * model.inverse_scale, whitening[1:]
+        else:
+            level = np.abs(model.mean * model.inverse_scale).max()
+            self.in_place = extra is None and bool(level <= _SAFE_LEVEL)
+        self.weights = plain(weights.T * reciprocal(self.gain))
+
+    @cached_property
+    def whitener(self) -> np.ndarray:
+        """(l, l) The inverse of the Cholesky factor of the innovation covariance."""
+        return np.linalg.inv(np.linalg.cholesky(self.innovation_cov))
+
+    def __call__(self, values: np.ndarray, breaks: np.ndarray | None = None) -> "Filtered":
+        """Filter (n, p) rows of any real type; `breaks` are those that follow a jump in time."""
+        norm = self.norm and tuple(map(plain, self.norm))
+        # A pass waits for memory when the weights are few, so it is never cheaper than with four.
+        width = max(len(self.weights), 4) + sum(map(len, norm or ()))
+        arrays = map(plain, (self.mean, self.gain, self.weights))
+        products, flags, norms = on_threads(
+            kernel.project, 2 * values.size * width, values, *arrays, norm, self.in_place
+        )
+        allowed = {None: kernel.INFINITE, "raise": kernel.CLEAN}.get(self.missing, kernel.GAP)
+        if flags.max(initial=0) > allowed:
+            raise BadCellError("The data has a missing or infinite value.")
+        norms = np.zeros(len(values)) if norms is None else norms
+        norms[flags > 0] = np.nan
+        latent, extra = plain(products[:, : self.n_components]), products[:, self.n_components :]
+        return Filtered(self, latent, extra, norms, flags, breaks)
+
+    def blocks(self, values: np.ndarray, history: int = 0) -> Iterator[tuple["Filtered", int]]:
+        """Yield long unbroken rows in parts, each with the count of earlier rows it repeats."""
+        for first in range(0, len(values), _BLOCK_ROWS):
+            top = max(first - self.order - history, 0)
+            yield self(values[top : first + _BLOCK_ROWS]), first - top
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """Results row for row. A row with a cell that is not finite is NaN in all but `predicted`."""
+
+    source: Filter
+    latent: np.ndarray  # v (n, l)
+    extra: np.ndarray  # (n, k)
+    norms: np.ndarray  # (n,), 0 if none was asked for
+    flags: np.ndarray  # (n,) 0 for a clean row, 1 for one with a gap, 2 with an infinite cell
+    breaks: np.ndarray | None
+
+    @cached_property
+    def predicted(self) -> np.ndarray:
+        """(n, l) v-hat; NaN where a bad row or a jump lies among the `order` rows before."""
+        breaks = np.array(() if self.breaks is None else self.breaks, np.intp)
+        return kernel.predict_latent(self.latent, plain(self.source.taps), self.flags, breaks)
+
+    @cached_property
+    def innovations(self) -> np.ndarray:
+        """(n, l) v - v-hat, whitened."""
+        return expand(self.latent - self.predicted, self.source.whitener)
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """(n,) Whether a row and the `order` rows before it are clean and consecutive."""
+        return (self.flags == 0) & ~np.isnan(self.predicted[:, :1]).any(axis=1)
