@@ -1,5 +1,6 @@
 """Time, memory and held-out quality on the real sets, and on data with their habits."""
 
+import math
 from typing import ClassVar
 
 from predvar import PredVAR
@@ -34,6 +35,7 @@ class RealFits:
     def track_held_out_error(self, *_: str) -> float:
         return real.one_step_error(self.fit().predict(self.data), self.data, self.n)
 
-    def track_rows_per_nat(self, *_: str) -> float:
-        """The inverse of the held-out information, since asv takes a rise for a regression."""
-        return 1 / real.information(self.fit().weights_, self.data, self.n)
+    def track_unexplained_latent_share(self, *_: str) -> float:
+        """The held-out information as exp(-2 nats / l), since asv takes a rise for a regression."""
+        weights = self.fit().weights_
+        return math.exp(-2 * real.information(weights, self.data, self.n) / weights.shape[1])
