@@ -1,13 +1,15 @@
 """Who runs on which core: BLAS is held at one thread, and the work is shared out above it."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
+from predvar._blas import one_blas_thread
+from predvar._core.lag_assembly import moment_scratch
+from predvar._core.series import Series
 from predvar._core.workspace import listener
+from predvar._machine import n_cores as n_cores
 from predvar._progress import report
 
 Item = TypeVar("Item")
@@ -17,106 +19,54 @@ _FLOPS_A_THREAD = 5e6  # less than this is done before another thread has starte
 _MOST_PARTS = 8  # for each thread
 _FLOPS_A_BYTE = 100  # of a part's sums, so that clearing and adding them costs little
 _SMALL_PART = 1 << 20  # bytes
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-class _BlasLimit:
-    """The limit is process-wide, so the first fit to enter sets it and the last restores it."""
-
-    def __init__(self) -> None:
-        self._reset()
-        os.register_at_fork(after_in_child=self._after_fork)
-
-    def _reset(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._saved: list[tuple[Any, int]] = []
-        self.allowed = 1  # the threads that the user's own BLAS setting allows
-
-    def _after_fork(self) -> None:
-        # The threads that held the limit do not exist in the child.
-        self._restore()
-        self._reset()
-
-    def _restore(self) -> None:
-        while self._saved:
-            library, count = self._saved.pop()
-            library.set_num_threads(count)
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._holders == 0:
-                counts = [
-                    (library, library.get_num_threads() or 1) for library in _blas_libraries()
-                ]
-                self.allowed = min((count for _, count in counts), default=n_cores())
-                self._saved = [pair for pair in counts if pair[1] > 1]
-                for library, _ in self._saved:
-                    library.set_num_threads(1)
-            self._holders += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._holders = max(self._holders - 1, 0)
-            if self._holders == 0:
-                self._restore()
-
-    @contextmanager
-    def lifted(self) -> Iterator[None]:
-        """Give BLAS its threads back for one large call, unless another fit is running."""
-        self.__exit__()
-        try:
-            yield
-        finally:
-            self.__enter__()
-
-
-one_blas_thread = _BlasLimit()
-
-
-class _Role(threading.local):
-    is_worker = False
-
-
-_role = _Role()
-
-
-def n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_SPARE_BYTES = 1 << 26  # the parts' sums may always take this much, and so may the threads' buffers
 
 
 def n_threads() -> int:
-    """Return how many threads a fit may start here; call it under `one_blas_thread`."""
-    return 1 if _role.is_worker else one_blas_thread.allowed
+    """Return how many threads a fit may start here."""
+    return 1 if one_blas_thread.is_worker else one_blas_thread.allowed
 
 
-def share_out(flops: float, part_bytes: int) -> tuple[int, int]:
-    """Return how many parts to cut some work into, and how many threads to give them.
+def _threads_worth(flops: float) -> int:
+    return max(1, min(one_blas_thread.allowed, int(flops / _FLOPS_A_THREAD)))
 
-    Spare parts keep a late or slow thread from holding up the rest, but each has its own sums.
+
+def _spare_copies(n_bytes: int, n_cells: int) -> int:
+    """Return how many copies fit in the spare memory, or in a sixteenth of the data as float64."""
+    return max(_SPARE_BYTES, n_cells // 2) // max(n_bytes, 1)
+
+
+def share_out(
+    flops: float, part_bytes: int, thread_bytes: int = 0, n_cells: int = 0
+) -> tuple[int, int]:
+    """Return how many parts to cut work on `n_cells` of data into, and the threads to give them.
+
+    Spare parts keep a late or slow thread from holding up the rest, but each has its own sums,
+    and each thread its buffer. Memory limits both, though never to fewer than two.
     A worker cuts the work the same way, so that its sums round as those of a lone fit do.
     """
-    threads = max(1, min(one_blas_thread.allowed, int(flops / _FLOPS_A_THREAD)))
-    each = max(1, min(_MOST_PARTS, int(flops / threads / part_bytes / _FLOPS_A_BYTE)))
-    parts = threads * each if threads > 1 and part_bytes < _SMALL_PART else threads
-    return parts, 1 if _role.is_worker else threads
+    most = 1 + max(_spare_copies(part_bytes, n_cells), 1)
+    threads = min(_threads_worth(flops), most, 1 + max(_spare_copies(thread_bytes, n_cells), 1))
+    each = min(_MOST_PARTS, int(flops / threads / max(part_bytes, 1) / _FLOPS_A_BYTE))
+    each = max(1, min(each, most // threads)) if threads > 1 and part_bytes < _SMALL_PART else 1
+    return threads * each, 1 if one_blas_thread.is_worker else threads
 
 
 @contextmanager
-def as_worker() -> Iterator[None]:
+def sharing_moments(series: Series, lagged: bool) -> Iterator[tuple[int, int]]:
+    """Yield the parts and threads for `lagged_moments`, with BLAS set to match."""
+    flops, part_bytes, thread_bytes, by_blas = moment_scratch(series, lagged)
+    n_cells = series.n_windows * series.n_channels
+    # Every thread of ours keeps its own sums; those of BLAS share one copy.
+    room = 1 + _spare_copies(max(part_bytes, thread_bytes), n_cells)
+    lift = by_blas and 2 * room <= _threads_worth(flops)
+    with one_blas_thread.lifted() if lift else nullcontext():
+        yield (1, 1) if lift else share_out(flops, part_bytes, thread_bytes, n_cells)
+
+
+def as_worker(allowed: int | None = None) -> AbstractContextManager[None]:
     """Keep this thread's fits to one core, because its siblings fill the others."""
-    before, _role.is_worker = _role.is_worker, True
-    try:
-        with one_blas_thread:
-            yield
-    finally:
-        _role.is_worker = before
+    return one_blas_thread.as_worker(allowed)
 
 
 class _Stopped(BaseException):
@@ -134,7 +84,7 @@ def map_threads(
             results.append(function(item))
         return results
 
-    results = [None] * len(items)
+    results, allowed = [None] * len(items), one_blas_thread.allowed
     errors: list[BaseException] = []
     waiting, finished = list(range(len(items)))[::-1], []
 
@@ -145,7 +95,7 @@ def map_threads(
     def work(done: threading.Event) -> None:
         listener.callback = stop_if_asked
         try:
-            with as_worker():
+            with as_worker(allowed):
                 while not errors:
                     try:
                         index = waiting.pop()

@@ -1,5 +1,7 @@
 """Each compiled pass against a short NumPy twin, with every set of vector kernels."""
 
+import sys
+
 import numpy as np
 import pytest
 from comparisons import windows
@@ -121,6 +123,7 @@ def test_merged_moments_keep_their_digits_under_a_large_offset():
     assert_allclose(total.row_sums, np.vstack(scaled).sum(axis=0), atol=1e-11)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="the 10 GB file would not be sparse")
 @pytest.mark.parametrize("layout", ["C", "F"])
 def test_rows_beyond_two_to_the_31_cells_are_addressed(tmp_path, layout):
     """A sparse file: only the cells that are read take any space."""

@@ -1,4 +1,4 @@
-"""fit_many, the user's own threads, BLAS settings, Ctrl-C and the progress bar."""
+"""fit_many, the user's own threads, Ctrl-C and the progress bar."""
 
 import pickle
 import subprocess
@@ -93,6 +93,8 @@ def test_concurrent_fits_are_safe_and_leave_blas_as_it_was():
         assert result == pytest.approx(fit(rows), abs=1e-8, nan_ok=True)
 
 
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="sends itself a POSIX signal")
+
 ENDLESS = """
 import os, signal, threading, numpy as np, predvar
 from threadpoolctl import threadpool_info
@@ -108,6 +110,7 @@ except KeyboardInterrupt:
 """
 
 
+@posix_only
 @pytest.mark.parametrize("call", ["model.fit(rows)", "predvar.fit_many(model, [rows] * 9, 2)"])
 @pytest.mark.parametrize("long", [False, True], ids=["iterations", "rows"])
 def test_ctrl_c_ends_work_that_would_not_end(call, long):
@@ -117,6 +120,7 @@ def test_ctrl_c_ends_work_that_would_not_end(call, long):
     assert run.stdout.split() == ["stopped", "True", "False"], run.stderr
 
 
+@posix_only
 def test_ctrl_c_waits_for_a_slow_worker():
     script = """
 import os, signal, threading, time

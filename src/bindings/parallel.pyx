@@ -6,6 +6,7 @@ from predvar._core.workspace cimport Workspace
 cdef extern from "threads.h" nogil:
     ctypedef void (*part_function)(void* context, int part, int thread) noexcept nogil
     void run_parts(part_function function, void* context, int n_parts, int n_threads)
+    double physical_bytes()
 
 
 cdef extern from * nogil:
@@ -22,11 +23,33 @@ cdef extern from * nogil:
 # Workspace.poll with its error left pending, to be raised once the parts have ended.
 ctypedef int (*quiet_poll)(Workspace, const char*, Py_ssize_t, Py_ssize_t) noexcept nogil
 
+ctypedef void (*count_setter)(int count) noexcept nogil
+
+cdef count_setter[8] setters
+cdef int n_setters = 0
+
+
+def limit_helpers(addresses):
+    """Have a job's threads call these C functions with 1, for BLAS that counts by thread."""
+    global n_setters
+    for index, address in enumerate(addresses[:8]):
+        setters[index] = <count_setter><size_t>address
+    n_setters = len(addresses[:8])
+
+
+def physical_memory():
+    """Return the machine's memory in bytes; on Windows, only what is free."""
+    return int(min(physical_bytes(), 2.0**62))
+
 
 cdef void run_part(void* context, int part, int thread) noexcept nogil:
     cdef Py_ssize_t item, n_done, n_items = (<Job>context).n_items
     cdef Py_ssize_t start = n_items * part // (<Job>context).n_parts
     cdef Py_ssize_t stop = n_items * (part + 1) // (<Job>context).n_parts
+    cdef int index
+    if thread > 0:
+        for index in range(n_setters):
+            setters[index](1)
     for item in range(start, stop):
         if load_flag(&(<Job>context).stopped):
             return
@@ -41,7 +64,7 @@ cdef void run_part(void* context, int part, int thread) noexcept nogil:
 
 
 cdef class Job:
-    """Each part is a fixed stretch of the items with its own sums, so threads change no result."""
+    """Each part is a fixed stretch of the items with its own sums: only their number rounds."""
 
     def __init__(self, int n_parts, int n_threads):
         self.work = Workspace()

@@ -1,3 +1,4 @@
+/* All that we ask of the operating system, on POSIX and on Windows. */
 #ifndef PREDVAR_THREADS_H
 #define PREDVAR_THREADS_H
 
@@ -6,5 +7,11 @@ typedef void (*part_function)(void *context, int part, int thread);
 /* Calls function(context, part, thread) once for every part, and waits. Each thread takes the next
    part when it is free. The caller is thread 0, and does the work of any that cannot start. */
 void run_parts(part_function function, void *context, int n_parts, int n_threads);
+
+/* From some fixed moment; never runs backwards. */
+double monotonic_seconds(void);
+
+/* In bytes: the free memory on Windows, and all of it elsewhere. */
+double physical_bytes(void);
 
 #endif

@@ -6,7 +6,10 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc, PyMem_RawRealloc
 from libc.string cimport strcmp
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+
+
+cdef extern from "threads.h" nogil:
+    double now "monotonic_seconds"()
 
 
 cdef double POLL_SECONDS = 0.05
@@ -35,12 +38,6 @@ cdef Matrix view(object array) except *:
         )
     finally:
         PyBuffer_Release(&buffer)
-
-
-cdef double now() noexcept nogil:
-    cdef timespec time
-    clock_gettime(CLOCK_MONOTONIC, &time)
-    return time.tv_sec + 1e-9 * time.tv_nsec
 
 
 cdef int out_of_memory(Py_ssize_t n_bytes) except -1 with gil:

@@ -186,6 +186,13 @@ cdef void add_products_by_kernel(Matrix past, Matrix now, Matrix out, bint lower
         )
 
 
+def moment_scratch(Series series not None, bint lagged):
+    """Return the flops of `lagged_moments`, its bytes a part and a thread, and if it uses BLAS."""
+    p, n_lags = series.n_channels, series.order if lagged else 0
+    flops = 1.0 * series.n_windows * p * p * (2 * n_lags + 1)
+    return flops, 8 * (n_lags + 1) * p * p, 8 * p * padded(series.tile_rows), p > KERNEL_CHANNELS
+
+
 def lagged_moments(Series series not None, bint lagged, bint single, int n_parts, int n_threads):
     """Return (shift, unit, row_sums, sums, products) of z = (y - shift) / unit.
 
