@@ -33,6 +33,10 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.13"
-      - uses: ./.github/actions/compiler
-      - run: pip install ".[test]"
+      - if: runner.os != 'Windows'
+        run: pip install ".[test]"
+      - if: runner.os == 'Windows'
+        run: pip install ".[test]" -Csetup-args=--vsenv
+        env:
+          CC: clang-cl
       - run: python -m pytest

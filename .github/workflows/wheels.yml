@@ -27,7 +27,6 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.13"
-      - uses: ./.github/actions/compiler
       - run: pip install "cibuildwheel==4.*"
       - run: cibuildwheel --output-dir dist # its settings are in pyproject.toml
       - uses: actions/upload-artifact@v4
