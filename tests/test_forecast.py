@@ -12,7 +12,7 @@ from statsmodels.tsa.api import VAR
 
 from predvar import PredVAR, PredVARWarning
 from predvar._model.reports import HeldOut
-from predvar._uses.forecast import forecast
+from predvar._uses.forecast import forecast_from
 from predvar._uses.likelihood import simulate
 
 
@@ -84,7 +84,8 @@ def test_held_out_errors_widen_intervals_and_never_narrow_them(model):
 
     def variance(error_variance, innovation_cov):
         held_out = HeldOut(0.0, np.zeros(2), error_variance, innovation_cov)
-        return forecast(replace(model._result().model, held_out=held_out), Y[-2:], 6, 0.9).std ** 2
+        other = replace(model._result().model, held_out=held_out)
+        return forecast_from(other, Y[-2:], 6, 0.9).std ** 2
 
     assert_allclose(variance(one_step / 2, model.innovation_cov_ / 2), own)
     assert_allclose(variance(one_step * 2, model.innovation_cov_ * 3), 3 * own - own[0])
@@ -155,3 +156,22 @@ def test_an_unstable_model_warns_and_never_returns_an_overflow():
         fitted.simulate(20_000, 0)
     with pytest.raises(ValueError, match="overflows at step"):
         fitted.forecast(rows, 9000)
+
+
+def test_growth_warns_only_where_it_matters():
+    rows = 1.05 ** np.arange(150)[:, None] + np.random.default_rng(0).standard_normal((150, 1))
+    fitted = PredVAR(1, 1).fit(rows)
+    assert fitted.forecast(rows, 3).mean.max() < 1.2 * rows.max()
+    with pytest.warns(PredVARWarning, match=r"unstable \(its largest root is 1\.0[45]"):
+        fitted.forecast(rows, 30)
+
+
+def test_a_stable_model_that_amplifies_an_outlier_warns():
+    # A flag that first moves in the last rows gets huge coefficients, from a single window.
+    rows = np.c_[planted(2000, 4), np.r_[np.zeros(1998), 1, 1]]
+    coefs = np.diag([0.5, 0.5, 0.5])
+    fitted = PredVAR(3, 1).fit(rows)._result().model
+    flag = np.abs(fitted.standard_loadings[-1]).argmax()
+    coefs[flag - 1, flag] = 1
+    with pytest.warns(PredVARWarning, match="forecast is unstable: it swings"):
+        forecast_from(replace(fitted, coefs=coefs[None]), rows[-1:], 5, 0.9)

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 from predvar import NotFittedError, PredVAR
-from predvar._estimators.attributes import FittedAttributes
+from predvar._estimators.fitted import Fitted
 
-ATTRIBUTES = [name for name in vars(FittedAttributes) if not name.startswith("_")]
+ATTRIBUTES = [name for name in vars(Fitted) if name.endswith("_") and not name.startswith("_")]
 
 
 def draw(rows, channels, seed=0):
@@ -121,7 +121,7 @@ def test_nan_appears_only_where_a_gap_reaches(model, n, cells):
     assert_allclose(model.predict(rows[:n]), predicted)
 
 
-def test_blocks_shorter_than_the_order_change_nothing(monkeypatch, model):
+def test_the_shortest_blocks_change_nothing(monkeypatch, model):
     import pandas as pd
 
     rows = Y.copy()
@@ -130,8 +130,7 @@ def test_blocks_shorter_than_the_order_change_nothing(monkeypatch, model):
     frame = pd.DataFrame(rows, index=pd.to_timedelta(seconds, "s"))
     runs = np.split(rows, [100, 101, 303])
     expected = np.vstack([by_hand(model, run) for run in runs]), model.score(runs)
-    monkeypatch.setattr("predvar._input.arrays._BLOCK_CELLS", 1)
-    monkeypatch.setattr("predvar._input.arrays._MIN_BLOCK_ROWS", 2)
+    monkeypatch.setattr("predvar._model.filter._BLOCK_CELLS", 1)
     assert_allclose(model.predict(frame), expected[0])
     assert model.score(frame) == pytest.approx(expected[1])
 

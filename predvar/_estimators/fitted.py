@@ -1,26 +1,25 @@
-"""What a fitted estimator does with data: transform, predict, forecast, score and simulate."""
+"""All that a fitted estimator offers. Each method checks its arguments and calls one use."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from predvar._estimators.attributes import FittedAttributes
+from predvar._estimators.attributes import attribute, read_only
 from predvar._estimators.protocol import output_container
-from predvar._input.arrays import (
-    Table,
-    is_dask,
-    read_table,
-    refuse_bad_cells,
-    split_runs,
-)
-from predvar._input.chunks import checked
+from predvar._input.arrays import Table, split_runs
 from predvar._input.frames import list_names
-from predvar._input.rows import read_run
-from predvar._input.settings import check_count
-from predvar._uses import lazy, likelihood, predict
-from predvar._uses.forecast import Forecast, forecast
+from predvar._input.rows import Rows, read_rows
+from predvar._input.settings import check_choice, check_count
+from predvar._model import static
+from predvar._model.model import Fit, Model
+from predvar._uses import dynamics, likelihood, predict
+from predvar._uses.forecast import forecast
+from predvar._uses.inference import Inference, infer
+from predvar._uses.summary import summarise
+from predvar._uses.whiteness import WhitenessTest, whiteness_test
 
 
 def check_level(level: Any) -> float:
@@ -35,54 +34,96 @@ def each_run(Y: Any, function: Callable[[Any, int | None], Any]) -> Any:
     return function(Y, None) if runs is None else [function(r, i) for i, r in enumerate(runs)]
 
 
-class FittedMethods(FittedAttributes):
-    """Each method takes Y as `fit` does: an array, memmap, frame, Dask array or list of runs."""
+class Fitted:
+    """A model of p channels, l latent variables and order s, in the data's units."""
 
     missing: str
+    _names: tuple | None = None
+    _columns: Any = None  # the labels as they were given, where the names do not say it all
+    _n_channels: int | None = None
 
     if TYPE_CHECKING:
 
         def fit(self, Y: Any, y: Any = None) -> Any: ...
+        def _result(self) -> Fit: ...
+
+    mean_ = attribute("model.mean", "(p,) The mean of each channel.")
+    scale_ = attribute("model.scale", "(p,) Each channel's standard deviation; 0 if constant.")
+    loadings_ = attribute("model.loadings", "(p, l) P: how the latent variables show in channels.")
+    weights_ = attribute("model.weights", "(p, l) R: v = R'(y - mean), and R'P = I.")
+    coefs_ = attribute("model.coefs", "(s, l, l) B_1 to B_s: v_k = sum_j B_j v_(k-j) + eps_k.")
+    innovation_cov_ = attribute("model.innovation_cov", "(l, l) Sigma_eps, the covariance of eps.")
+    predictability_ = attribute(
+        "model.predictability", "(l,) The one-step R^2 of each latent variable in training."
+    )
+    noise_cov_ = attribute(
+        lambda fit: static.noise_cov(fit.model),
+        "(p, p) Sigma_e, the covariance of the one-step errors; computed when first read.",
+    )
+    static_loadings_ = attribute(
+        lambda fit: static.static_bases(fit.model)[0],
+        "(p, p - l) P-bar, the loadings of the static noise; computed when first read.",
+    )
+    static_weights_ = attribute(
+        lambda fit: static.static_bases(fit.model)[1],
+        "(p, p - l) R-bar, with [R R-bar]'[P P-bar] = I; computed when first read.",
+    )
+    static_cov_ = attribute(
+        lambda fit: static.static_bases(fit.model)[2],
+        "(p - l, p - l) The covariance of R-bar'(y - mean); computed when first read.",
+    )
+    n_components_ = attribute("model.n_components", "l, or 0 if no dynamics were found.")
+    order_ = attribute("model.order", "s, the number of lags, or 0 if no dynamics were found.")
+    rank_ = attribute("model.covariance.rank", "In how many directions the channels may vary.")
+    n_windows_ = attribute("model.n_windows", "N, the training rows that followed s known ones.")
+    shrinkage_ = attribute("shrinkage", "The shrinkage that the fit used.")
+    n_iter_ = attribute("n_iter", "The number of iterations that the solver took.")
+    converged_ = attribute("converged", "Whether the solver met its tolerance.")
+    objective_ = attribute(
+        "model.objective", "log det Sigma_eps; for one size and one data set, lower is likelier."
+    )
+    selection_ = attribute(
+        lambda fit: deepcopy(fit.selection),
+        "The scores of the sizes that were tried; None if both sizes were given.",
+    )
+    held_out_score_ = attribute(
+        lambda fit: getattr(fit.model.held_out, "score", None),
+        "`score` on rows that the fit held out; None if it held out none.",
+    )
+    held_out_predictability_ = attribute(
+        lambda fit: getattr(fit.model.held_out, "predictability", None),
+        "(l,) `predictability_` on rows that the fit held out; None if it held out none.",
+    )
+
+    @property
+    def n_features_in_(self) -> int:
+        """p, the number of channels."""
+        # Known from the first chunk on, so a stream need not be solved for it.
+        return self._n_channels or self._model().n_channels
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """(p,) The channel names; absent unless the training data was a frame."""
+        if self.n_features_in_ and self._names is None:
+            raise AttributeError("There are no feature_names_in_: the model was fitted to arrays.")
+        return read_only(np.array(self._names, dtype=object))
 
     def transform(self, Y: Any) -> Any:
-        """Return the latent series v = R'(y - mean), row for row with Y.
+        """Return the latent series v = R'(y - mean), of shape (n, n_components_).
 
-        Parameters
-        ----------
-        Y : array, frame or Dask array of shape (n, n_channels), or a list of them
-
-        Returns
-        -------
-        The same kind as Y, of shape (n, n_components_)
-            With missing="drop", a row of Y that has a gap gives a row of NaN.
+        Here and in every method, Y is of shape (n, n_channels) and of any kind that `fit` takes,
+        and results are of that kind. With missing="drop", a row with a gap gives a row of NaN.
 
         Examples
         --------
-        >>> import numpy as np
-        >>> from predvar import PredVAR
-        >>> Y = np.random.default_rng(0).standard_normal((500, 4)).cumsum(axis=0)
-        >>> PredVAR(2, 1).fit(Y).transform(Y).shape
-        (500, 2)
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
+        >>> PredVAR(2, 2).fit(Y).transform(Y).shape
+        (2000, 2)
         """
-        model, names = self._result().model, self._latent_names()
-        container = output_container(self)
-
-        def one(Y: Any, run: int | None) -> Any:
-            # A latent row depends on no other row, so jumps in time deserve no warning here.
-            values, labels, _ = self._read(Y, run, jumps="drop")
-            if is_dask(values):
-                if container != "default":
-                    raise ValueError(
-                        f"A {container} result would gather the Dask array. Call "
-                        "set_output(transform='default') to get a lazy one."
-                    )
-                return lazy.map_rows(predict.latent, model, values, history=0, width=len(names))
-            latent = predict.latent(model, values)
-            if container != "default":
-                return _contain(container, latent, names, getattr(labels, "index", None))
-            return latent if labels is None else labels.wrap(latent, names)
-
-        return each_run(Y, one)
+        # A latent row depends on no other row, so jumps in time deserve no warning here.
+        model, rows = self._model(), self._rows(Y, jumps="drop")
+        return predict.transform(model, rows, self._latent_names(), output_container(self))
 
     def fit_transform(self, Y: Any, y: Any = None) -> Any:
         """Fit to Y, and return its latent series. `y` is ignored."""
@@ -91,72 +132,59 @@ class FittedMethods(FittedAttributes):
     def inverse_transform(self, V: Any) -> Any:
         """Return mean + P v: the channels that a latent series gives, without the static noise.
 
-        Parameters
-        ----------
-        V : array, frame or Dask array of shape (n, n_components_), or a list of them
-            A frame's columns are matched to `get_feature_names_out()`. NaN passes through.
-
-        Returns
-        -------
-        The same kind as V, of shape (n, n_channels)
+        V has shape (n, n_components_), and the result (n, n_channels). A frame's columns are
+        matched to `get_feature_names_out()`. NaN passes through.
         """
-        model, latent_names = self._result().model, self._latent_names()
-
-        def one(V: Any, run: int | None) -> Any:
-            table = read_run(V, run, "drop", latent_names, model.n_components)
-            values = _checked(table.values, run, "drop", latent_names)
-            if is_dask(values):
-                width = model.n_channels
-                return lazy.map_rows(predict.reconstruct, model, values, history=0, width=width)
-            rows = predict.reconstruct(model, values)
-            names = self._names or range(model.n_channels)
-            return rows if table.labels is None else table.labels.wrap(rows, names)
-
-        return each_run(V, one)
+        model = self._model()
+        rows = read_rows(V, "drop", self._latent_names(), model.n_components)
+        names = self._names or range(model.n_channels)
+        return predict.inverse_transform(model, rows, names, self._columns)
 
     def predict(self, Y: Any) -> Any:
-        """Predict each row of Y from the `order_` rows before it.
+        """Predict each row of Y from the `order_` rows before it; the result has Y's shape.
 
-        Parameters
-        ----------
-        Y : array, frame or Dask array of shape (n, n_channels), or a list of them
-
-        Returns
-        -------
-        The same kind and shape as Y
-            The first `order_` rows of a run are NaN. With missing="drop", so are the `order_`
-            rows after a gap or a jump in time; the row with the gap is itself predicted.
+        The first `order_` rows of a run are NaN. With missing="drop", so are the `order_` rows
+        after a gap or a jump in time; the row with the gap is itself predicted.
 
         Examples
         --------
         >>> import numpy as np
-        >>> from predvar import PredVAR
-        >>> Y = np.random.default_rng(0).standard_normal((500, 4)).cumsum(axis=0)
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
         >>> np.isnan(PredVAR(2, 2).fit(Y).predict(Y))[:4, 0].tolist()
         [True, True, False, False]
         """
-        model = self._result().model
+        return predict.predict(self._model(), self._rows(Y))
 
-        def one(Y: Any, run: int | None) -> Any:
-            values, labels, breaks = self._read(Y, run)
-            if is_dask(values):
-                history, width = model.order, model.n_channels
-                return lazy.map_rows(predict.predict, model, values, history=history, width=width)
-            rows = predict.predict(model, values, breaks)
-            return rows if labels is None else labels.wrap(rows)
+    def decompose(self, Y: Any) -> Any:
+        """Split Y into its `dynamic` part, mean + P R'(y - mean), and the `static` rest.
 
-        return each_run(Y, one)
+        The result is a `Decomposition` of two tables of Y's shape, or a list with one for each
+        run. With missing="drop", a row with a gap gives rows of NaN.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
+        >>> dynamic, static = PredVAR(2, 2).fit(Y).decompose(Y)
+        >>> np.allclose(dynamic + static, Y)
+        True
+        """
+        return predict.decompose(self._model(), self._rows(Y, jumps="drop"))
 
     def forecast(self, Y: Any, steps: int, level: float = 0.95) -> Any:
         """Forecast the rows that follow Y, with an interval for each value.
 
+        Only the latent variables are forecast, and the static part by its mean. Where channels
+        have a past of their own or seasons, as most real ones do, `predvar.Forecaster` does better.
         The intervals are Gaussian and take the parameters as known. If the fit held rows out,
-        they are at least as wide as the errors on those rows imply.
+        they are at least as wide as the errors on those rows imply. An unstable forecast warns.
 
         Parameters
         ----------
-        Y : array, frame or Dask array of shape (n, n_channels), or a list of them
-            Only its last `order_` rows are used, and they must have no gap.
+        Y : data of shape (n, n_channels)
+            Only its last `order_` rows are read, and they must have no gap.
         steps : int
             How many rows to forecast.
         level : float, default 0.95
@@ -170,27 +198,14 @@ class FittedMethods(FittedAttributes):
 
         Examples
         --------
-        >>> import numpy as np
-        >>> from predvar import PredVAR
-        >>> Y = np.random.default_rng(0).standard_normal((500, 4)).cumsum(axis=0)
-        >>> ahead = PredVAR(2, 1).fit(Y).forecast(Y, steps=10, level=0.9)
-        >>> ahead.mean.shape, bool((ahead.lower < ahead.upper).all())
-        ((10, 4), True)
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
+        >>> PredVAR(2, 2).fit(Y).forecast(Y, steps=10, level=0.9).upper.shape
+        (10, 8)
         """
-        model, steps = self._result().model, check_count("steps", steps)
-        level = check_level(level)
-
-        def one(Y: Any, run: int | None) -> Forecast:
-            table = read_run(Y, run, self.missing, self._names, model.n_channels)
-            last_rows = _last_rows(table, model.order, run, self._names)
-            result = forecast(model, last_rows, steps, level)
-            if table.labels is None:
-                return result
-            tables = result.mean, result.lower, result.upper, result.std
-            mean, lower, upper, std = map(table.labels.wrap_future, tables)
-            return Forecast(mean, lower, upper, result.level, std)
-
-        return each_run(Y, one)
+        model, steps, level = self._model(), check_count("steps", steps), check_level(level)
+        rows = read_rows(Y, "drop", self._names, model.n_channels, jumps=self.missing)
+        return forecast(model, rows, steps, level)
 
     def score(self, Y: Any, y: Any = None) -> float:
         """Return the one-step R^2 over standardised channels.
@@ -199,10 +214,7 @@ class FittedMethods(FittedAttributes):
         training mean and in training standard deviations. So predicting that mean scores 0, and
         channels that were constant in training do not count. `y` is ignored.
         """
-        _, errors, deviations = self._total(predict.squared_errors, Y)
-        if deviations == 0:
-            return 0.0 if errors == 0 else -np.inf
-        return float(1 - errors / deviations)
+        return predict.score(self._model(), self._rows(Y))
 
     def log_likelihood(self, Y: Any) -> float:
         """Return the Gaussian log-likelihood of Y, summed over the rows that can be predicted.
@@ -211,30 +223,147 @@ class FittedMethods(FittedAttributes):
         If `rank_` is below the number of channels, it is the density within the directions that
         varied in training, with a pseudo-determinant; movement outside them is not scored.
         """
-        n_windows, distance = self._total(likelihood.squared_distances, Y)
-        return likelihood.log_likelihood(self._result().model, n_windows, distance)
+        return likelihood.log_likelihood(self._model(), self._rows(Y))
 
     def simulate(self, n: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
-        """Draw a Gaussian series from the model, stationary from its first row.
+        """Draw a Gaussian series of shape (n, n_channels), stationary from its first row.
 
-        An unstable model has no stationary distribution. It warns, and starts from the
-        distribution of the training data.
+        `seed` fixes the draw. An unstable model has no stationary distribution: it warns, and
+        starts from the distribution of the training data.
+        """
+        model, n = self._model(), check_count("n", n)
+        seed = check_count("seed", seed, least=0) if isinstance(seed, Real) else seed
+        return likelihood.simulate(model, n, np.random.default_rng(seed))
+
+    def summary(self, top: int = 4) -> str:
+        """Describe the fit: sizes, convergence, latent variables and coefficients with errors.
+
+        `top` channels and coefficients are listed for each latent variable. Without names, the
+        channels are y0, y1 and so on, by column.
+        """
+        return summarise(self._result(), type(self).__name__, self._names, check_count("top", top))
+
+    def roots(self) -> dynamics.Roots:
+        """Return the modes of the latent VAR: how fast each decays, and its period in rows.
+
+        The `values`, `modulus` and `period` have shape (order_ * n_components_,), and `stable`
+        says whether every mode decays.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from predvar import PredVAR
+        >>> Y = np.random.default_rng(0).standard_normal((2000, 3))
+        >>> Y[:, 0] += 50 * np.sin(2 * np.pi * np.arange(2000) / 12)
+        >>> round(float(PredVAR(1, 2).fit(Y).roots().period[0]))
+        12
+        """
+        return dynamics.roots(self._model().coefs)
+
+    def impulse_response(self, steps: int = 10, shock: str = "latent") -> np.ndarray:
+        """Return how each channel moves, in its own units, 0 to `steps` rows after a shock.
 
         Parameters
         ----------
-        n : int
-            The number of rows.
-        seed : int, numpy.random.Generator or None
-            Fixes the draw.
+        steps : int, default 10
+        shock : {"latent", "unit", "orthogonal"}, default "latent"
+            "latent" is one standard deviation of each latent innovation; DiCCA's are first made
+            uncorrelated, in their order. "unit" is an error of 1 in each channel alone.
+            "orthogonal" is one standard deviation of the part of each channel's error that the
+            channels before it do not explain.
 
         Returns
         -------
-        ndarray of shape (n, n_channels)
+        ndarray of shape (steps + 1, n_channels, n_shocks)
+            There are `n_components_` latent shocks, and n_channels of the other kinds.
         """
-        model, n = self._result().model, check_count("n", n)
-        if isinstance(seed, Real):
-            seed = check_count("seed", seed, least=0)
-        return likelihood.simulate(model, n, np.random.default_rng(seed))
+        check_choice("shock", shock, ("latent", "unit", "orthogonal"))
+        return dynamics.impulse_response(self._model(), check_count("steps", steps, 0), shock)
+
+    def variance_decomposition(self, steps: int = 10, shock: str = "latent") -> np.ndarray:
+        """Return each shock's share of the forecast error variance, 1 to `steps` rows ahead.
+
+        Parameters
+        ----------
+        steps : int, default 10
+        shock : {"latent", "orthogonal"}, default "latent"
+            As in `impulse_response`. After the latent shocks comes a last share, of static noise.
+
+        Returns
+        -------
+        ndarray of shape (steps, n_channels, n_components_ + 1 or n_channels)
+            It sums to 1 along the last axis. A constant channel has no error, and gives NaN.
+        """
+        check_choice("shock", shock, ("latent", "orthogonal"))
+        return dynamics.variance_decomposition(self._model(), check_count("steps", steps), shock)
+
+    def whiteness_test(
+        self, Y: Any, lags: int | None = None, *, adjusted: bool = True, held_out: bool = False
+    ) -> WhitenessTest:
+        """Test whether the one-step errors on Y still hold dynamics, and in which part.
+
+        The whole static part is tested if it has at most 500 directions, and there are ten rows
+        for each. Otherwise only about sqrt(n) / 2 directions of largest variance are.
+
+        Parameters
+        ----------
+        Y : data of shape (n, n_channels)
+        lags : int, optional
+            Autocorrelations up to this lag are tested. The default is `order_` + 10.
+        adjusted : bool, default True
+            Use the Ljung-Box weights, which keep the level right with many channels.
+        held_out : bool, default False
+            Y was not used in the fit, so the parameters cost no degrees of freedom.
+
+        Returns
+        -------
+        WhitenessTest
+            The `statistic`, `df` and `p_value` of the whole error, and the same for its `latent`
+            and `static` parts.
+
+        Examples
+        --------
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 3, 2)
+        >>> PredVAR(2, 2).fit(Y).whiteness_test(Y).static.p_value < 0.01  # one is missing
+        True
+        """
+        model = self._model()
+        lags = model.order + 10 if lags is None else check_count("lags", lags)
+        return whiteness_test(model, self._rows(Y), lags, adjusted, held_out)
+
+    def inference(self, level: float = 0.95) -> Inference:
+        """Return standard errors and Gaussian intervals of `coefs_` and `loadings_`.
+
+        They take the latent series as given, and so leave out the uncertainty of `weights_`. On
+        new data the latent basis turns, and `loadings_` moves far more than these errors say.
+        For intervals that cover at their `level`, use `bootstrap`.
+
+        Examples
+        --------
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 3)
+        >>> result = PredVAR(2, 3).fit(Y).inference(level=0.9)
+        >>> result.coefs.std_error.shape, result.loadings.lower.shape
+        ((3, 2, 2), (8, 2))
+        """
+        return infer(self._model(), check_level(level))
+
+    def var_coefs(self) -> np.ndarray:
+        """Return A_j = P B_j R', of shape (order_, n_channels, n_channels).
+
+        They write the model as a VAR: y_k - mean = sum_j A_j (y_(k-j) - mean) + e_k.
+        """
+        static.require_squares(model := self._model(), model.order, "var_coefs()")
+        return model.loadings @ model.coefs @ model.weights.T
+
+    def projector(self) -> np.ndarray:
+        """Return P R', of shape (n_channels, n_channels).
+
+        It projects y - mean onto the dynamic subspace, along the static one.
+        """
+        static.require_squares(model := self._model(), 1, "projector()")
+        return model.loadings @ model.weights.T
 
     def get_feature_names_out(self, input_features: Sequence | None = None) -> np.ndarray:
         """Return the names of the latent variables: "v1", "v2" and so on.
@@ -255,74 +384,25 @@ class FittedMethods(FittedAttributes):
                 )
         return np.array(names, dtype=object)
 
+    def _model(self) -> Model:
+        return self._result().model
+
     def _latent_names(self) -> tuple[str, ...]:
         return tuple(f"v{i + 1}" for i in range(self.n_components_))
 
+    def _rows(self, Y: Any, jumps: str | None = None) -> Rows:
+        return read_rows(Y, self.missing, self._names, self.n_features_in_, jumps=jumps)
+
     def _read(self, Y: Any, run: int | None, jumps: str | None = None) -> Table:
         """Read one run of the training channels, and refuse its bad cells."""
+        from predvar._input.arrays import is_dask, refuse_bad_cells
+        from predvar._input.chunks import checked
+        from predvar._input.rows import read_run
+
         table = read_run(Y, run, jumps or self.missing, self._names, self.n_features_in_)
         names = self._names if table.labels is None else table.labels.names
-        return table._replace(values=_checked(table.values, run, self.missing, names))
-
-    def _total(self, function: Callable[..., np.ndarray], Y: Any) -> np.ndarray:
-        """Add up over the runs some sums over windows, of which the first is their count."""
-        model = self._result().model
-
-        def one(Y: Any, run: int | None) -> np.ndarray:
-            values, _, breaks = self._read(Y, run)
-            if is_dask(values):
-                return lazy.sum_windows(function, model, values)
-            return function(model, values, breaks)
-
-        sums = np.atleast_2d(each_run(Y, one)).sum(axis=0)
-        if sums[0] == 0:
-            raise ValueError(
-                f"There is no row to score: at order {model.order} that takes {model.order + 1} "
-                "consecutive rows without a gap. Pass a longer series."
-            )
-        return sums
-
-
-def _checked(values: Any, run: int | None, missing: str, names: tuple | None) -> Any:
-    if is_dask(values):
-        return checked(values, missing=missing, names=names, run=run)
-    refuse_bad_cells(values, missing=missing, names=names, run=run)
-    return values
-
-
-def _last_rows(table: Table, order: int, run: int | None, names: tuple | None) -> np.ndarray:
-    """Return the rows that a forecast starts from, and read no others."""
-    values, labels, breaks = table
-    first = len(values) - order
-    need = f"A forecast starts from the last {order} row{'s' * (order != 1)} of "
-    need += "the data" if run is None else f"run {run}"
-    if first < 0:
-        raise ValueError(f"{need}, but there are only {len(values)}. Pass a longer series.")
-    if breaks is not None and breaks[-1] > first:
-        raise ValueError(
-            f"{need}, but time jumps before row {breaks[-1]}. Fill the jump, or cut the data "
-            "off before it."
-        )
-    rows: Any = values[first:]
-    if is_dask(rows):
-        rows = read_table(rows.compute(), missing="drop", allow_empty=True).values
-    names = names if labels is None else labels.names
-    refuse_bad_cells(rows, missing="drop", names=names, run=run, first_row=first)
-    if (gaps := np.argwhere(np.isnan(rows))).size:
-        row, column = gaps[0].tolist()
-        raise ValueError(
-            f"{need}, but row {first + row}, column {names[column] if names else column!r} is "
-            "missing (NaN, null or masked). Fill it, or cut the data off before it."
-        )
-    return rows
-
-
-def _contain(library: str, latent: np.ndarray, names: tuple, index: Any) -> Any:
-    """Return the frame that `set_output` asked for."""
-    if library == "pandas":
-        import pandas as pd
-
-        return pd.DataFrame(latent, index=index, columns=list(names), copy=False)
-    import polars as pl
-
-    return pl.DataFrame(latent, schema=list(names), orient="row")
+        if is_dask(table.values):
+            values = checked(table.values, missing=self.missing, names=names, run=run)
+            return table._replace(values=values)
+        refuse_bad_cells(table.values, missing=self.missing, names=names, run=run)
+        return table

@@ -16,7 +16,7 @@ from predvar._threads import one_blas_thread, share_out
 T = TypeVar("T")
 
 _SAFE_LEVEL = 100  # a mean within this many standard deviations costs no digits that matter
-_BLOCK_ROWS = 1 << 15  # enough to share among threads, while their latent series stay small
+_BLOCK_CELLS = 1 << 19  # of a block's results: 4 MB, and rows enough to share among threads
 
 
 class BadCellError(ValueError):
@@ -105,9 +105,10 @@ class Filter:
 
     def blocks(self, values: np.ndarray, history: int = 0) -> Iterator[tuple["Filtered", int]]:
         """Yield long unbroken rows in parts, each with the count of earlier rows it repeats."""
-        for first in range(0, len(values), _BLOCK_ROWS):
-            top = max(first - self.order - history, 0)
-            yield self(values[top : first + _BLOCK_ROWS]), first - top
+        reach = self.order + history
+        step = reach + 1 + _BLOCK_CELLS // (len(self.weights) + 16)  # 16 for sums and masks
+        for first in range(0, len(values), step):
+            yield self(values[max(first - reach, 0) : first + step]), min(reach, first)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from predvar._model.filter import taps_of
 from predvar._model.model import Model
 from predvar._model.static import require_squares, static_variance, varying_bases
 
@@ -53,7 +54,7 @@ def roots(coefs: np.ndarray) -> Roots:
 def moving_average(coefs: np.ndarray, steps: int) -> np.ndarray:
     """Return Phi_0 to Phi_(steps-1), where v_k = sum_h Phi_h eps_(k-h)."""
     order, dim, _ = coefs.shape
-    oldest_first = coefs[::-1].transpose(1, 0, 2).reshape(dim, order * dim)
+    oldest_first = taps_of(coefs).T
     terms = np.zeros((order + steps, dim, dim))
     terms[order] = np.eye(dim)
     for step in range(1, steps):

@@ -5,10 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from predvar._errors import PredVARWarning, warn
+from predvar._input.arrays import refuse_bad_cells
+from predvar._input.chunks import readable
+from predvar._input.rows import Rows
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
-from predvar._uses.dynamics import moving_average
+from predvar._uses.dynamics import moving_average, roots
 from predvar._uses.predict import latent, reconstruct, run_forward
+
+_USUAL = 3  # standard deviations from the mean, within which any forecast is unremarkable
+_OUTLYING = 10  # and beyond which the training data, whatever its law, had at most 1% of its rows
+_GROWTH = 2  # the factor by which a forecast, or its error, may outgrow the data without a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +44,46 @@ class Forecast:
     std: Any
 
 
-def forecast(model: Model, last_rows: np.ndarray, steps: int, level: float) -> Forecast:
+def forecast(model: Model, rows: Rows, steps: int, level: float) -> Any:
+    results = []
+    for index, labels in enumerate(rows.labels):
+        result = forecast_from(model, _last_rows(rows, index, model.order), steps, level)
+        if labels is not None:
+            tables = result.mean, result.lower, result.upper, result.std
+            mean, lower, upper, std = map(labels.wrap_future, tables)
+            result = Forecast(mean, lower, upper, level, std)
+        results.append(result)
+    return rows.like_input(results)
+
+
+def _last_rows(rows: Rows, index: int, order: int) -> np.ndarray:
+    """Return the rows that a forecast starts from, and read no others."""
+    _, start, stop = max(span for span in rows.spans if span[0] == index)
+    first, labels = stop - order, rows.labels[index]
+    given_row = int if labels is None else labels.given_row
+    need = f"A forecast starts from the last {order} row{'s' * (order != 1)} of "
+    need += f"run {index}" if rows.listed else "the data"
+    if first < 0:
+        raise ValueError(f"{need}, but there are only {stop}. Pass a longer series.")
+    if start > first:
+        raise ValueError(
+            f"{need}, but time jumps before row {given_row(start)}. Fill the jump, or cut the "
+            "data off before it."
+        )
+    last, names = readable(np.asarray(rows.runs[index][first:])), rows.names
+    run = index if rows.listed else None
+    refuse_bad_cells(last, missing="drop", names=names, run=run, first_row=first, labels=labels)
+    if (gaps := np.argwhere(np.isnan(last))).size:
+        row, column = gaps[0].tolist()
+        raise ValueError(
+            f"{need}, but row {given_row(first + row)}, column "
+            f"{names[column] if names else column!r} is missing (NaN, null or masked). Fill it, "
+            "cut the data off before it, or set missing='fill'."
+        )
+    return last
+
+
+def forecast_from(model: Model, last_rows: np.ndarray, steps: int, level: float) -> Forecast:
     """Forecast from the last `order` rows of a series, which have no gaps."""
     from scipy.special import ndtri
 
@@ -54,7 +101,31 @@ def forecast(model: Model, last_rows: np.ndarray, steps: int, level: float) -> F
             f"The forecast overflows at step {finite.argmin() + 1}, as that of an unstable model "
             "must (see roots()). Ask for fewer steps, or remove the trend and fit again."
         )
+    _report_growth(model, last_rows, mean, std)
     return Forecast(mean, lower, upper, level, std)
+
+
+def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
+    """Warn of an explosion. Decaying modes can make one too, from rows unlike the training's."""
+    start = np.abs((last_rows - model.mean) * model.inverse_scale).max(axis=0, initial=_USUAL)
+    reach = np.abs((mean - model.mean) * model.inverse_scale).max(axis=0)
+    spread, strays = (std[-1] * model.inverse_scale).max(), reach > _GROWTH * start
+    if not model.order or not (strays.any() or spread > _GROWTH):
+        return
+    if (modulus := roots(model.coefs).modulus[0]) >= 1:
+        warn(
+            f"The model is unstable (its largest root is {modulus:.4g}), so within {len(mean)} "
+            f"steps the forecast or its error grows to {max(reach.max(), spread):.3g} standard "
+            "deviations. Ask for fewer steps, or remove trends and outliers and fit again.",
+            PredVARWarning,
+        )
+    elif strays.any() and start.max() > _OUTLYING:
+        warn(
+            f"The forecast is unstable: it swings {reach[strays].max():.3g} standard deviations "
+            "from the mean, because the model amplifies last rows that are unlike its training "
+            "data. Look there for an outlier, or for a channel that seldom moves.",
+            PredVARWarning,
+        )
 
 
 def _error_variance(model: Model, steps: int) -> np.ndarray:

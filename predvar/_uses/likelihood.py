@@ -5,31 +5,25 @@ from scipy import linalg
 
 from predvar._errors import PredVARWarning, warn
 from predvar._input.arrays import row_blocks
+from predvar._input.rows import Rows
+from predvar._model.filter import Filter, Filtered
 from predvar._model.model import Model
-from predvar._model.static import draw_static, static_norm, white_static
+from predvar._model.static import draw_static, static_norm
 from predvar._uses.dynamics import companion
-from predvar._uses.predict import complete_windows, reconstruct, run_forward
+from predvar._uses.predict import reconstruct, run_forward, total
 
 _EPS = np.finfo(float).eps
 
 
-def squared_distances(
-    model: Model, values: np.ndarray, breaks: np.ndarray | None = None
-) -> np.ndarray:
-    """Return the count of windows, and the sum of e' Sigma_e^-1 e over their one-step errors."""
-    inverse_root = _roots(model.innovation_cov)[1]
-    sums = np.zeros(2)
-    for rows, now, predicted in complete_windows(model, values, breaks):
-        # The innovation and the static part are independent, so their distances add.
-        dynamic, static = (now - predicted) @ inverse_root.T, white_static(model, rows)
-        sums += len(rows), np.vdot(dynamic, dynamic) + np.vdot(static, static)
-    return sums
-
-
-def log_likelihood(model: Model, n_windows: float, distance: float) -> float:
-    """Return the Gaussian log-likelihood from the totals of `squared_distances`."""
+def log_likelihood(model: Model, rows: Rows) -> float:
+    n_windows, dynamic, static = total(rows, Filter(model, rows.missing, "static"), _distances)
     constant = model.covariance.rank * np.log(2 * np.pi) + static_norm(model)[1]
-    return float(-(n_windows * constant + distance) / 2)
+    return float(-(n_windows * constant + dynamic + static) / 2)
+
+
+def _distances(found: Filtered) -> list:
+    # The innovation and the static part are independent, so their distances add.
+    return [np.einsum("ij,ij->i", found.innovations, found.innovations), found.norms]
 
 
 def simulate(model: Model, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -64,13 +58,13 @@ def _start_root(model: Model) -> np.ndarray:
     basis, inverse = _roots(model.lag_cov)
     power = inverse @ companion(model.coefs) @ basis
     shock = inverse[:, : model.n_components] @ _roots(model.innovation_cov)[0]
-    total = shock @ shock.T
+    sums = shock @ shock.T
     for _ in range(60):  # each turn doubles the number of terms in sum_k A^k Q A'^k
-        total += power @ total @ power.T
+        sums += power @ sums @ power.T
         power = power @ power
         size_left = np.abs(power).max()
         if size_left < _EPS:
-            return basis @ _roots(total)[0]
+            return basis @ _roots(sums)[0]
         if size_left > 1 / _EPS:
             break
     warn(

@@ -1,128 +1,159 @@
-"""Latent series and one-step predictions of plain arrays, computed a block of rows at a time."""
+"""Latent series, one-step predictions and their score."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._input.arrays import row_blocks
+from predvar._core import residual_filter as kernel
+from predvar._input.chunks import Stretch
+from predvar._input.rows import Rows
+from predvar._model.filter import BadCellError, Filter, Filtered, expand, plain, taps_of
 from predvar._model.model import Model
 
 
-class Windows(NamedTuple):
-    """The newest rows of some windows that touch no gap."""
+class Decomposition(NamedTuple):
+    """Two tables that add up to the data; `dynamic` carries the mean."""
 
-    standardised: np.ndarray  # (n, p), with 0 for the constant channels
-    latent: np.ndarray  # v (n, l)
-    predicted: np.ndarray  # v-hat (n, l)
+    dynamic: Any
+    static: Any
+
+
+@contextmanager
+def naming_bad_cells(rows: Rows) -> Iterator[None]:
+    """Clean data is never scanned: the filter shows that a bad cell exists, and this finds it."""
+    try:
+        yield
+        return
+    except BadCellError as error:
+        message = str(error)
+    rows.refuse_bad_cells()
+    raise ValueError(message)
+
+
+def wrapped(rows: Rows, results: list, *names: Any) -> list:
+    """Give each run's result the labels that the run had."""
+    pairs = zip(results, rows.labels, strict=True)
+    return [result if labels is None else labels.wrap(result, *names) for result, labels in pairs]
+
+
+def _map(rows: Rows, history: int, width: int, function: Callable, *args: Any) -> list:
+    with naming_bad_cells(rows):
+        return rows.map(partial(function, *args), history, width)
+
+
+def transform(model: Model, rows: Rows, names: tuple, container: str) -> Any:
+    """Return the latent series, in the `container` that scikit-learn's `set_output` chose."""
+    series = _map(rows, 0, len(names), _latent, Filter(model, rows.missing))
+    if container == "default":
+        return rows.like_input(wrapped(rows, series, names))
+    return rows.like_input([*map(partial(_contain, container, names), series, rows.labels)])
+
+
+def _latent(through: Filter, values: np.ndarray, _: Any) -> np.ndarray:
+    return through(values).latent
+
+
+def _contain(library: str, names: tuple, series: Any, labels: Any) -> Any:
+    if not isinstance(series, np.ndarray):
+        raise ValueError(
+            f"A {library} result would gather the Dask array. Call "
+            "set_output(transform='default') to get a lazy one."
+        )
+    if library == "pandas":
+        import pandas as pd
+
+        return pd.DataFrame(series, getattr(labels, "index", None), list(names), copy=False)
+    import polars as pl
+
+    return pl.DataFrame(series, schema=list(names), orient="row")
+
+
+def inverse_transform(model: Model, rows: Rows, names: Sequence, columns: Any) -> Any:
+    rows.refuse_bad_cells()
+    results = _map(rows, 0, model.n_channels, _expand, model.loadings, model.mean)
+    return rows.like_input(wrapped(rows, results, names, columns))
+
+
+def _expand(loadings: np.ndarray, mean: np.ndarray, values: np.ndarray, _: Any) -> np.ndarray:
+    return expand(values, loadings, mean)
+
+
+def predict(model: Model, rows: Rows) -> Any:
+    through = Filter(model, rows.missing)
+    results = _map(rows, model.order, model.n_channels, _predict, through, model.loadings)
+    return rows.like_input(wrapped(rows, results))
+
+
+def _predict(through: Filter, loadings: np.ndarray, values: np.ndarray, breaks: Any) -> np.ndarray:
+    return expand(through(values, breaks).predicted, loadings, through.mean)
+
+
+def decompose(model: Model, rows: Rows) -> Any:
+    dynamic = _map(rows, 0, model.n_channels, _dynamic, Filter(model, rows.missing), model.loadings)
+    static = [-part + run for run, part in zip(rows.runs, dynamic, strict=True)]
+    return rows.like_input([*map(Decomposition, wrapped(rows, dynamic), wrapped(rows, static))])
+
+
+def _dynamic(through: Filter, loadings: np.ndarray, values: np.ndarray, _: Any) -> np.ndarray:
+    found = through(values)
+    dynamic = expand(found.latent, loadings, through.mean)
+    dynamic[found.flags > 0] = np.nan  # also if there is no latent variable to carry it
+    return dynamic
+
+
+def total(rows: Rows, through: Filter, terms: Callable[[Filtered], list]) -> list[float]:
+    """Return the count of whole windows, and the sum over them of each of the (n,) `terms`."""
+    order = through.order
+    rows.refuse_bad_cells(only_shorter_than=order + 1)
+    with naming_bad_cells(rows):
+        sums = rows.total(order, _sum_terms, through, terms) if rows.n_windows(order) else [0]
+    if sums[0] == 0:
+        raise ValueError(
+            f"There is no row to score: at order {order} that takes {order + 1} consecutive rows "
+            "without a gap. Pass a longer series."
+        )
+    return [*map(float, sums)]
+
+
+def _sum_terms(stretch: Stretch, through: Filter, terms: Callable[[Filtered], list]) -> Any:
+    return sum(
+        np.array([np.sum(term, where=found.whole) for term in (found.whole, *terms(found))])
+        for segment in stretch.segments
+        for found, _ in through.blocks(segment)
+    )
+
+
+def score(model: Model, rows: Rows) -> float:
+    loadings = model.standard_loadings
+    through = Filter(model, rows.missing, "standardised", loadings * model.inverse_scale[:, None])
+    _, explained, squares = total(rows, through, partial(_explained, loadings.T @ loadings))
+    if squares == 0:
+        return 0.0 if explained == 0 else -np.inf
+    return min(explained / squares, 1.0)
+
+
+def _explained(gram: np.ndarray, found: Filtered) -> list:
+    # |z|^2 - |z - P v-hat|^2 = v-hat' (2 P'z - P'P v-hat)
+    other = 2 * found.extra - expand(found.predicted, gram)
+    return [np.einsum("ij,ij->i", found.predicted, other), found.norms]
 
 
 def latent(model: Model, values: np.ndarray) -> np.ndarray:
-    """Return v = R'(y - mean), of shape (n, l); a row with a gap is NaN."""
-    out = np.empty((len(values), model.n_components))
-    for rows in row_blocks(values.shape):
-        out[rows] = _project(model, values[rows])[2]
-    return out
+    return Filter(model)(values).latent
 
 
-def latent_prediction(
-    model: Model, latent: np.ndarray, breaks: np.ndarray | None = None
-) -> np.ndarray:
-    """Return v-hat_k = sum_j B_j v_(k-j), row for row; NaN where that past is not all known.
-
-    `breaks` lists, ascending, the rows that follow a jump in time.
-    """
-    order, n = model.order, len(latent)
-    out = np.zeros(latent.shape)
-    if n > order:
-        for lag, coefs in enumerate(model.coefs, start=1):
-            out[order:] += latent[order - lag : n - lag] @ coefs.T
-
-    # A row needs `order` rows before it, counted from the latest gap or jump.
-    fresh_start = np.zeros(n + 1, dtype=np.intp)
-    after_gaps = np.flatnonzero(np.isnan(latent[:, :1])) + 1
-    fresh_start[after_gaps] = after_gaps
-    if breaks is not None:
-        fresh_start[breaks] = breaks
-    out[np.arange(n) - np.maximum.accumulate(fresh_start[:n]) < order] = np.nan
-    return out
-
-
-def predict(model: Model, values: np.ndarray, breaks: np.ndarray | None = None) -> np.ndarray:
-    """Return mean + P v-hat, of shape (n, p), row for row; NaN where the past is not all known."""
-    out = np.empty(values.shape)
-    for rows, _, _, _, predicted in _one_step(model, values, breaks):
-        out[rows] = reconstruct(model, predicted)
-    return out
+def latent_prediction(model: Model, latent: np.ndarray, breaks: Any = None) -> np.ndarray:
+    flags = np.isnan(latent[:, :1]).any(axis=1).view(np.uint8)
+    return Filtered(Filter(model), plain(latent), latent, latent, flags, breaks).predicted
 
 
 def reconstruct(model: Model, latent: np.ndarray) -> np.ndarray:
-    """Return mean + P v, of shape (n, p); a row of v with a NaN gives a row of NaN."""
-    out = np.asarray(latent, dtype=float) @ model.loadings.T
-    out += model.mean
-    out[np.isnan(latent).any(axis=1)] = np.nan
-    return out
-
-
-def dynamic_part(model: Model, values: np.ndarray) -> np.ndarray:
-    """Return mean + P R'(y - mean), of shape (n, p); a row with a gap is NaN."""
-    out = np.empty(values.shape)
-    for rows in row_blocks(values.shape):
-        _, gaps, now = _project(model, values[rows])
-        out[rows] = np.where(gaps[:, None], np.nan, reconstruct(model, now))
-    return out
+    return expand(latent, model.loadings, model.mean)
 
 
 def run_forward(coefs: np.ndarray, series: np.ndarray) -> None:
     """Run the latent VAR in place: the first s rows are its past, and the rest hold its shocks."""
-    order, dim, _ = coefs.shape
-    oldest_first = coefs[::-1].transpose(1, 0, 2).reshape(dim, order * dim)
-    for row in range(order, len(series)):
-        series[row] += oldest_first @ series[row - order : row].ravel()
-
-
-def complete_windows(
-    model: Model, values: np.ndarray, breaks: np.ndarray | None = None
-) -> Iterator[Windows]:
-    """Yield, in blocks, every row that is known and whose past is known."""
-    for _, centred, gaps, now, predicted in _one_step(model, values, breaks):
-        centred *= model.inverse_scale
-        broken = gaps | np.isnan(predicted).any(axis=1)
-        keep = ~broken if broken.any() else slice(None)
-        yield Windows(centred[keep], now[keep], predicted[keep])
-
-
-def squared_errors(
-    model: Model, values: np.ndarray, breaks: np.ndarray | None = None
-) -> np.ndarray:
-    """Return the count of windows, and their sums of squared errors and squared deviations."""
-    sums = np.zeros(3)
-    for rows, _, predicted in complete_windows(model, values, breaks):
-        errors = rows - predicted @ model.standard_loadings.T
-        sums += len(rows), np.vdot(errors, errors), np.vdot(rows, rows)
-    return sums
-
-
-def _project(model: Model, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the centred rows, which of them have a gap, and their latent values."""
-    # Centre first: y R - mean R would cancel on data with a large offset.
-    centred = np.subtract(np.asarray(block), model.mean, order="C").astype(float, copy=False)
-    gaps = np.isnan(centred).any(axis=1)
-    now = centred @ model.weights
-    now[gaps] = np.nan  # a BLAS may skip a weight of zero
-    return centred, gaps, now
-
-
-def _one_step(
-    model: Model, values: np.ndarray, breaks: np.ndarray | None
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield each block's rows, what `_project` gives for it, and its latent predictions."""
-    past = np.empty((0, model.n_components))
-    for rows in row_blocks(values.shape):
-        centred, gaps, now = _project(model, values[rows])
-        series, first = np.vstack([past, now]), rows.start - len(past)
-        inside = None
-        if breaks is not None:
-            inside = breaks[slice(*np.searchsorted(breaks, [first, rows.stop]))] - first
-        yield rows, centred, gaps, now, latent_prediction(model, series, inside)[len(past) :]
-        past = series[max(len(series) - model.order, 0) :]
+    kernel.run_forward(series, taps_of(coefs))

@@ -1,15 +1,16 @@
 """Portmanteau tests of whether the one-step errors are serially uncorrelated."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from predvar._input.arrays import row_blocks
+from predvar._input.chunks import Stretch
+from predvar._input.rows import Rows
 from predvar._model import static
+from predvar._model.filter import Filter
 from predvar._model.model import Model
-from predvar._uses.predict import latent_prediction
+from predvar._uses.predict import total
 
 # The statistic is chi-squared only with many more rows than directions.
 _ROWS_PER_DIRECTION = 10
@@ -55,7 +56,35 @@ class WhitenessTest(Portmanteau):
     lags: int
 
 
-def static_weights(model: Model, n_windows: int) -> np.ndarray:
+def whiteness_test(
+    model: Model, rows: Rows, lags: int, adjusted: bool, held_out: bool
+) -> WhitenessTest:
+    if lags <= model.order and not held_out:
+        raise ValueError(
+            f"lags must exceed the order, {model.order}, but is {lags}: the fit has already "
+            "removed the autocorrelation up to there."
+        )
+    n_windows = int(total(rows, Filter(model, rows.missing), _nothing)[0])
+    if n_windows <= max(lags, model.n_components + 1):
+        raise ValueError(
+            f"{n_windows} one-step errors are too few to test {lags} lags of "
+            f"{model.n_components} latent variables. Pass a longer series, or lower lags."
+        )
+    through = Filter(model, extra=_directions(model, n_windows) * model.inverse_scale[:, None])
+    reach = model.order + lags
+    # A span shorter than the reach still has pairs at the lower lags.
+    short = [np.asarray(rows.runs[run][a:b]) for run, a, b in rows.spans if b - a <= reach]
+    products = _lagged_products(Stretch(short, reach), through, lags)
+    if rows.n_windows(reach):
+        products += rows.total(reach, _lagged_products, through, lags)
+    return _test(model, products, adjusted, held_out)
+
+
+def _nothing(_: object) -> list:
+    return []
+
+
+def _directions(model: Model, n_windows: int) -> np.ndarray:
     """Return (p, k) weights of the static directions to test: all, or else the loudest few."""
     rank = static.static_rank(model)
     # Each direction tested costs power, so a test that cannot have them all keeps few.
@@ -65,45 +94,30 @@ def static_weights(model: Model, n_windows: int) -> np.ndarray:
     # Power steps on the static covariance. They see no lag, so they cannot bias the test.
     rows = np.random.default_rng(0).standard_normal((count, model.n_channels))
     for _ in range(3):
-        rows = static.static_part(model, model.covariance.multiply(_blind(model, rows)))
-        rows = np.linalg.qr(rows.T)[0].T
-    return _blind(model, rows).T
+        rows = model.covariance.multiply(static.static_weights(model, rows))
+        rows = np.linalg.qr(static.static_part(model, rows).T)[0].T
+    return static.static_weights(model, rows).T
 
 
-def _blind(model: Model, weights: np.ndarray) -> np.ndarray:
-    """Return rows of weights that see only the static part."""
-    return weights - weights @ model.standard_loadings @ model.standard_weights.T
-
-
-def lagged_products(
-    model: Model, weights: np.ndarray, pieces: Iterable[np.ndarray], lags: int
-) -> np.ndarray:
-    """Return sum_k x_k x_(k-h)' for h = 0..lags, over consecutive pieces of one series.
+def _lagged_products(stretch: Stretch, through: Filter, lags: int) -> np.ndarray:
+    """Return sum_k x_k x_(k-h)' for h = 0..lags.
 
     x is [innovations, static directions, 1], and all zero where a gap hides the error.
     """
-    dim = model.n_components
-    both = np.hstack([model.standard_weights, weights])
-    size = both.shape[1] + 1
+    size = len(through.weights) + 1
     products = np.zeros((lags + 1, size, size))
-    past, earlier = np.empty((0, dim)), np.zeros((lags, size))
-    for piece in pieces:
-        for rows in row_blocks(piece.shape):
-            standard = (piece[rows] - model.mean).astype(float, copy=False) * model.inverse_scale
-            errors = np.ones((len(standard), size))
-            errors[:, :-1] = standard @ both
-            errors[np.isnan(standard).any(axis=1)] = np.nan
-            series = np.vstack([past, errors[:, :dim]])
-            errors[:, :dim] -= latent_prediction(model, series)[len(past) :]
-            errors[np.isnan(errors).any(axis=1)] = 0
-            joined = np.vstack([earlier, errors])
-            for lag in range(lags + 1):
-                products[lag] += errors.T @ joined[lags - lag : len(joined) - lag]
-            past, earlier = series[max(len(series) - model.order, 0) :], joined[-lags:]
+    for index, segment in enumerate(stretch.segments):
+        counted = stretch.order if stretch.continued and index == 0 else 0
+        for found, repeated in through.blocks(segment, lags):
+            errors = np.c_[found.latent - found.predicted, found.extra, found.whole]
+            errors[~found.whole] = 0
+            for lag in range(min(lags + 1, len(errors))):
+                first = max(repeated, counted, lag)
+                products[lag] += errors[first:].T @ errors[first - lag : len(errors) - lag]
     return products
 
 
-def whiteness(model: Model, products: np.ndarray, adjusted: bool, held_out: bool) -> WhitenessTest:
+def _test(model: Model, products: np.ndarray, adjusted: bool, held_out: bool) -> WhitenessTest:
     from scipy.special import chdtrc
 
     pairs, lags, dim = products[:, -1, -1], len(products) - 1, model.n_components

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from predvar._errors import import_extra
-from predvar._estimators.fitted import FittedMethods
+from predvar._estimators.fitted import Fitted
 from predvar._input.arrays import Table, is_dask
 from predvar._input.frames import list_names
 from predvar._model.model import Model
@@ -34,7 +34,7 @@ def new_axes(given: Any, shape: tuple[int, ...], size: tuple[float, float], **op
 
 
 def model_of(estimator: Any, dynamic: bool = True) -> Model:
-    if not isinstance(estimator, FittedMethods):
+    if not isinstance(estimator, Fitted):
         raise TypeError(
             f"Expected a fitted estimator, such as PredVAR().fit(Y) or a monitor's estimator_, "
             f"but got a {type(estimator).__name__}."
