@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.arrays import Table
+from predvar._input.arrays import Table, split_runs
+from predvar._input.rows import Rows
 from predvar._input.settings import check_count
-from predvar._monitor import Monitor, check_index
+from predvar._monitor.monitor import Monitor, check_index
 from predvar.plot._axes import (
     channel_names,
     label_ticks,
@@ -50,8 +51,8 @@ def control_chart(
     indices = list(indices) if np.iterable(indices) and not isinstance(indices, str) else [indices]
     for index in indices or [indices]:
         check_index(index)
-    table = _read(monitor, Y)
-    found, (x, label) = monitor._check(table), time_axis(table)
+    run = _read(monitor, Y)
+    (found,), (x, label) = monitor._check(run), time_axis(Table(run.runs[0], run.labels[0], None))
     axes = new_axes(axes, (len(indices),), (9, 0.8 + 1.7 * len(indices)), sharex=True)
     for ax, index in zip(axes, indices, strict=True):
         values, limit = getattr(found, index), getattr(monitor.limits_, index)
@@ -119,28 +120,27 @@ def contributions(
     '2'
     """
     check_index(index)
-    top, table = check_count("top", top), _read(monitor, Y)
-    fitted, indices, _ = monitor._fitted()
+    top, run = check_count("top", top), _read(monitor, Y)
     kind = "row"
     if rows is None:
-        alarm = monitor._check(table).alarm
+        alarm = monitor._check(run)[0].alarm
         rows, kind = (alarm, "alarmed row") if alarm.any() else (slice(None), "row")
-    found = indices.contributions(table.values, table.breaks, index)
+    (found,) = monitor._contributions(run, index)
     try:
         found = found[np.arange(len(found))[rows].ravel()]
     except (IndexError, TypeError) as error:
         raise ValueError(f"rows must pick by position among {len(found)} rows: {error}") from error
-    found = found[~np.isnan(found).any(axis=1)]
+    found = found[~np.isnan(found).all(axis=1)]
     if not len(found):
         raise ValueError(
             f"The {index} index is known in none of those rows. Pass the rows before them too, "
             "or use index='static', which needs no past."
         )
-    means = found.mean(axis=0)
+    means = np.nan_to_num(found).mean(axis=0)  # a missing cell contributes nothing
     largest = np.argsort(-means, kind="stable")[:top]
     ax = new_axes(ax, (), (6.4, 1.2 + 0.25 * min(len(largest), 40)))
     ax.barh(np.arange(len(largest)), means[largest], color="C3")
-    names = channel_names(fitted)
+    names = channel_names(monitor.estimator_)
     label_ticks(ax.yaxis, [names[j] for j in largest], most=40)
     ax.set_ylim(len(largest) - 0.4, -0.6)
     count = f"{len(found)} {kind}{'s' * (len(found) > 1)}"
@@ -148,10 +148,14 @@ def contributions(
     return ax
 
 
-def _read(monitor: Any, Y: Any) -> Table:
+def _read(monitor: Any, Y: Any) -> Rows:
     if not isinstance(monitor, Monitor):
         raise TypeError(
             "Expected a fitted monitor, such as Monitor(PredVAR()).fit(Y), but got a "
             f"{type(monitor).__name__}."
         )
-    return monitor._read(Y, None)
+    if (runs := split_runs(Y)) is not None:
+        raise ValueError(
+            f"Expected one 2-D table, but got a list of {len(runs)} runs. Pass them one by one."
+        )
+    return monitor._read(Y)

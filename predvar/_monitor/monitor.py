@@ -1,51 +1,30 @@
-"""Fault detection and diagnosis: a fitted model with frozen control limits."""
+"""The monitor itself: it reads the input, wires the parts together, and is saved."""
 
 import copy
 import dataclasses
 import os
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from predvar._errors import NotFittedError, collected_warnings, warn
 from predvar._estimators.base import Estimator
-from predvar._estimators.fitted import each_run
-from predvar._estimators.loading import read_estimator, read_settings
 from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
-from predvar._estimators.saving import write_estimator, write_settings
-from predvar._input.arrays import Table, is_dask, read_row, refuse_bad_cells, split_runs
-from predvar._input.rows import read_rows
+from predvar._input.arrays import is_dask, split_runs
+from predvar._input.rows import Rows, read_rows
 from predvar._model.model import Model
-from predvar._storage.archive import Archive, Arrays, field, require, write_archive
-from predvar._uses.limits import Limits, cross_validated_limits, needs_factors
-from predvar._uses.monitoring import Indices, measure_slack
+from predvar._monitor.chart import Check, Limits, newest_weight
+from predvar._monitor.limits import N_FOLDS, cross_validated_chart, needs_factors, with_steps
+from predvar._monitor.live import LiveMonitor, State
+from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
+from predvar._monitor.saving import read_parts, write_parts
+from predvar._monitor.system import System, measure_slack
+from predvar._storage.archive import Archive, Arrays, write_archive
 
-
-class Check(NamedTuple):
-    """What a monitor found: arrays or series, row for row with the data, or numbers for one row.
-
-    Attributes
-    ----------
-    dynamic
-        The squared whitened innovation of the latent variables. NaN unless the row and the
-        `order_` rows before it are known.
-    static
-        The squared whitened static residual. NaN in a row with a gap.
-    combined
-        Their sum.
-    alarm
-        Whether the combined index exceeds its limit. Where only the static index is known,
-        whether that alone does. False in a row with a gap.
-    """
-
-    dynamic: Any
-    static: Any
-    combined: Any
-    alarm: Any
+_SUSPECT_SHARE = 0.03  # of rows that alarm, from which on they are looked at for rounding
 
 
 class Monitor(Parameters):
@@ -55,9 +34,15 @@ class Monitor(Parameters):
     ----------
     estimator : PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or None
         A copy of it is fitted. None stands for `PredVAR()`. Its `missing` also decides whether
-        new rows may have gaps.
+        new rows may have gaps; with "fill", a row is checked by the sensors that it has.
     alpha : float, default 0.01
         The share of normal rows that may exceed each limit.
+    smoothing : float or None, default None
+        A half-life in rows. Each index is then an exponentially weighted mean, which finds small
+        lasting faults, but alarms later and for longer.
+    resolution : float, array of shape (n_channels,), dict or None, default None
+        The step to which new rows are rounded, such as 0.01, if the training rows are not. A
+        dict or a pandas series gives it by name, for some of the channels.
 
     Examples
     --------
@@ -73,11 +58,20 @@ class Monitor(Parameters):
     2
     """
 
-    _state: tuple[Estimator, Indices, Limits] | None = None
+    _state: State | None = None
 
-    def __init__(self, estimator: Estimator | None = None, alpha: float = 0.01) -> None:
+    def __init__(
+        self,
+        estimator: Estimator | None = None,
+        alpha: float = 0.01,
+        *,
+        smoothing: float | None = None,
+        resolution: Any = None,
+    ) -> None:
         self.estimator = estimator
         self.alpha = alpha
+        self.smoothing = smoothing
+        self.resolution = resolution
 
     def fit(self, Y: Any, y: Any = None) -> Self:
         """Fit the model to normal operation, set the limits, and return self.
@@ -102,8 +96,11 @@ class Monitor(Parameters):
                 "estimator must be one of predvar's, such as PredVAR(3, 2), but is "
                 f"{template!r:.60}."
             )
-        for run in split_runs(Y) or [Y]:
-            _refuse_dask(run)
+        alpha, weight = float(self.alpha), newest_weight(self.smoothing)
+        _refuse_dask(Y)
+        with collected_warnings():  # the fit will give them
+            rows = read_rows(Y, template._settings().missing)
+        resolution = read_resolution(self.resolution, rows.names, rows.n_channels)
         with collected_warnings() as heard:
             fitted = _changed(template)._fit_to(Y, continuable=False)  # so it keeps no rows
             if needs_factors(fitted._result().model):
@@ -111,22 +108,34 @@ class Monitor(Parameters):
                 fitted = _changed(template, max_rank=fitted.n_features_in_ - 1)._fit_to(Y, False)
         for warning in heard:
             warn(str(warning), type(warning))
-        with collected_warnings():  # the fit has given them
-            rows = read_rows(Y, fitted.missing).without_gaps()
-        model = fitted._result().model
-        limits = cross_validated_limits(model, rows, partial(_refit, fitted), float(self.alpha))
-        self._state = fitted, Indices(model, measure_slack(model, rows.segments(0))), limits
+        model, fills = fitted._result().model, fitted.missing == "fill"
+        rows = rows if fills else rows.without_gaps()
+        none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
+        system = with_steps(System(model, fills, slack, resolution, none, none), rows, alpha)
+        chart = cross_validated_chart(system, rows, _refits(fitted, rows), alpha, weight)
+        rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
+        self._state = State(fitted, system, chart, rounding)
         return self
 
     @property
     def estimator_(self) -> Estimator:
         """A copy of the fitted estimator; changing it does not change the monitor."""
-        return copy.copy(self._fitted()[0])
+        return copy.copy(self._fitted().estimator)
 
     @property
     def limits_(self) -> Limits:
         """The control limits `.dynamic`, `.static` and `.combined`, as `fit` set them."""
-        return self._fitted()[2]
+        return self._fitted().chart.limits
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of channels."""
+        return self._fitted().estimator.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of the channels, where the estimator has them."""
+        return self._fitted().estimator.feature_names_in_
 
     def check(self, Y: Any) -> Any:
         """Return the indices and the alarm of each row.
@@ -141,22 +150,19 @@ class Monitor(Parameters):
             `.dynamic`, `.static`, `.combined` and `.alarm`, each of shape (n,): arrays, or for a
             frame series of its library.
         """
-        self._fitted()
-
-        def one(Y: Any, run: int | None) -> Check:
-            table = self._read(Y, run)
-            found = self._check(table)
-            if table.labels is None:
-                return found
-            return Check(*map(table.labels.wrap_series, found, Check._fields))
-
-        return each_run(Y, one)
+        rows = self._read(Y)
+        found = [
+            each if labels is None else Check(*map(labels.wrap_series, each, Check._fields))
+            for each, labels in zip(self._check(rows), rows.labels, strict=True)
+        ]
+        return rows.like_input(found)
 
     def contributions(self, Y: Any, index: str = "combined") -> Any:
         """Return how far an index would fall if one channel alone were corrected.
 
         The correction is the best constant offset, begun in that row or in any earlier one. So a
         biased sensor has the largest contribution, both as the bias sets in and while it lasts.
+        With `smoothing`, contributions are smoothed as the indices are.
 
         Parameters
         ----------
@@ -166,19 +172,17 @@ class Monitor(Parameters):
         Returns
         -------
         The same kind and shape as Y
-            Between 0 and the index, and NaN where that is. They do not add up to the index.
+            Between 0 and the index, and NaN where that is or the cell is missing. They do not add
+            up to the index.
         """
-        indices = self._fitted()[1]
         check_index(index)
+        rows = self._read(Y)
+        found = zip(self._contributions(rows, index), rows.labels, strict=True)
+        return rows.like_input(
+            [each if labels is None else labels.wrap(each) for each, labels in found]
+        )
 
-        def one(Y: Any, run: int | None) -> Any:
-            values, labels, breaks = self._read(Y, run)
-            found = indices.contributions(values, breaks, index)
-            return found if labels is None else labels.wrap(found)
-
-        return each_run(Y, one)
-
-    def live(self) -> "LiveMonitor":
+    def live(self) -> LiveMonitor:
         """Return a checker for rows that arrive one at a time; each call starts a new series.
 
         Examples
@@ -192,7 +196,7 @@ class Monitor(Parameters):
         >>> [live.check(row).alarm for row in Y[800:]] == monitor.check(Y[800:]).alarm.tolist()
         True
         """
-        return LiveMonitor(*self._fitted())
+        return LiveMonitor(self._fitted())
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the monitor to one .npz file, which `predvar.load` reads."""
@@ -201,61 +205,62 @@ class Monitor(Parameters):
                 f"Cannot save a {type(self).__name__}: a file holds no code. Use pickle for it."
             )
         arrays: Arrays = {}
-        write_archive(path, _write_monitor(self, arrays), arrays)
+        write_archive(
+            path, write_parts(self._fitted(), self.get_params(deep=False), arrays), arrays
+        )
 
-    def _fitted(self) -> tuple[Estimator, Indices, Limits]:
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._state is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        allow_nan = getattr(self.estimator, "missing", "raise") != "raise"
+        return Tags(None, TargetTags(required=False), input_tags=InputTags(allow_nan=allow_nan))
+
+    def _fitted(self) -> State:
         if self._state is None:
             raise NotFittedError(
                 "This Monitor is not fitted yet. Call fit with rows of normal operation."
             )
         return self._state
 
-    def _read(self, Y: Any, run: int | None) -> Table:
+    def _read(self, Y: Any) -> Rows:
+        fitted = self._fitted().estimator
         _refuse_dask(Y)
-        return self._fitted()[0]._read(Y, run)
+        rows = read_rows(Y, fitted.missing, fitted._names, fitted.n_features_in_)
+        rows.refuse_bad_cells()
+        return rows
 
-    def _check(self, table: Table) -> Check:
-        _, indices, limits = self._fitted()
-        dynamic, static = indices.of_run(table.values, table.breaks)
-        combined = dynamic + static
-        return Check(dynamic, static, combined, np.fmax(combined, static) > limits.combined)
+    def _check(self, rows: Rows) -> list[Check]:
+        state, checks, warned = self._fitted(), [], False
+        for values, breaks in _series(rows):
+            found = state.chart.check(state.system, state.system.indices(values, breaks), breaks)
+            checks.append(found)
+            if not warned and found.alarm.sum() > _SUSPECT_SHARE * len(found.alarm):
+                alarmed = np.flatnonzero(found.alarm)
+                sample = np.asarray(values[alarmed[spread_out(len(alarmed))]], float)
+                warned = state.report_rounding(sample)
+        return checks
+
+    def _contributions(self, rows: Rows, index: str) -> list[np.ndarray]:
+        _, system, chart, _ = self._fitted()
+        return [chart.contributions(system, *series, index) for series in _series(rows)]
 
 
-class LiveMonitor:
-    """Checks one series a row at a time, remembering its last rows. `Monitor.live` makes one."""
+def read_monitor(archive: Archive, record: Any) -> Monitor:
+    state, params = read_parts(archive, record)
+    monitor = Monitor(**params)
+    monitor._state = state
+    return monitor
 
-    def __init__(self, fitted: Estimator, indices: Indices, limits: Limits) -> None:
-        self._indices, self._limit = indices, limits.combined
-        self._names, self._missing = fitted._names, fitted.missing
-        self._n_channels = indices.model.n_channels
-        self.reset()
 
-    def reset(self) -> None:
-        """Forget the last rows. Call it after a jump in time, which one row cannot show."""
-        model = self._indices.model
-        self._history = np.full((model.order, model.n_components), np.nan)
-
-    def check(self, row: np.ndarray | Mapping | Any) -> Check:
-        """Check the next row. One that is refused leaves the checker as it was.
-
-        Parameters
-        ----------
-        row : array or list of shape (n_channels,), dict, pandas series, or frame of one row
-            The last three are matched by name, if the monitor was fitted to a frame.
-
-        Returns
-        -------
-        Check
-            Three floats and a bool: what `Monitor.check` gives for this row of the series.
-        """
-        values = read_row(row, self._names, self._n_channels)
-        if not np.isfinite(values).all():
-            refuse_bad_cells(values, missing=self._missing, names=self._names)
-            self.reset()
-            return Check(np.nan, np.nan, np.nan, False)
-        dynamic, static, self._history = self._indices.of_row(values, self._history)
-        combined = dynamic + static
-        return Check(dynamic, static, combined, combined > self._limit or static > self._limit)
+def _series(rows: Rows) -> list[tuple[Any, list[int]]]:
+    """Return each run, with the rows that follow a jump in time."""
+    series: list[tuple[Any, list[int]]] = [(run, []) for run in rows.runs]
+    for run, start, _ in rows.spans:
+        series[run][1].extend([start] * (start > 0))
+    return series
 
 
 def check_index(index: Any) -> None:
@@ -264,7 +269,7 @@ def check_index(index: Any) -> None:
 
 
 def _refuse_dask(Y: Any) -> None:
-    if is_dask(Y):
+    if any(map(is_dask, split_runs(Y) or [Y])):
         raise TypeError("A Monitor does not take Dask arrays. Pass Y.compute(), or a memmap.")
 
 
@@ -286,28 +291,9 @@ def _refit(fitted: Estimator, runs: list[np.ndarray]) -> Model:
     return dataclasses.replace(model, **{k: getattr(fitted._result().model, k) for k in empty})
 
 
-def _write_monitor(monitor: Any, arrays: Arrays) -> dict[str, Any]:
-    fitted, indices, limits = monitor._fitted()
-    arrays["monitor/limits"] = np.array(limits, np.float64)
-    arrays["monitor/slack"] = np.array(indices.slack, np.float64)
-    template = monitor.estimator
-    return {
-        "kind": "monitor",
-        "estimator": write_estimator(fitted, arrays),
-        "template": None if template is None else write_settings(template, "template", arrays),
-        "alpha": float(monitor.alpha),
-    }
-
-
-def read_monitor(archive: Archive, record: Any) -> Any:
-    fitted = read_estimator(archive, field(record, "estimator", dict))
-    require(fitted._fit is not None, "the monitor has no model")
-    limits, slack = archive.floats("monitor/limits", (3,)), archive.floats("monitor/slack", ())
-    require((limits >= 0).all() and slack > 0, "a limit is negative")
-    template = field(record, "template", dict, None)
-    monitor = Monitor(
-        None if template is None else read_settings(archive, template),
-        field(record, "alpha", float),
-    )
-    monitor._state = fitted, Indices(fitted._fit.model, float(slack)), Limits(*limits.tolist())
-    return monitor
+def _refits(fitted: Estimator, rows: Rows) -> Iterator[Model | ValueError]:
+    for around, _ in rows.folds(N_FOLDS):
+        try:
+            yield _refit(fitted, around.segments(fitted.order_))
+        except ValueError as error:
+            yield error

@@ -1,0 +1,3 @@
+import numpy as np
+
+def smooth(values: np.ndarray, state: np.ndarray, weight: float) -> None: ...

@@ -1,0 +1,146 @@
+"""From the raw indices to what a monitor shows: on the scale of whole rows, smoothed, alarmed."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from predvar._core.smoothing import smooth
+from predvar._model.covariance import FactorCovariance
+from predvar._model.model import Model
+from predvar._monitor.system import System
+
+# One row enters a smoothed index with at most this many times the usual combined index, so that a
+# sentinel such as 1e308 fades in some twenty half-lives.
+_MOST_SMOOTHED = 1e6
+_LEAST_FREEDOM = 0.5  # a count of degrees of freedom, less its rounding
+
+
+class Check(NamedTuple):
+    """What a monitor found: arrays or series, row for row with the data, or numbers for one row.
+
+    With `smoothing`, each index is a weighted mean over the rows so far.
+
+    Attributes
+    ----------
+    dynamic
+        The squared whitened innovation of the latent variables. NaN in the first `order_` rows
+        of a series, and where `static` is. With missing="drop" a gap begins a new series.
+    static
+        The squared whitened static residual. NaN in a row with a gap; with missing="fill", only
+        in a row that is wholly missing.
+    combined
+        Their sum.
+    alarm
+        Whether the combined index exceeds its limit. Where only the static index is known,
+        whether that alone does. False where neither is.
+    """
+
+    dynamic: Any
+    static: Any
+    combined: Any
+    alarm: Any
+
+
+class Limits(NamedTuple):
+    """The value that each index exceeds, in normal operation, in a share `alpha` of the rows."""
+
+    dynamic: float
+    static: float
+    combined: float
+
+
+class Chart(NamedTuple):
+    """The limits, and how the three unsmoothed indices of whole normal rows are distributed."""
+
+    limits: Limits
+    mean: np.ndarray  # (3,)
+    spread: np.ndarray  # (3,) the variance over the squared mean
+    weight: float  # of the newest row; 1 without smoothing
+
+    def start(self) -> np.ndarray:
+        """Return the smoothed dynamic and static index before a series begins."""
+        return self.mean[:2].copy()
+
+    def entries(self, system: System, found: np.ndarray) -> np.ndarray:
+        """Return (n, 2): what each row adds to the smoothed dynamic and static index."""
+        values = on_full_scale(system, found, self.mean, self.spread)
+        return np.minimum(values, _MOST_SMOOTHED * self.mean[2]) if self.weight < 1 else values
+
+    def check(self, system: System, found: np.ndarray, breaks: list[int]) -> Check:
+        values = self.entries(system, found)
+        self._smooth(values, breaks, self.start())
+        dynamic, static = values.T.copy()
+        combined = dynamic + static
+        return Check(dynamic, static, combined, np.fmax(combined, static) > self.limits.combined)
+
+    def contributions(
+        self, system: System, values: Any, breaks: list[int], index: str
+    ) -> np.ndarray:
+        """Return each channel's contribution, scaled and smoothed as the index is."""
+        found, falls = system.contributions(values, breaks, index)
+        parts = {"dynamic": [0], "static": [1], "combined": [0, 1]}[index]
+        raw, shown = found[:, parts].sum(axis=1), self.entries(system, found)[:, parts].sum(axis=1)
+        falls *= np.divide(shown, raw, out=np.ones_like(raw), where=raw > 0)[:, None]
+        gaps = np.nonzero(np.isnan(values)) if system.fills else (np.empty(0, int),) * 2
+        falls[gaps] *= 0
+        self._smooth(falls, breaks, np.zeros(falls.shape[1]))
+        falls[gaps] = np.nan
+        return falls
+
+    def _smooth(self, values: np.ndarray, breaks: list[int], start: np.ndarray) -> None:
+        for series in np.split(values, breaks) if self.weight < 1 else ():
+            smooth(series, start.copy(), self.weight)
+
+
+def newest_weight(smoothing: Any) -> float:
+    """Return the newest row's weight in a mean with this half-life."""
+    if smoothing is None:
+        return 1.0
+    if isinstance(smoothing, bool) or not isinstance(smoothing, Real) or not 0 <= smoothing < 1e15:  # type: ignore[operator]
+        raise ValueError(
+            f"smoothing must be a half-life in rows, such as 10, or None, but is {smoothing!r:.60}."
+        )
+    return float(-np.expm1(-np.log(2) / max(float(smoothing), 1e-3)))
+
+
+def inflation(model: Model, rows: float = 1, channels: Any = 1) -> Any:
+    """Return the factor by which estimation raises the index of new Gaussian rows.
+
+    That is for a fit to a share of the model's rows, and an index of a share of its channels.
+    """
+    covariance, n = model.covariance, (model.n_effective or model.n_windows) * rows
+    factored = isinstance(covariance, FactorCovariance)
+    regressors = covariance.factors.shape[1] if factored else covariance.rank * channels  # type: ignore[union-attr]
+    return (n + 1) / np.maximum(n - regressors - 2, 1)  # the mean of an inverse Wishart
+
+
+def seen_shares(system: System, found: np.ndarray) -> np.ndarray:
+    """Return (n, 3): the share of its degrees of freedom that each index kept; NaN for none."""
+    lost = np.column_stack([found[:, 2:], found[:, 2] + found[:, 3]])
+    lost[np.isnan(found[:, 0]), ::2] = np.nan
+    kept = system.freedom - lost
+    return np.where(kept > _LEAST_FREEDOM, kept, np.nan) / np.maximum(system.freedom, 1e-9)
+
+
+def on_full_scale(
+    system: System, found: np.ndarray, mean: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Return (n, 2) indices; a row with gaps gets those of a whole row that is just as rare."""
+    values = found[:, :2].copy()
+    if not system.fills or not (gapped := found[:, 2] + found[:, 3] > 1e-9).any():
+        return values
+    raw, share = values[gapped], seen_shares(system, found[gapped])
+    raw = np.column_stack([raw, raw[:, 0] + raw[:, 1]])
+    model, mean = system.model, np.maximum(mean, np.finfo(float).tiny)
+    usual = mean * share * inflation(model, channels=share) / inflation(model)
+    # The cube root of a scaled chi-squared is nearly normal (Wilson and Hilferty), if it has at
+    # least one degree of freedom.
+    whole, part = np.clip(spread, 1e-12, 2) / 9, np.clip(spread / share, 1e-12, 2) / 9
+    with np.errstate(all="ignore"):
+        root = 1 - whole + (np.cbrt(raw / usual) - 1 + part) * np.sqrt(whole / part)
+        mapped = np.where(np.isnan(share), mean + raw, mean * np.maximum(root, 1e-3) ** 3)
+    # The alarm rests on the combined index, so its parts are made to add up to it.
+    total = np.where(np.isnan(share[:, 2]), 1, mapped[:, 2] / (mapped[:, 0] + mapped[:, 1]))
+    values[gapped] = mapped[:, :2] * total[:, None]
+    return values

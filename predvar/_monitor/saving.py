@@ -1,0 +1,91 @@
+"""A monitor as a header and arrays. Every name here is part of the file format."""
+
+from typing import Any
+
+import numpy as np
+
+from predvar._estimators.loading import read_estimator, read_settings
+from predvar._estimators.saving import write_estimator, write_settings
+from predvar._monitor.chart import Chart, Limits, newest_weight
+from predvar._monitor.live import State
+from predvar._monitor.rounding import check_steps, is_named
+from predvar._monitor.system import System
+from predvar._storage.archive import Archive, Arrays, count, damaged, field, require
+
+_LARGEST = 1e100  # of a stored number that is squared
+
+
+def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """Return the header for a fitted monitor with these arguments, and add its arrays."""
+    fitted, system, chart, rounding = state
+    entries = chart._asdict() | {"slack": system.slack, "resolution": system.resolution}
+    entries["rounding"] = rounding
+    if system.jumps.size:
+        entries["steps"] = [system.jumps, system.levels]
+    arrays.update({f"monitor/{name}": np.array(each, np.float64) for name, each in entries.items()})
+    template, smoothing, resolution = params["estimator"], params["smoothing"], params["resolution"]
+    newest_weight(smoothing)
+    if is_named(resolution):
+        names = [name if type(name) is int else str(name) for name, _ in resolution.items()]
+        steps = check_steps([step for _, step in resolution.items()])
+        resolution = {"names": names, "steps": steps.tolist()}
+    elif resolution is not None:
+        resolution = check_steps(resolution).tolist()
+    return {
+        "kind": "monitor",
+        "estimator": write_estimator(fitted, arrays),
+        "template": None if template is None else write_settings(template, "template", arrays),
+        "alpha": float(params["alpha"]),
+        "smoothing": smoothing if type(smoothing) is int or smoothing is None else float(smoothing),
+        "resolution": resolution,
+        "n_steps": system.jumps.shape[1],
+    }
+
+
+def read_parts(archive: Archive, record: Any) -> tuple[State, dict[str, Any]]:
+    """Undo `write_parts`."""
+    fitted = read_estimator(archive, field(record, "estimator", dict))
+    require(fitted._fit is not None, "the monitor has no model")
+    model, template = fitted._fit.model, field(record, "template", dict, None)
+    params = {
+        "estimator": None if template is None else read_settings(archive, template),
+        "alpha": field(record, "alpha", float),
+    }
+
+    def sizes(name: str, *shape: int) -> np.ndarray:
+        values = archive.floats(f"monitor/{name}", shape)
+        require((values >= 0).all(), f"the monitor's {name} is negative")
+        return values
+
+    limits, slack = Limits(*sizes("limits", 3).tolist()), float(sizes("slack"))
+    require(0 < slack < _LARGEST, "the monitor's slack is out of range")
+    p, size = model.n_channels, model.n_components
+    if not {"smoothing", "resolution", "n_steps"} & set(record):  # format version 1
+        none, zeros = np.empty((size, 0)), np.zeros(p)
+        chart = Chart(limits, np.zeros(3), np.zeros(3), 1.0)
+        return State(fitted, System(model, False, slack, zeros, none, none), chart, zeros), params
+
+    params |= _read_arguments(record)
+    shape = 2, size, count(record, "n_steps", most=size)
+    steps = archive.floats("monitor/steps", shape) if shape[2] else np.empty(shape)
+    require(np.abs(steps).max(initial=0) < _LARGEST, "the monitor's steps are too large")
+    jumps, levels = np.ascontiguousarray(steps)
+    chart = Chart(limits, sizes("mean", 3), sizes("spread", 3), float(sizes("weight")))
+    require(0 < chart.weight <= 1, "the monitor's smoothing weight is out of range")
+    system = System(model, fitted.missing == "fill", slack, sizes("resolution", p), jumps, levels)
+    return State(fitted, system, chart, sizes("rounding", p)), params
+
+
+def _read_arguments(record: Any) -> dict[str, Any]:
+    smoothing = field(record, "smoothing", None, int, float)
+    resolution = field(record, "resolution", None, float, list, dict)
+    named = isinstance(resolution, dict)
+    steps = field(resolution, "steps", list) if named else resolution
+    names = field(resolution, "names", list) if named else []
+    try:
+        newest_weight(smoothing)
+        check_steps(0 if steps is None else steps)
+        resolution = dict(zip(names, steps, strict=True)) if named else resolution
+    except (TypeError, ValueError) as error:
+        raise damaged("its header has a wrong smoothing or resolution") from error
+    return {"smoothing": smoothing, "resolution": resolution}

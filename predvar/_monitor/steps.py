@@ -1,0 +1,49 @@
+"""Latent variables that move in steps: held analysers, set points, and what follows them.
+
+Such an innovation is all but zero in most rows and huge in a few, which would decide the limit
+and hide every other fault. So it is measured against a usual step. As the past then tells little
+of whether the value is normal, its level is watched too.
+"""
+
+import numpy as np
+
+# A value held for k rows has innovations of kurtosis about 3 k, where a Gaussian has 3.
+_LEAST_KURTOSIS = 9
+# An outlier is as rare in the level as in the innovation, but a step lasts.
+_LEAST_CONTRAST = 4
+
+
+def find_steps(
+    latent: np.ndarray, innovations: np.ndarray, alpha: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `jumps` and `levels` of a System, each (l, m), from (n, l) training rows."""
+    from scipy.special import ndtri, stdtrit
+
+    known = np.isfinite(innovations).all(axis=1)
+    latent, innovations = latent[known], innovations[known]
+    n, size = latent.shape
+    if n <= size or not size:
+        return np.empty((size, 0)), np.empty((size, 0))
+    variances, axes = np.linalg.eigh(innovations.T @ innovations / n)
+    roots = np.sqrt(np.maximum(variances, np.finfo(float).eps))
+    white = innovations @ (axes / roots)
+    # Fourth-order blind identification (Cardoso, 1989): a Gaussian direction gives size + 2.
+    fourth, turn = np.linalg.eigh(white.T * np.sum(white**2, axis=1) @ white / n)
+    weights = axes / roots @ turn
+    latent = latent - latent.mean(axis=0)
+    least = np.maximum(_LEAST_KURTOSIS, _LEAST_CONTRAST * _kurtosis(latent @ weights))
+    steps = _kurtosis(white @ turn) > least
+    jumps = axes * roots @ turn[:, steps] * np.sqrt(np.maximum(fourth[steps] - size - 2, 0) / 3)
+
+    # Levels of variance w, with unit innovations, are worth n / 2w independent ones. If those are
+    # few, a new level is Student's t; a set point that wanders thus counts for next to nothing.
+    levels = latent @ weights[:, steps]
+    spread, mix = np.linalg.eigh(levels.T @ levels / n)
+    count = np.maximum(n / (2 * spread), 2)
+    trust = ndtri(alpha / 2) / stdtrit(count - 1, alpha / 2)
+    return jumps, np.ascontiguousarray(weights[:, steps] @ mix * trust / np.sqrt(spread))
+
+
+def _kurtosis(values: np.ndarray) -> np.ndarray:
+    squares = values**2
+    return np.mean(squares**2, axis=0) / np.maximum(squares.mean(axis=0) ** 2, np.finfo(float).tiny)

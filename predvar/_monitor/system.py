@@ -1,0 +1,271 @@
+"""The monitoring indices of a model, and each channel's contribution to them.
+
+Every index is the squared norm of a whitened residual, so it is chi-squared under the model.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from predvar._core.kalman import Kalman
+from predvar._input.arrays import row_blocks
+from predvar._model.covariance import DenseCovariance, FactorCovariance
+from predvar._model.filter import Filter, plain
+from predvar._model.model import Model, once_a_model
+from predvar._model.static import static_norm, static_rank
+from predvar._threads import one_blas_thread
+
+# Rows are clipped here, so that a sentinel such as 1e308 alarms and does not overflow to NaN.
+_FARTHEST = 1e100
+# A constant channel has no natural unit. It gets one that float32 rounding stays well inside,
+# and its distance in that unit means little beyond "it moved".
+_CONSTANT_UNIT = 1e-6
+_FARTHEST_CONSTANT = 1e4
+_LEAST_SLACK = 1e-3  # of a copy or sum of channels, in standard deviations
+
+
+@once_a_model
+def exact_relations(model: Model) -> np.ndarray:
+    """Return (p, k): the copies and sums of standardised channels that were zero in training."""
+    varies = model.scale > 0
+    count = np.count_nonzero(varies) - model.covariance.rank
+    if count <= 0:
+        return np.empty((model.n_channels, 0))
+    axes = model.covariance.null_axes * varies[:, None]
+    return linalg.svd(axes, full_matrices=False)[0][:, :count] * varies[:, None]
+
+
+def measure_slack(model: Model, pieces: list) -> float:
+    """Return a departure from `exact_relations` that the training rows stayed well inside."""
+    relations, largest = exact_relations(model) * model.inverse_scale[:, None], 0.0
+    for piece in pieces if relations.size else ():
+        for rows in row_blocks(piece.shape):
+            departures = _squared_norms((piece[rows] - model.mean) @ relations)
+            largest = np.fmax.reduce(departures, initial=largest)
+    return max(10 * float(largest) ** 0.5, _LEAST_SLACK)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A model, and the room that a monitor allows around it.
+
+    The model has no variance along copied or summed channels: they get `slack` squared. Rounding
+    adds its own. The properties from `weights` on are what the compiled `Kalman` reads.
+    """
+
+    model: Model
+    fills: bool  # whether a row with gaps is checked
+    slack: float
+    resolution: np.ndarray  # (p,) in the user's units
+    jumps: np.ndarray  # (l, m) the usual steps of the latent variables; see steps.py
+    levels: np.ndarray  # (l, m) weights on the latent variables that move in steps
+    watches_constants: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    def indices(self, values: Any, breaks: Any = ()) -> np.ndarray:
+        """Return (n, 4): the dynamic and the static index, and the degrees of freedom each lost.
+
+        An index is NaN where it is unknown. `breaks` are the rows that follow a jump in time.
+        """
+        if filtered := self._whole_rows(self._filter, values, breaks):
+            found = np.zeros((len(values), 4))
+            terms = np.hstack([filtered.innovations, filtered.latent @ self.levels])
+            found[:, 0] = np.where(filtered.whole, _squared_norms(terms), np.nan)
+            found[:, 1] = filtered.norms
+            for rows in row_blocks((len(values), len(self._constant))):
+                found[rows, 1] += self._moves(values[rows]).sum(axis=1)
+            return found
+        return np.vstack([part[0] for part in self._through_gaps(values, breaks)])
+
+    def innovations(self, values: Any) -> np.ndarray:
+        """Return (2, n, l): the latent series, and their innovations; NaN where unknown."""
+        if filtered := self._whole_rows(Filter(self.model), values, ()):
+            return np.array([filtered.latent, filtered.latent - filtered.predicted])
+        return np.hstack([part[1:3] for part in self._through_gaps(values, ())])
+
+    def contributions(self, values: Any, breaks: Any, index: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return `indices`, and (n, p) how far one falls if a channel alone is corrected."""
+        found, falls, top = np.empty((values.shape[0], 4)), np.empty(values.shape), 0
+        for indices, _, _, part in self._through_gaps(values, breaks, index):
+            found[top : top + len(part)], falls[top : top + len(part)] = indices, part
+            top += len(part)
+        return found, falls
+
+    def _whole_rows(self, one_step: Filter, values: Any, breaks: Any) -> Any:
+        """Return the result of the one-step filter, or None if these rows need more care."""
+        if not isinstance(values, np.ndarray):
+            return None
+        filtered = one_step(values, breaks)
+        clean = filtered.flags == 0
+        with np.errstate(over="ignore", invalid="ignore"):
+            tame = filtered.norms + _squared_norms(filtered.latent) < _FARTHEST**2
+        has_gaps_to_fill = self.fills and not clean.all()
+        return None if has_gaps_to_fill or not tame[clean].all() else filtered
+
+    def _through_gaps(self, values: Any, breaks: Any, blame: str | None = None) -> Iterator[tuple]:
+        kalman, begins = Kalman(self), np.zeros(values.shape[0], bool)
+        begins[list(breaks)] = True
+        with one_blas_thread:
+            for rows in list(row_blocks(values.shape)) or [slice(0)]:
+                yield self.advance(kalman, np.asarray(values[rows]), begins[rows], blame)
+
+    def advance(
+        self, kalman: Kalman, values: np.ndarray, begins: np.ndarray, blame: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+        """Return the next rows' `indices`, latent values, innovations and contributions."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            standard = np.subtract(values, self.model.mean, dtype=float, order="C")
+            standard *= self.model.inverse_scale
+        missing, has_gaps = np.zeros(values.shape, bool), False
+        if not np.abs(standard).max(initial=0) < _FARTHEST:
+            # Without `fills` any gap spoils the row. With it, a constant channel's changes nothing.
+            np.isnan(values, out=missing)
+            missing[:, self.model.scale == 0] &= not self.fills
+            standard = np.clip(np.nan_to_num(standard), -_FARTHEST, _FARTHEST)
+            has_gaps = self.fills and missing.any()
+        white = self._whiten(standard)
+        latent, static = standard @ self.model.standard_weights, _squared_norms(white)
+        gradient = self._gradient(standard, white) if blame or has_gaps else None
+        found, innovations = kalman.run(missing, begins, latent, static, gradient, blame)
+        if len(self._constant):
+            moves = self._moves(values)
+            found[:, 1] += moves.sum(axis=1)
+            if gradient is not None and blame in ("static", "combined"):
+                gradient[:, self._constant] += moves
+        return found, latent, innovations, gradient
+
+    @cached_property
+    def _constant(self) -> np.ndarray:
+        return np.flatnonzero((self.model.scale == 0) & self.watches_constants)
+
+    def _moves(self, values: np.ndarray) -> np.ndarray:
+        """Return the constant channels' terms of the static index; 0 at a gap."""
+        mean, resolution = self.model.mean[self._constant], self.resolution[self._constant]
+        unit = np.maximum(_CONSTANT_UNIT * np.abs(mean), np.finfo(float).tiny)
+        with np.errstate(over="ignore"):
+            moves = (np.abs(values[:, self._constant] - mean) - resolution) / unit
+        return np.minimum(np.fmax(moves, 0), _FARTHEST_CONSTANT) ** 2
+
+    @cached_property
+    def _taps(self) -> np.ndarray:
+        """(s + 1, p, l) How each standardised row of a window enters the innovation."""
+        lags = np.concatenate([np.eye(self.model.n_components)[None], -self.model.coefs])
+        return self.model.standard_weights @ lags.transpose(0, 2, 1)
+
+    @cached_property
+    def _widened(self) -> Model:
+        model, covariance = self.model, self.model.covariance
+        noise = (self.resolution * model.inverse_scale) ** 2 / 12  # of a uniform rounding error
+        relations, widened = self.slack * exact_relations(model), covariance
+        if isinstance(covariance, FactorCovariance):
+            widened = FactorCovariance(covariance.factors, covariance.remainder + noise)
+        elif noise.any() or relations.size:
+            matrix = covariance.matrix + np.diag(noise) + relations @ relations.T
+            widened = DenseCovariance(matrix, self.n_varying)
+        rounding = np.sum(self._taps.transpose(0, 2, 1) * noise @ self._taps, axis=0)
+        return replace(model, covariance=widened, innovation_cov=model.innovation_cov + rounding)
+
+    @cached_property
+    def _filter(self) -> Filter:
+        scored = replace(self._widened, innovation_cov=self.innovation_cov + self.jump_cov)
+        return Filter(scored, norm="static")
+
+    @cached_property
+    def _whitener(self) -> np.ndarray | None:
+        """(p, p) W, where the static index is |z W|^2; None for factors."""
+        if not static_rank(self._widened):
+            return np.empty((self.model.n_channels, 0))
+        if isinstance(self.model.covariance, FactorCovariance):
+            return None
+        return static_norm(self._widened)[0](np.eye(self.model.n_channels))
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return d and U, where the static index is z'Mz with M = diag(d) - U U'."""
+        gain, _, left, right = static_norm(self._widened)[0]
+        basis = np.linalg.qr(right.T)[0]
+        kept = np.eye(basis.shape[1]) - (left @ basis).T @ (right @ basis)
+        axes, singular, _ = np.linalg.svd(kept)
+        return gain**2, gain[:, None] * basis @ axes * np.sqrt(np.maximum(1 - singular**2, 0))
+
+    def _whiten(self, standard: np.ndarray) -> np.ndarray:
+        if self._whitener is None:
+            return static_norm(self._widened)[0](standard)
+        return standard @ self._whitener
+
+    def _gradient(self, standard: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """Return z M for each row z."""
+        if self._whitener is not None:
+            return white @ self._whitener.T
+        diagonal, factors = self._factors
+        return standard * diagonal - standard @ factors @ factors.T
+
+    @cached_property
+    def freedom(self) -> np.ndarray:
+        """The degrees of freedom of the dynamic, the static and the combined index."""
+        size, idle = self.model.n_components, self.slack * exact_relations(self.model).T
+        static = self.n_varying - size - (np.vdot(self.idle, idle) if idle.size else 0)
+        return np.array([size, static, size + static])
+
+    def sensitivity(self) -> np.ndarray:
+        """Return (p,) what white noise of unit variance in a channel adds to the combined index."""
+        dynamic = np.sum((self._taps @ self._filter.whitener.T) ** 2, axis=(0, 2))
+        return self.diagonal + dynamic
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return plain(self.model.standard_weights.T)
+
+    @cached_property
+    def coefs(self) -> np.ndarray:
+        return plain(np.hstack([np.empty((self.model.n_components, 0)), *self.model.coefs]))
+
+    @cached_property
+    def innovation_cov(self) -> np.ndarray:
+        return plain(self._widened.innovation_cov)
+
+    @cached_property
+    def lag_cov(self) -> np.ndarray:
+        return plain(self.model.lag_cov)
+
+    @cached_property
+    def jump_cov(self) -> np.ndarray:
+        return self.jumps @ self.jumps.T
+
+    @cached_property
+    def n_varying(self) -> int:
+        return int(np.count_nonzero(self.model.scale))
+
+    @cached_property
+    def idle(self) -> np.ndarray:
+        """(k, p) M times each relation's slack: variance that is allowed for, but never comes."""
+        relations = self.slack * exact_relations(self.model).T
+        return self._gradient(relations, self._whiten(relations))
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of M."""
+        if self._whitener is not None:
+            return _squared_norms(self._whitener)
+        diagonal, factors = self._factors
+        return np.maximum(diagonal - _squared_norms(factors), 1e-12 * diagonal)
+
+    @cached_property
+    def precision(self) -> tuple:
+        """M for `Observed`. It is singular along the loadings, so it gets a vague prior's ridge."""
+        if self._whitener is not None and self.fills and self._whitener.size:
+            matrix = self._whitener @ self._whitener.T
+            return matrix + np.diag(1e-8 + 1e-12 * self.diagonal), None, None
+        none = np.zeros(self.model.n_channels), np.empty((self.model.n_channels, 0))
+        diagonal, factors = self._factors if self._whitener is None else none
+        return None, 1e-8 + (1 + 1e-12) * diagonal, plain(factors)
+
+
+def _squared_norms(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows)
