@@ -118,7 +118,7 @@ def _held_out_indices(
 
 
 def _n_relations(model: Model) -> int:
-    return np.count_nonzero(model.scale) - model.covariance.rank
+    return int(np.count_nonzero(model.scale)) - model.covariance.rank
 
 
 def _limit(values: np.ndarray, alpha: float, weight: float) -> float:

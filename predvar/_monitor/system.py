@@ -128,7 +128,7 @@ class System:
             np.isnan(values, out=missing)
             missing[:, self.model.scale == 0] &= not self.fills
             standard = np.clip(np.nan_to_num(standard), -_FARTHEST, _FARTHEST)
-            has_gaps = self.fills and missing.any()
+            has_gaps = self.fills and bool(missing.any())
         white = self._whiten(standard)
         latent, static = standard @ self.model.standard_weights, _squared_norms(white)
         gradient = self._gradient(standard, white) if blame or has_gaps else None
