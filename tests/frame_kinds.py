@@ -40,8 +40,8 @@ def numbers(frame):
     return np.column_stack([frame[name].to_numpy() for name in frame.columns if name != "time"])
 
 
-def read(frame, missing="raise"):
-    return read_table(frame, missing=missing)
+def read(frame, missing="raise", **options):
+    return read_table(frame, missing=missing, **options)
 
 
 every_kind = pytest.mark.parametrize("make", [indexed, with_column, polars])

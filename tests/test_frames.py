@@ -23,7 +23,7 @@ from frame_kinds import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
-from predvar import PredVAR
+from predvar import DataWarning, PredVAR
 
 
 @pytest.fixture(scope="module")
@@ -120,13 +120,14 @@ def test_nullable_dtypes_give_gaps():
     cells["none"] = [None, None]
     nullable = pd.DataFrame(cells).astype({"i": "Int64", "f": "Float64", "b": "boolean"})
     for frame in (nullable, pd.DataFrame(cells), pl.DataFrame(cells)):
-        assert_array_equal(read(frame).values, [[1, 0.5, 1, 2.5, np.nan], [np.nan] * 5])
+        values = read(frame, keep_ends=True).values
+        assert_array_equal(values, [[1, 0.5, 1, 2.5, np.nan], [np.nan] * 5])
 
 
 def test_integers_of_any_width_are_read():
     for dtype in (pl.Int64, pl.UInt64, pl.Int128, getattr(pl, "UInt128", pl.Int128)):
         frame = pl.DataFrame({"count": [2**62 + 1, None]}, schema={"count": dtype})
-        assert_array_equal(read(frame).values, [[2.0**62], [np.nan]])
+        assert_array_equal(read(frame, keep_ends=True).values, [[2.0**62], [np.nan]])
 
 
 def test_arrow_tables_and_dtypes_work(model):
@@ -171,7 +172,7 @@ def test_a_null_is_refused_with_its_row_and_name():
     [
         ("a,b\n1,2.5\n2,\n3,Bad Input\n", "Column 'b', row 2.*'Bad Input'.*na_values"),
         ('a,b\n1,2\n2,"3,75"\n', "Column 'b', row 1.*'3,75'.*decimal comma"),
-        ("a,b\n2024-01-01 00:00,2\n", "Column 'a', row 0.*time axis.*to_datetime"),
+        ("a,b\n2024-13-41 00:00,2\n", "Column 'a', row 0.*time axis.*to_datetime"),
     ],
 )
 def test_text_is_refused_with_column_row_and_value(read_csv, text, message):
@@ -201,11 +202,11 @@ def test_frames_that_cannot_be_read_say_why(frame, error, message):
 
 def test_fred_md_from_the_raw_file_to_a_forecast(data_folder):
     path = data_folder / "fred_md.csv"
-    with pytest.raises(ValueError, match=r"'sasdate', row 0.*'Transform:'.*time axis"):
-        PredVAR(4, 2).fit(pd.read_csv(path))
+    with pytest.warns(DataWarning, match="Left out row 0.*'sasdate' holds 'Transform:'"):
+        raw = read(pd.read_csv(path))
     frame = pd.read_csv(path, skiprows=[1], parse_dates=["sasdate"], index_col="sasdate")
-    with pytest.raises(ValueError, match="no value in row 729"):
-        PredVAR(4, 2).fit(frame)
+    assert_array_equal(raw.values, frame[:-1])
+    assert_array_equal(raw.labels.wall_clock(), frame.index[:-1])
     changes = frame.iloc[:-1].diff().loc["1960-02":"2019-06"]
     changes = changes.loc[:, changes.isna().sum() < 40]
     assert changes.isna().any().any()

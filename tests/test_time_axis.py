@@ -34,7 +34,7 @@ def model():
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (HOURS[::-1], r"newest first.*Y\.sort"),
+        (HOURS[[9, 8, 6, 7, 5]], r"not sorted: row 2 .* earlier than row 3"),
         (HOURS[[0, 1, 3, 2, 4]], r"not sorted: row 3 .*Y\.sort"),
         (HOURS[[0, 1, 1, 2]], "repeated time, 2024-01-01 01:00:00, in rows 1 and 2"),
         (HOURS[:5].insert(2, pd.NaT), "no value in row 2"),
@@ -45,9 +45,11 @@ def test_a_disordered_time_axis_is_refused_with_the_cure(make, times, message):
         read(make(times))
 
 
-def test_a_reversed_index_is_refused_although_it_has_a_frequency():
-    with pytest.raises(ValueError, match="newest first"):
-        read(pd.DataFrame(ROWS, index=HOURS)[::-1])
+def test_a_reversed_index_with_a_frequency_continues_forward(model):
+    frame = pd.DataFrame(ROWS, HOURS, NAMES)
+    ahead = model.forecast(frame[:-2][::-1], 2).mean
+    assert ahead.index.equals(HOURS[-2:])
+    assert_allclose(ahead, model.forecast(ROWS[:-2], 2).mean)
 
 
 FREQUENCIES = [
@@ -58,6 +60,8 @@ FREQUENCIES = [
     "B",
     "W-FRI",
     "28D",
+    "SMS",
+    "SME",
     "MS",
     "ME",
     "BMS",
@@ -185,3 +189,59 @@ def test_other_indexes_are_kept_and_row_numbers_continue(model):
     assert model.predict(frame[:150]).index.equals(frame.index[:150])
     with pytest.raises(ValueError, match="stacks several runs"):
         model.predict(frame)
+
+
+@every_kind
+@pytest.mark.parametrize(
+    ("known", "ahead"),
+    [
+        (["2023-09-08", "2023-09-11"], ["2023-09-12", "2023-09-13"]),
+        (["2023-09-07", "2023-09-08", "2023-09-11"], ["2023-09-12", "2023-09-13"]),
+        (["2023-12-01", "2023-12-15"], ["2024-01-01", "2024-01-15"]),
+        (["2024-01-31", "2024-02-15"], ["2024-02-29", "2024-03-15"]),
+        (["2024-02-01", "2024-02-11", "2024-02-21"], ["2024-03-01", "2024-03-11"]),
+        ([f"2024-0{m}-{d}" for m in (1, 2, 3) for d in ("05", 20)], ["2024-04-05", "2024-04-20"]),
+    ],
+)
+def test_a_few_last_rows_show_the_calendar(model, make, known, ahead):
+    found = model.forecast(make(pd.DatetimeIndex(known)), 2).mean
+    assert times_of(found) == list(pd.DatetimeIndex(ahead))
+
+
+@pytest.mark.parametrize("known", [2, 30])
+@pytest.mark.parametrize(
+    ("freq", "spelling"), [("MS", "%Y%m"), ("QE", "%Y%m"), ("D", "%Y%m%d"), ("h", "%Y%m%d%H")]
+)
+def test_dates_written_as_integers_continue_by_the_calendar(model, freq, spelling, known):
+    start = pd.date_range(end="2019-12-31 23:00", periods=known, freq=freq)[0]
+    labels = pd.date_range(start, periods=known + 3, freq=freq).strftime(spelling).astype(int)
+    assert times_of(model.forecast(indexed(labels[:known]), 3).mean) == list(labels[known:])
+
+
+def test_row_numbers_are_not_taken_for_months(model):
+    frame = pd.DataFrame(ROWS[:5], pd.RangeIndex(201908, 201913), NAMES)
+    assert model.forecast(frame, 1).mean.index.tolist() == [201913]
+
+
+@pytest.mark.parametrize(
+    ("end", "zone", "freq", "expected"),
+    [
+        ("2021-03-27 02:30", "Europe/Berlin", "D", ["28 03:30", "29 02:30"]),
+        ("2021-10-30 02:30", "Europe/Berlin", "D", ["31 02:30", "01 02:30"]),
+        ("2018-11-03", "America/Sao_Paulo", "D", ["04 01:00", "05 00:00"]),
+        ("2018-10-28", "America/Sao_Paulo", "W", ["04 01:00", "11 00:00"]),
+    ],
+)
+def test_a_declared_frequency_survives_a_skipped_or_repeated_hour(model, end, zone, freq, expected):
+    times = pd.date_range(end=end, periods=5, freq=freq, tz=zone)
+    for frame in (pd.DataFrame(ROWS[:5], times, NAMES), indexed(times), polars(times)):
+        assert [f"{t:%d %H:%M}" for t in times_of(model.forecast(frame, 2).mean)] == expected
+
+
+@given(st.sampled_from(["h", "B", "ME", "SMS"]), st.sets(st.integers(1, 98), max_size=15))
+def test_positions_are_the_places_on_the_grid(freq, removed):
+    kept = np.setdiff1d(np.arange(100), list(removed))
+    times = pd.date_range("1990-01-01", periods=100, freq=freq)[kept]
+    positions = read(indexed(times)[::-1], "fill").labels.positions()
+    assert_array_equal(np.arange(100) if positions is None else positions, kept)
+    assert (positions is None) == (not removed)

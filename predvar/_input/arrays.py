@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._input.cells import COMPLEX, to_numbers
-from predvar._input.frames import Labels, is_frame, list_names, read_frame
+from predvar._input.cells import check_dtype, to_numbers
+from predvar._input.frames import Labels, has_labels, is_frame, list_names, read_frame
 
 _BLOCK_CELLS = 1 << 17  # 1 MB of float64, so that a block's temporaries stay in cache
 _MIN_BLOCK_ROWS = 16  # fewer would make a product with the weights cost more than the rows
@@ -48,8 +48,16 @@ def read_table(
     labels = breaks = None
     if type(Y) is np.ndarray and Y.dtype.kind in "fiub":
         values = Y
-    elif is_frame(Y):
-        values, labels, breaks = read_frame(Y, missing=missing, names=names)
+    elif has_labels(Y):
+        values, labels, breaks = read_frame(Y, missing=missing, names=names, keep_ends=keep_ends)
+        if is_dask(values):
+            check_dask(values, n_channels, allow_empty)
+    elif hasattr(type(Y), "dims") and Y.ndim > 2:
+        raise ValueError(
+            f"Expected an array of time and channels, but its dimensions are {Y.dims}. Join the "
+            "channels' dimensions with Y.stack(channel=[...]), or pass separate runs as a list, "
+            "such as list(Y.transpose('trial', ...))."
+        )
     elif is_dask(Y):
         check_dask(Y, n_channels, allow_empty)
         values = Y
@@ -68,6 +76,10 @@ def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
         return row[None]
     if isinstance(row, Mapping) and names is None:
         raise TypeError("The model was fitted without channel names. Pass the row as an array.")
+    if hasattr(type(row), "dims") and getattr(row, "ndim", 0) == 1 and row.dims[0] in row.indexes:
+        row = row.to_series() if row.get_index(row.dims[0]).is_unique else row
+    elif is_frame(row) and not getattr(row, "dims", True):  # one time of an xarray Dataset
+        row = row.expand_dims("row")
     if names is not None and hasattr(row, "keys") and not is_frame(row):
         cells = {str(name): cell for name, cell in row.items()}
         if len(cells) < len(row):
@@ -87,11 +99,9 @@ def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
 def check_shape(shape: tuple, n_channels: int | None = None, allow_empty: bool = False) -> None:
     """Refuse a shape that is not (rows, channels)."""
     if len(shape) != 2:
-        cure = (
-            "Reshape your data: Y.reshape(-1, 1) is one channel, Y.reshape(1, -1) one row."
-            if len(shape) < 2
-            else "Pass separate runs as a list of 2-D arrays: list(Y)."
-        )
+        cure = "Reshape your data: Y.reshape(-1, 1) is one channel, Y.reshape(1, -1) one row."
+        if len(shape) > 2:
+            cure = _cure_for_more_axes(shape, n_channels)
         raise ValueError(
             "Expected 2-D data, with a row for each time and a column for each channel, but got "
             f"{len(shape)}-D data of shape {shape}. {cure}"
@@ -119,17 +129,17 @@ def check_shape(shape: tuple, n_channels: int | None = None, allow_empty: bool =
         )
 
 
-def check_dtype(dtype: np.dtype) -> None:
-    """Refuse a dtype that is not real."""
-    if dtype.kind == "c":
-        raise ValueError(COMPLEX)
-    if dtype.kind not in "fiub":
-        cure = (
-            "Pass a data frame made from it, or its numeric fields as columns."
-            if dtype.names
-            else "Pass the numeric channels alone, or a data frame with a time column."
-        )
-        raise TypeError(f"Expected real numbers, but the data has dtype {dtype}. {cure}")
+def _cure_for_more_axes(shape: tuple, n_channels: int | None) -> str:
+    images = "If time comes first and all else is channels, pass Y.reshape(len(Y), -1)."
+    if len(shape) > 3:
+        return images
+    cures = [
+        "If the axes are (trial, time, channel), pass list(Y).",
+        "If the axes are (trial, channel, time), pass [trial.T for trial in Y].",
+    ]
+    if shape[1] == n_channels or (shape[2] != n_channels and shape[1] < shape[2]):
+        cures.reverse()  # the likelier first
+    return f"Pass separate runs as a list, each (time, channel). {' '.join(cures)} {images}"
 
 
 def check_dask(Y: Any, n_channels: int | None = None, allow_empty: bool = False) -> None:

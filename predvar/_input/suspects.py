@@ -1,9 +1,109 @@
 """Warn of training data that fits without an error, but is not what the model assumes."""
 
+import re
 from typing import Any
 
 import numpy as np
 
+from predvar._core.screening import screen
+from predvar._errors import DataWarning, warn
+from predvar._input.channel_names import list_names
+
+# Nines, the limits of integer types, and the huge fill values of netCDF and the like.
+_CODE = re.compile(r"(-99|-?9{3,})(\.9*)?|-?3276[78]|65535|-?214748364[78]|.*e\+[2-9]\d+")
+_BEYOND_DOUBT = 100  # ranges of the other values; this far out, any value is reported
+_EVEN_SHARE = 0.8  # of a counter's steps; the others are rows that were dropped, or new years
+_TOTAL_TOLERANCE = 0.01  # a spreadsheet adds up before it rounds
+
 
 def report_suspects(rows: Any, mean: np.ndarray, scale: np.ndarray) -> None:
-    """Warn of a trend, a row counter, and a sentinel or total row. No check is in place yet."""
+    """Warn of a trend, a row counter, and a sentinel or total row, given the fitted moments.
+
+    Rows on disk or in Dask are not read again, so only a counter shows, by its variance.
+    """
+    if not rows.in_memory:
+        n = rows.runs[0].shape[0]
+        steps = scale / np.sqrt(max(n * n - 1, 1) / 12)
+        exact = np.isclose(steps, 1, rtol=1e-9 + 1 / n) & np.isclose(mean, n / 2, atol=0.6, rtol=0)
+        _report_counters(rows, np.flatnonzero(exact).tolist())
+        return
+    found = screen(rows.runs, mean, scale)
+    if found is None:
+        return
+    run, trending, far = found
+    counters = [j for j in trending if _counts_rows(rows.runs[run][:, j])]
+    _report_counters(rows, counters)
+    if trends := [j for j in trending if j not in counters]:
+        warn(
+            f"There is a trend in {_columns(rows, trends)}: the level rises or falls steadily. The "
+            "model has no trend term, so its forecasts level off, and the trend passes for "
+            "predictability. Fit the differences (Y.diff() or np.diff(Y, axis=0)), or subtract "
+            "the trend first.",
+            DataWarning,
+        )
+    for suspect in far:
+        if message := _explain_far(rows, *suspect):
+            warn(message, DataWarning)
+            break  # one such row distorts every channel, and so makes others look suspect
+
+
+def _report_counters(rows: Any, counters: list[int]) -> None:
+    if counters:
+        warn(
+            f"There is a row counter or a clock in {_columns(rows, counters)}: it moves by the "
+            "same step in each row. That trend is perfectly predictable, and takes up a latent "
+            "variable. Drop it, or make it the index, as read_csv(..., index_col=0) does.",
+            DataWarning,
+        )
+
+
+def _counts_rows(column: np.ndarray) -> bool:
+    column = column[:1000].astype(float)
+    steps = np.diff(column[~np.isnan(column)])
+    if not len(steps) or not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    return bool(np.isclose(steps, np.median(steps), rtol=0.01, atol=0).mean() >= _EVEN_SHARE)
+
+
+def _explain_far(rows: Any, run: int, row: int, channel: int, gap: float) -> str | None:
+    values = rows.runs[run]
+    cells = values[row].astype(float)
+    if _is_total(cells, values[:row]) or _is_total(cells, values[row + 1 :]):
+        return (
+            f"{_rows(rows, run, [row])} is the total of the other rows, and it outweighs them in "
+            "the fit. Drop that row."
+        )
+    value = np.median(cells) if channel < 0 else cells[channel]
+    sharing = np.flatnonzero(cells == value).tolist()
+    whole_row = len(sharing) >= max(3, len(cells) / 2)
+    text = f"{value:.10g}" if values.itemsize == 8 else f"{value:.6g}"
+    coded = _CODE.fullmatch(text) is not None
+    if not (coded or whole_row or gap > _BEYOND_DOUBT) or not sharing:
+        return None
+    where = np.flatnonzero((values[:, sharing] == value).all(axis=1)).tolist()
+    return (
+        f"{_rows(rows, run, where)} holds {text} in {_columns(rows, sharing)}, far from all other "
+        "values, and it outweighs them in the fit. If it is a sentinel that stands for a missing "
+        f"value, replace it with NaN, as read_csv(..., na_values=[{text}]) does, and set "
+        "missing='drop'."
+    )
+
+
+def _is_total(cells: np.ndarray, others: np.ndarray) -> bool:
+    if len(others) < 2:
+        return False
+    sums = np.nansum(others, axis=0, dtype=float)
+    agree = np.isclose(cells, sums, rtol=_TOTAL_TOLERANCE, atol=0) & (sums != 0)
+    return bool(2 * agree.sum() > np.count_nonzero(sums))
+
+
+def _columns(rows: Any, channels: list[int]) -> str:
+    names = [rows.names[j] for j in channels] if rows.names else channels
+    return f"column{'s' * (len(names) > 1)} {list_names(names)}"
+
+
+def _rows(rows: Any, run: int, positions: list[int]) -> str:
+    labels = rows.labels[run] if rows.labels else None
+    first, *others = sorted(positions if labels is None else map(labels.given_row, positions))
+    place = f"The data's row {first}" + f" of run {run}" * (len(rows.runs) > 1)
+    return place + f" (like row {list_names(others)})" * bool(others)

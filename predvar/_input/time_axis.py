@@ -3,15 +3,18 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from predvar._errors import DataWarning, warn
 
+_HOUR = np.timedelta64(1, "h")
 _DAY = np.timedelta64(1, "D")
 _MONTH = np.timedelta64(1, "M")
 _MAX_UNEVEN_SHARE = 0.2  # of the steps; beyond it, an axis off any grid has no usual step
+# The days of semi-monthly and ten-day series; 31 stands for the last day of any month.
+_USUAL_DAYS = ([1, 15], [1, 16], [15, 31], [1, 11, 21], [10, 20, 31])
 
 
 class _Grid(NamedTuple):
@@ -31,46 +34,72 @@ class Spacing:
     step: int
     breaks: np.ndarray  # the rows that follow a jump
 
-    def following(self, count: int, to_wall: Callable, offset: np.ndarray) -> np.ndarray:
+    def following(self, count: int, to_wall: Callable, offset: Any) -> np.ndarray:
         """Return the next instants; `offset` is the wall clock's lead at the last row."""
         times = self.grid.after(self.step * np.arange(1, count + 1))
-        if not self.grid.local:
-            return times
-        guess = times - offset
-        instants = times - (to_wall(guess) - guess)
-        # A time that the clocks skip moves forward.
-        return np.where(to_wall(instants) == times, instants, np.maximum(guess, instants))
+        return to_instants(times, to_wall, offset) if self.grid.local else times
+
+    def positions(self) -> np.ndarray | None:
+        """Return each row's place on the grid, or None if the rows are consecutive."""
+        if not len(self.breaks):
+            return None
+        strides = np.ones(len(self.grid.steps) + 1, dtype=np.int64)
+        strides[self.breaks] = np.maximum(np.rint(self.grid.steps[self.breaks - 1] / self.step), 1)
+        return np.cumsum(strides) - 1
 
 
-def check_order(instants: np.ndarray, what: str, show: Callable[[int], object], sort: str) -> None:
-    """Refuse times that are missing or do not rise; `sort` is the call that would sort them."""
-    if np.isnat(instants).any():
-        raise ValueError(
-            f"The time {what} has no value in row {np.isnat(instants).argmax()}. Drop the rows "
-            "that have no time, or fill their times in."
-        )
+def to_instants(wall: np.ndarray, to_wall: Callable, offset: Any) -> np.ndarray:
+    """Return when the clocks show these times; one that they skip moves forward."""
+    guess = wall - offset
+    guess = wall - (to_wall(guess) - guess)
+    instants = wall - (to_wall(guess) - guess)
+    return np.where(to_wall(instants) == wall, instants, np.maximum(guess, instants))
+
+
+def runs_backwards(instants: np.ndarray) -> bool:
+    """Tell whether most steps go back in time."""
     steps = np.diff(instants).view(np.int64)
-    if (steps > 0).all():
-        return
-    if (steps <= 0).all() and steps.any():
-        raise ValueError(
-            f"The time {what} runs newest first, from {show(0)} back to {show(len(steps))}. "
-            f"Put the oldest row first with {sort}."
-        )
-    row = int((steps <= 0).argmax()) + 1
+    return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
+
+
+def find_disorder(
+    instants: np.ndarray, show: Callable, given_row: Callable, sort_call: Callable
+) -> tuple[str, bool] | None:
+    """Say where times fail to rise, and whether that is as mild as a change of the clocks."""
+    steps = np.diff(instants)
+    stalls = np.flatnonzero(steps.view(np.int64) <= 0)
+    if not len(stalls):
+        return None
+    row, behind = int(stalls[0]) + 1, np.maximum.accumulate(instants) - instants
+    mild = bool(behind.max() <= _HOUR and len(stalls) <= _MAX_UNEVEN_SHARE * len(steps))
+    first, second = given_row(row - 1), given_row(row)
     other_causes = (
         "If the frame stacks several runs, pass them as a list of frames. If the clocks went "
         "back, give the times their time zone."
     )
-    if steps[row - 1] == 0:
-        raise ValueError(
-            f"The time {what} has a repeated time, {show(row)}, in rows {row - 1} and {row}. "
-            f"Drop or average the duplicates. {other_causes}"
-        )
-    raise ValueError(
-        f"The time {what} is not sorted: row {row} ({show(row)}) is earlier than row {row - 1} "
-        f"({show(row - 1)}). Sort it with {sort}. {other_causes}"
-    )
+    if instants[row] == instants[row - 1]:
+        return (
+            f"has a repeated time, {show(row)}, in rows {min(first, second)} and "
+            f"{max(first, second)}. If rows share a time because each is one channel, pivot the "
+            f"frame; if they are duplicates, drop or average them. {other_causes}"
+        ), mild
+    return (
+        f"is not sorted: row {second} ({show(row)}) is earlier than row {first} "
+        f"({show(row - 1)}). Sort it with {sort_call()}. {other_causes}"
+    ), mild
+
+
+def count_jumps(instants: np.ndarray, wall: np.ndarray) -> float:
+    """Return how many steps are irregular, in either direction; infinity if some are unsorted."""
+    if runs_backwards(instants):
+        instants, wall = instants[::-1], wall[::-1]
+    if len(instants) < 2:
+        return 0
+    if (np.maximum.accumulate(instants) - instants).max() > _HOUR:
+        return np.inf
+    rising = np.append(True, instants[1:] > np.maximum.accumulate(instants)[:-1])
+    spacing = find_spacing(instants[rising], wall[rising])
+    return len(instants) if spacing is None else len(spacing.breaks)
 
 
 def find_spacing(instants: np.ndarray, wall: np.ndarray) -> Spacing | None:
@@ -94,7 +123,7 @@ def find_spacing(instants: np.ndarray, wall: np.ndarray) -> Spacing | None:
 
 
 def find_breaks(
-    spacing: Spacing | None, missing: str, what: str, show: Callable[[int], object]
+    spacing: Spacing | None, missing: str, what: str, show: Callable, given_row: Callable
 ) -> np.ndarray | None:
     """Return the rows that follow a jump if jumps count as gaps; otherwise warn of them."""
     if spacing is None:
@@ -109,8 +138,8 @@ def find_breaks(
         count, row = len(spacing.breaks), int(spacing.breaks[0])
         warn(
             f"The time {what} is regular but for {count} jump{'s' * (count > 1)}, the first from "
-            f"{show(row - 1)} to {show(row)} at row {row}. The rows are taken as consecutive; "
-            "set missing='drop' to treat each jump as a gap.",
+            f"{show(row - 1)} to {show(row)} at row {given_row(row)}. The rows are taken as "
+            "consecutive; set missing='drop' to treat each jump as a gap.",
             DataWarning,
         )
     return None
@@ -154,16 +183,34 @@ def _grids(instants: np.ndarray, wall: np.ndarray) -> Iterator[_Grid]:
         for day_in in (_month_end, same_day, _first_business_day, _last_business_day):
             if (day_in(months) == days).all():
                 yield by_month(day_in)
+    elif shortest >= 5 * _DAY:
+        yield from _days_of_month(days, months, time_of_day)
+    business = []
+    if np.is_busday(days).all() and (np.diff(days) >= _DAY).all():
+        steps = np.busday_count(days[:-1], days[1:])
+        business = [_Grid(steps, lambda n: np.busday_offset(days[-1], n) + time_of_day, True)]
+        if len(days) == 2 and steps[0] == 1 and shortest > 2 * _DAY:  # a Friday and a Monday
+            yield from business
     yield _clock(wall, local=True)
     yield elapsed
-    if np.is_busday(days).all() and (np.diff(days) >= _DAY).all():
-        yield _Grid(
-            np.busday_count(days[:-1], days[1:]),
-            lambda count: np.busday_offset(days[-1], count) + time_of_day,
-            True,
-        )
+    yield from business
     if monthly:  # one row a month on a day that moves, such as the last trading day
         yield by_month(same_day)
+
+
+def _days_of_month(days: np.ndarray, months: np.ndarray, time_of_day: Any) -> Iterator[_Grid]:
+    """Yield the grid of the same few days in every month, if the rows show one."""
+    numbers = np.where(days == _month_end(months), 31, (days - months).view(np.int64) + 1)
+    chosen = np.unique(numbers)
+    size = len(chosen)
+    if chosen.tolist() in _USUAL_DAYS or (2 <= size <= 4 and len(days) > 2 * size):
+        places = months.view(np.int64) * size + np.searchsorted(chosen, numbers)
+
+        def after(count: np.ndarray) -> np.ndarray:
+            month, which = np.divmod(places[-1] + count, size)
+            return _day_of_month((chosen[which] - 1) * _DAY, month.astype("M8[M]")) + time_of_day
+
+        yield _Grid(np.diff(places), after, True)
 
 
 def _clock(times: np.ndarray, local: bool) -> _Grid:
@@ -175,7 +222,7 @@ def _month_end(months: np.ndarray) -> np.ndarray:
     return (months + _MONTH).astype("M8[D]") - _DAY
 
 
-def _day_of_month(offset: np.timedelta64, months: np.ndarray) -> np.ndarray:
+def _day_of_month(offset: Any, months: np.ndarray) -> np.ndarray:
     return np.minimum(months.astype("M8[D]") + offset, _month_end(months))
 
 

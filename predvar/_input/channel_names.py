@@ -1,0 +1,120 @@
+"""Channels are matched by plain names, and get their own labels back in results."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from math import isfinite
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+def plain_name(label: Any) -> str | int:
+    """Return the str or int by which a column is matched and saved."""
+    if type(label) is str:
+        return label
+    return int(label) if isinstance(label, Integral) else str(label)
+
+
+def list_names(names: Sequence) -> str:
+    """Spell out the first few names for a message."""
+    rest = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return ", ".join(map(repr, names[:5])) + rest
+
+
+def match_names(found: dict[int, str | int], names: tuple | None) -> list[int]:
+    """Return the positions of `names`, or of all, among the names `found` at each position."""
+    # As text, because a CSV file or polars turns the name 7 into "7".
+    position = {str(name): j for j, name in found.items()}
+    if len(position) < len(found):
+        counts = Counter(map(str, found.values()))
+        wanted = counts if names is None else map(str, names)
+        if repeated := [name for name in wanted if counts[name] > 1]:
+            raise ValueError(
+                f"The frame has duplicate column names: {list_names(repeated)}. Channels are "
+                "matched by name, so rename or drop the duplicates."
+            )
+    if names is None:
+        return list(found)
+    if absent := [name for name in names if str(name) not in position]:
+        known = set(map(str, names))
+        others = [name for name in found.values() if str(name) not in known]
+        raise ValueError(
+            f"The frame is missing the column{'s' * (len(absent) > 1)} {list_names(absent)}, "
+            "which the model needs. Columns are matched by name"
+            + (f"; those not used are {list_names(others)}" if others else "")
+            + ". Add or rename columns, or pass an array to match by position."
+        )
+    return [position[str(name)] for name in names]
+
+
+def describe_columns(index: Any) -> list[dict] | None:
+    """Return, fit for JSON, what plain names lose of a pandas index; None if they lose nothing."""
+    if index.nlevels == 1 and index.name is None and index.inferred_type in ("string", "integer"):
+        return None
+    levels = []
+    for level in map(index.get_level_values, range(index.nlevels)):
+        dtype = getattr(level.dtype, "categories", level).dtype
+        levels.append(
+            {
+                "name": _scalar(level.name),
+                "dtype": "date" if level.inferred_type == "date" else str(dtype),
+                "labels": [*map(_scalar, level.tolist())],
+            }
+        )
+    return levels
+
+
+def restore_columns(names: Sequence, columns: Any) -> Any:
+    """Undo `describe_columns`. A description that does not give `names` is passed over."""
+    import pandas as pd
+
+    # It may come from a damaged file, and pandas has many ways to refuse.
+    with suppress(Exception):
+        levels = []
+        for level in columns:
+            labels, dtype = pd.Index(level["labels"], dtype=object), level["dtype"]
+            labels = pd.to_datetime(labels).date if dtype == "date" else labels.astype(dtype)
+            levels.append(pd.Index(labels, name=level["name"]))
+        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        if [*map(plain_name, index)] == list(names):
+            return index
+    return pd.Index(list(names))
+
+
+def _scalar(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.number | np.bool_) else label
+    if isinstance(label, float) and not isfinite(label):
+        return None if np.isnan(label) else str(label)
+    return label if label is None or isinstance(label, str | int | float) else str(label)
+
+
+def feature_names(names: tuple | None, columns: Any = None) -> np.ndarray:
+    """Return `feature_names_in_`: an object array of text, in which only integer labels stay so.
+
+    It never holds the floats, tuples or dates that `columns` describes, since scikit-learn refuses
+    those as names.
+    """
+    if names is None:
+        raise AttributeError("There are no feature_names_in_: the model was fitted to arrays.")
+    return np.array(names, dtype=object)
+
+
+def check_input_features(given: Sequence, names: tuple | None, columns: Any, width: int) -> None:
+    """Refuse `input_features` that are not what scikit-learn would call the training columns."""
+    given = [*map(str, given)]
+    if names is None:
+        if len(given) != width:
+            raise ValueError(
+                "input_features should have length equal to the number of channels, "
+                f"{width}, but has {len(given)}."
+            )
+        return
+    wanted = [*map(str, names)]
+    known = set(wanted)
+    # scikit-learn also lists a time column, and makes up x0, x1, ... unless all labels are text.
+    may_be_made_up = columns is not None or not all(isinstance(name, str) for name in names)
+    made_up = len(given) >= width and all(name[:1] == "x" and name[1:].isdigit() for name in given)
+    if [name for name in given if name in known] != wanted and not (may_be_made_up and made_up):
+        raise ValueError(f"input_features is not equal to feature_names_in_, {list_names(names)}.")
