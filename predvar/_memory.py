@@ -2,7 +2,7 @@
 
 from predvar._machine import available_memory
 
-_NEGLIGIBLE = 1 << 25  # bytes; asking the system would cost a smaller fit more than it could save
+_NEGLIGIBLE = 1 << 27  # bytes; asking the system would cost a smaller fit more than it could save
 
 
 def fits_in_memory(n_bytes: float) -> bool:

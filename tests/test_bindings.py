@@ -1,5 +1,8 @@
 """The bindings to BLAS and LAPACK, against NumPy."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,3 +37,13 @@ def test_pure_cycles_whose_predictabilities_all_tie(method):
         latent = model.transform(Y)
         regression = np.linalg.lstsq(latent[:-1], latent[1:], rcond=None)[0].T
         assert_allclose(model.coefs_[0], regression, atol=1e-6)
+
+
+def test_a_scipy_with_64_bit_integers_is_refused_by_name():
+    script = """
+from scipy.linalg import cython_blas
+cython_blas.__pyx_capi__["ddot"] = "d (blas_int *, d *, blas_int *, d *, blas_int *)"
+import predvar
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+    assert "ImportError: This SciPy's cython_blas takes 64-bit integers" in run.stderr

@@ -2,9 +2,15 @@
 # package path, and this folder's place in the build tree is that path.
 cc = meson.get_compiler('c')
 includes = include_directories('../../src/bindings', '../../src/kernels')
-libraries = [dependency('threads'), cc.find_library('m', required: false)]
+is_windows = host_machine.system() == 'windows'
+libraries = is_windows ? [] : [dependency('threads'), cc.find_library('m', required: false)]
 
-c_args = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno')
+prefix = cc.get_argument_syntax() == 'msvc' ? '/clang:' : ''
+c_args = cc.get_supported_arguments(prefix + '-ffp-contract=fast', prefix + '-fno-math-errno')
+if is_windows and cc.get_id() == 'gcc'
+  # GCC does not align Windows' stack for the AVX registers that it spills. Needs binutils 2.38.
+  c_args += '-Wa,-muse-unaligned-vector-move'
+endif
 c_args += '-DPREDVAR_CHECKED=@0@'.format(get_option('checked').to_int())
 
 sources = run_command(

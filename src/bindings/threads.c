@@ -3,21 +3,21 @@
 #include "threads.h"
 
 #include <math.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 
-#define YIELDS_BEFORE_SLEEP 2000 /* about a millisecond; waking a sleeper can cost a tenth of that */
+#define YIELDS_BEFORE_SLEEP 2000 /* about a millisecond, ten times the cost of waking a sleeper */
 
 static void help(void *team);
 
 #ifdef _WIN32
 #define WIN32_LEAN_AND_MEAN
 #include <process.h>
+#include <stdint.h>
 #include <windows.h>
 
 typedef HANDLE event;
 
-static int open_event(event *self) { return (*self = CreateEventW(NULL, TRUE, FALSE, NULL)) != NULL; }
+static int open_event(event *self) { return !!(*self = CreateEventW(NULL, TRUE, FALSE, NULL)); }
 static void set_event(event *self) { SetEvent(*self); }
 static void await_event(event *self) { WaitForSingleObject(*self, INFINITE); }
 static void close_event(event *self) { CloseHandle(*self); }
@@ -96,7 +96,7 @@ typedef struct {
     part_function function;
     void *context;
     int n_parts, n_threads;
-    atomic_int next_part, n_done, next_thread, n_owners;
+    _Atomic int next_part, n_done, next_thread, n_owners;
     event finished;
 } team;
 

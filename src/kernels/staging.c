@@ -1,7 +1,8 @@
 #include "staging.h"
 
 #include <stdint.h>
-#include <string.h>
+
+#include "processor.h"
 
 #define INLINE static inline __attribute__((always_inline))
 
@@ -17,7 +18,7 @@ double read_cell(const cells *source, ptrdiff_t row, ptrdiff_t column) {
     if (source->swapped)
         for (int i = 0; i < size; i++) cell.bytes[i] = from[size - 1 - i];
     else if (size == 8)
-        memcpy(cell.bytes, from, 8);
+        __builtin_memcpy(cell.bytes, from, 8);
     else
         for (int i = 0; i < size; i++) cell.bytes[i] = from[i];
     if (source->kind == 'f') return size == 8 ? cell.f8 : cell.f4;
@@ -34,8 +35,8 @@ INLINE double fetch(const cells *source, ptrdiff_t row, ptrdiff_t column, const 
     const char *from = source->data + row * source->row_step + column * source->column_step;
     double wide;
     float narrow;
-    if (size == 8) return memcpy(&wide, from, 8), wide;
-    if (size == 4) return memcpy(&narrow, from, 4), narrow;
+    if (size == 8) return __builtin_memcpy(&wide, from, 8), wide;
+    if (size == 4) return __builtin_memcpy(&narrow, from, 4), narrow;
     return read_cell(source, row, column);
 }
 
@@ -122,7 +123,7 @@ __attribute__((target("avx2"))) static void stage_avx2(const cells *source, ptrd
 void stage(const cells *source, ptrdiff_t rows, ptrdiff_t columns, const double *shift,
            const double *gain, const staged *out, double *sums) {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2")) {
+    if (widest_vectors() >= HAS_AVX2) {
         stage_avx2(source, rows, columns, shift, gain, out, sums);
         return;
     }

@@ -1,7 +1,7 @@
 /* Compiles vector_products_body.h once for each kind of vector, and chooses among them at run time. */
 #include "vector_products.h"
 
-#include <string.h>
+#include "processor.h"
 
 #define KERNEL_SET(set)                                                                           \
     static const kernel_set set = {                                                               \
@@ -31,6 +31,13 @@ KERNEL_SET(portable)
 
 #if defined(__x86_64__)
 #include <immintrin.h>
+#ifdef _MSC_VER /* clang-cl leaves out what the command line does not enable; the order matters */
+#include <smmintrin.h>
+#include <avxintrin.h>
+#include <avx2intrin.h>
+#include <avx512fintrin.h>
+#include <avx512vlintrin.h>
+#endif
 
 #undef TARGET
 #define TARGET __attribute__((target("avx2,fma")))
@@ -100,10 +107,8 @@ KERNEL_SET(avx512)
 
 const kernel_set *supported_kernels(int index) {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") && index-- == 0)
-        return &avx512;
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && index-- == 0)
-        return &avx2;
+    if (widest_vectors() >= HAS_AVX512 && index-- == 0) return &avx512;
+    if (widest_vectors() >= HAS_AVX2 && index-- == 0) return &avx2;
 #endif
     return index == 0 ? &portable : NULL;
 }

@@ -36,7 +36,7 @@ INLINE VECTOR NAMED(load)(const void *a, ptrdiff_t index, int count, const int s
 #ifdef MASKED
     if (count < LANES) return MASKED(maskz_loadu)((1u << count) - 1, (const REAL *)a + index);
 #endif
-    memcpy(&value, (const REAL *)a + index, sizeof value);
+    __builtin_memcpy(&value, (const REAL *)a + index, sizeof value);
     return value;
 }
 
@@ -45,7 +45,7 @@ INLINE void NAMED(store)(REAL *out, VECTOR value, int count) {
     if (count < LANES) MASKED(mask_storeu)(out, (1u << count) - 1, value);
     else
 #endif
-        memcpy(out, &value, sizeof value);
+        __builtin_memcpy(out, &value, sizeof value);
 }
 
 INLINE void NAMED(dots_tile)(const void *a, ptrdiff_t lda, ptrdiff_t n, const REAL *x,
