@@ -20,7 +20,7 @@ def model():
     return PredVAR(2, 2).fit(ARRAY)
 
 
-@pytest.mark.parametrize("lazy", [False])
+@pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("given", [ARRAY, ARRAY.T, ARRAY[:, ::-1], ARRAY[::-1].T])
 def test_any_arrangement_gives_the_same_labelled_result(model, given, lazy):
     given = given.chunk({"time": 100}) if lazy else given

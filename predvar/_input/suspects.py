@@ -13,6 +13,7 @@ from predvar._input.channel_names import list_names
 _CODE = re.compile(r"(-99|-?9{3,})(\.9*)?|-?3276[78]|65535|-?214748364[78]|.*e\+[2-9]\d+")
 _BEYOND_DOUBT = 100  # ranges of the other values; this far out, any value is reported
 _EVEN_SHARE = 0.8  # of a counter's steps; the others are rows that were dropped, or new years
+_ADDED_CHANNELS = 16  # enough to tell a total, at a small part of the cost of adding all
 _TOTAL_TOLERANCE = 0.01  # a spreadsheet adds up before it rounds
 
 
@@ -68,7 +69,8 @@ def _counts_rows(column: np.ndarray) -> bool:
 def _explain_far(rows: Any, run: int, row: int, channel: int, gap: float) -> str | None:
     values = rows.runs[run]
     cells = values[row].astype(float)
-    if _is_total(cells, values[:row]) or _is_total(cells, values[row + 1 :]):
+    some = slice(None, None, -(-len(cells) // _ADDED_CHANNELS))
+    if any(_is_total(cells[some], part[:, some]) for part in (values[:row], values[row + 1 :])):
         return (
             f"{_rows(rows, run, [row])} is the total of the other rows, and it outweighs them in "
             "the fit. Drop that row."

@@ -16,10 +16,11 @@ cdef enum:
     BLOCKS = 64  # whose means show a trend
     BLOCK_ROWS = 4  # read from each block
     MOST_SCANNED = 8  # channels that are read whole
+    CHANNELS_A_SCAN = 16  # reading one of so many costs a fit less than 1%
 
 # The mean of min(|z|, 1) is 0.63 +- 0.06 over a Gaussian sample. It falls to this once a few
-# values have made the standard deviation 2.3 times that of the rest.
-cdef double INFLATED = 0.35
+# values have made the standard deviation 1.7 times that of the rest.
+cdef double INFLATED = 0.45
 cdef double FAR = 3  # a gap to the next value, in ranges of the others
 
 
@@ -70,6 +71,8 @@ cdef inline void clear(Extremes* seen) noexcept nogil:
 
 cdef inline void note(Extremes* seen, double y, Py_ssize_t run, Py_ssize_t row) noexcept nogil:
     cdef int side
+    if y <= seen.second[0] and -y <= seen.second[1]:
+        return
     for side in range(2):
         if y > seen.second[side] and y != seen.first[side]:
             seen.second[side] = min(y, seen.first[side])
@@ -154,7 +157,8 @@ def screen(list runs, const double[:] mean, const double[:] scale):
     cdef Py_ssize_t blocked[BLOCKS * BLOCK_ROWS]
     cdef Py_ssize_t n_far_ends[2]
     cdef double z[SAMPLED]
-    cdef double gain, closeness, value, last, far_end
+    cdef double gain, closeness, value, last, far_end, least = INFINITY
+    cdef Py_ssize_t closest = -1
     cdef Extremes seen
     cdef cells source
     cdef list trending = [], inflated = [], far = []
@@ -176,16 +180,18 @@ def screen(list runs, const double[:] mean, const double[:] scale):
         n_varying += 1
         clear(&seen)
         for i in range(SAMPLED):
-            value = (cell(&source, sampled[i], j) - mean[j]) * gain
-            last = z[i] = value if value == value else last
-            closeness += min(fabs(last), 1.0) / SAMPLED
+            value = cell(&source, sampled[i], j)
+            last = z[i] = (value - mean[j]) * gain if value == value else last
+            closeness += min(fabs(last), 1.0) * (1.0 / SAMPLED)
             note(&seen, value, 0, 0)
         for k in range(2):
             n_far_ends[k] += fabs(cell(&source, k * (n - 1), j) - mean[j]) * gain > far_end
-        if seen.first[0] + seen.first[1] > 0 and (
-            closeness < INFLATED or max(gap(&seen, 0), gap(&seen, 1)) > FAR
-        ):
-            inflated.append((closeness, j))
+        # A channel with hardly any distinct values is a flag or a rare count.
+        if seen.second[0] + seen.second[1] > 0:
+            if closeness < INFLATED or max(gap(&seen, 0), gap(&seen, 1)) > FAR:
+                inflated.append((closeness, j))
+            elif closeness < least:
+                least, closest = closeness, j
         if n >= SAMPLED and straightness(z, SAMPLED) > 0.55:
             if blocked[0] < 0:
                 spread_rows(blocked, BLOCKS * BLOCK_ROWS, n)
@@ -194,8 +200,10 @@ def screen(list runs, const double[:] mean, const double[:] scale):
     for k in range(2):
         if 3 * n_far_ends[k] > n_varying:
             far.append((longest, k * (n - 1), -1, 0.0))
+    if closest >= 0 and p >= CHANNELS_A_SCAN:  # a bad row too mild to inflate the scale
+        inflated.append((least, closest))
     inflated.sort()
-    for _, j in inflated[:min(1 + p // 16, MOST_SCANNED)]:
+    for _, j in inflated[:min(1 + p // CHANNELS_A_SCAN, MOST_SCANNED)]:
         clear(&seen)
         for run in range(len(runs)):
             source = describe(runs[run], p, &n)
