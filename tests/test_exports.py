@@ -146,12 +146,24 @@ def test_a_misread_file_is_refused_with_an_argument_that_works(advice, reader):
         (["1,234", "2,500"], "decimal=','.*thousands=','"),
         (["1.5", "2.5", "Source: the plant"], "skipfooter=1"),
         (["1.5", "a", "2.5"], "header is repeated"),
+        (["1.5", "\N{MINUS SIGN}0.25"], "converters"),
+        (["(0.25)"], "converters"),
+        (["12.5 %"], "converters"),
         (["12:30:00", "12:31:00"], "time of day"),
     ],
 )
 def test_text_cells_name_the_argument(cells, advice):
     with pytest.raises(ValueError, match=advice):
         read(pd.DataFrame({"a": cells}))
+
+
+@pytest.mark.parametrize(
+    ("data", "advice"),
+    [(TEXT.encode("utf-16"), "encoding='utf-16'"), (TEXT.replace("\n", "\r").encode(), "eol_char")],
+)
+def test_files_that_only_polars_misreads(data, advice):
+    with pytest.raises(ValueError, match=advice):
+        read(pl.read_csv(data, encoding="utf8-lossy", infer_schema=False))
 
 
 LONG = CLEAN.reset_index().melt("time", var_name="id")

@@ -138,3 +138,16 @@ def test_every_method_names_a_bad_cell(method, bad):
         getattr(model, method)(Y)
     with pytest.raises(ValueError, match="row 57, column 2 of run 1"):
         getattr(model, method)([clean, Y])
+
+
+def test_arrays_on_disk_are_checked_and_not_read(tmp_path):
+    h5py, zarr = pytest.importorskip("h5py"), pytest.importorskip("zarr")
+    with h5py.File(tmp_path / "rows.h5", "w") as file:
+        for store in zarr.array, lambda data: file.create_dataset(str(len(file)), data=data):
+            Y = store(np.ones((9, 3), "f4"))
+            assert read(Y) is Y
+            assert read_table(Y, missing="raise").precision == np.finfo("f4").eps
+            with pytest.raises(ValueError, match="Complex"):
+                read(store(np.ones((9, 3), complex)))
+            with pytest.raises(ValueError, match=r"3-D.*trial\.T"):
+                read(store(np.ones((2, 3, 9))))

@@ -84,7 +84,8 @@ MONTHS = pd.period_range("1900-01", periods=2000, freq="M").strftime("%Y%m").ast
 
 
 @pytest.mark.parametrize(
-    "column", [TIME, -TIME, 1.7e9 + 60 * TIME, (TIME / 7).round(3), np.delete(TIME, [5, 90]), MONTHS]
+    "column",
+    [TIME, -TIME, 1.7e9 + 60 * TIME, (TIME / 7).round(3), np.delete(TIME, [5, 90]), MONTHS],
 )
 def test_a_counter_is_named(column):
     frame = pd.DataFrame(beside(column), columns=[*"abcdef", "Unnamed: 0"])

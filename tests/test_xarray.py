@@ -90,8 +90,19 @@ def test_the_monitor_reads_labels(model):
     assert last.combined == pytest.approx(float(found.combined[4]))
 
 
-def test_missing_labels_are_named_and_empty_ends_stay_lazy(model):
+def test_missing_labels_are_named_and_empty_ends_are_no_data(model):
     with pytest.raises(ValueError, match="missing the column 'temp'"):
         model.score(ARRAY[:, :2])
     padded = ARRAY.reindex(time=pd.date_range(HOURS[0], periods=302, freq="h"))
     assert_array_equal(read(padded).values, ROWS)
+
+
+@pytest.mark.parametrize("calendar", ["360_day", "noleap"])
+@pytest.mark.parametrize("freq", ["D", "MS"])
+def test_the_calendars_of_climate_models_continue(model, calendar, freq):
+    pytest.importorskip("cftime")
+    times = xr.date_range("2000-01-01", periods=302, freq=freq, calendar=calendar, use_cftime=True)
+    array = xr.DataArray(ROWS, {"when": times[:300], "site": NAMES}, ("when", "site"))
+    ahead = model.forecast(array[::-1].T, 2).mean
+    assert ahead.indexes["when"].equals(times[300:])
+    assert_allclose(ahead.T, model.forecast(ROWS, 2).mean)

@@ -52,7 +52,7 @@ def read_table(
         values, labels, breaks = read_frame(Y, missing=missing, names=names, keep_ends=keep_ends)
         if is_dask(values):
             check_dask(values, n_channels, allow_empty)
-    elif hasattr(type(Y), "dims") and Y.ndim > 2:
+    elif hasattr(type(Y), "coords") and hasattr(Y, "dims") and Y.ndim > 2:
         raise ValueError(
             f"Expected an array of time and channels, but its dimensions are {Y.dims}. Join the "
             "channels' dimensions with Y.stack(channel=[...]), or pass separate runs as a list, "
@@ -76,7 +76,7 @@ def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
         return row[None]
     if isinstance(row, Mapping) and names is None:
         raise TypeError("The model was fitted without channel names. Pass the row as an array.")
-    if hasattr(type(row), "dims") and getattr(row, "ndim", 0) == 1 and row.dims[0] in row.indexes:
+    if hasattr(row, "indexes") and getattr(row, "ndim", 0) == 1 and row.dims[0] in row.indexes:
         row = row.to_series() if row.get_index(row.dims[0]).is_unique else row
     elif is_frame(row) and not getattr(row, "dims", True):  # one time of an xarray Dataset
         row = row.expand_dims("row")
@@ -156,7 +156,7 @@ def check_dask(Y: Any, n_channels: int | None = None, allow_empty: bool = False)
 def _is_on_disk(Y: Any) -> bool:
     """Tell an HDF5 or a zarr array, which reads only the rows that it is asked for."""
     kind = type(Y)
-    stored = hasattr(kind, "chunks") and hasattr(kind, "attrs") and not hasattr(kind, "dims")
+    stored = hasattr(kind, "chunks") and hasattr(kind, "attrs") and not hasattr(kind, "isel")
     return stored and Y.shape is not None
 
 
@@ -252,9 +252,11 @@ def refuse_bad_cells(
             f"{'' if run is None else f' of run {run}'}"
         )
         if np.isnan(block[row, column]):
+            cure = "Fill it, or set missing='drop' to leave out the windows that touch a gap."
+            if labels is not None and len(values) > 1 and np.isnan(values[:, column]).all():
+                cure = f"The whole column is empty, so drop it if you can. Otherwise: {cure}"
             raise ValueError(
-                f"The data has a missing value (NaN, null or masked) at {place}. Fill it, or set "
-                "missing='drop' to leave out the windows that touch a gap."
+                f"The data has a missing value (NaN, null or masked) at {place}. {cure}"
             )
         raise ValueError(
             f"The data has an infinite value ({block[row, column]}) at {place}. Correct it, or "

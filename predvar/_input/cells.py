@@ -16,6 +16,7 @@ COMPLEX = (
 _SPELLED_NUMBER = re.compile(
     r"\s*[-+]?(\d{1,3}([,. '\xa0\u202f]\d{3})+|\d+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?\s*"
 )
+_DRESSED_NUMBER = re.compile(r"\s*[-+−–(<>$€£¥ ]*\d[\d.,]*\s*[^\d\s]{0,6}\s*")  # noqa: RUF001
 _CLOCK = re.compile(r"\s*\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?( ?[AaPp][Mm])?\s*")
 
 
@@ -89,6 +90,12 @@ def _cure(text: str, row: int, cells: np.ndarray, column: Hashable) -> str:
         return (
             "If this column is the time axis, pass a frame and parse it as dates, with "
             "pandas.to_datetime or polars' str.to_datetime."
+        )
+    if _DRESSED_NUMBER.fullmatch(text):
+        return (
+            "If that is a number with a unit or an unusual sign, spell it plainly: give read_csv "
+            f"converters={{{column!r}: function}} (pandas), or use polars' str.replace. If it is a "
+            "label, drop the column."
         )
     if row and not any(map(looks_numeric, cells[row:])):
         lines = len(cells) - row

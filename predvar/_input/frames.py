@@ -53,7 +53,7 @@ def read_frame(
     # Decimal commas can leave one column of valid numbers: the digits after a line's last comma.
     # With index_col=0 the whole line is the index, and there is no column at all.
     lone = len(frame.columns) <= 1 and all(re.search("[;\t|]", str(c)) for c in frame.columns)
-    if lone and (cause := misreads.wrong_separator(kind.sheet(frame.head(9)))):
+    if (lone or not len(frame)) and (cause := misreads.wrong_separator(kind.sheet(frame.head(9)))):
         raise ValueError(cause)
     return values, labels, breaks
 

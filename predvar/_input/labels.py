@@ -88,12 +88,10 @@ class Labels(ABC):
             return values
         if len(self._rows) == self._n_given:
             return values[::-1].copy()
-        blank = False if values.dtype == bool else np.nan
-        restored = np.full((self._n_given, *values.shape[1:]), blank)
-        if not isinstance(values, np.ndarray):  # lazy
-            restored = np.full_like(values, blank, shape=restored.shape)
-        restored[self._rows] = values
-        return restored
+        blank = np.full((1, *values.shape[1:]), False if values.dtype == bool else np.nan)
+        source = np.full(self._n_given, len(self._rows))
+        source[self._rows] = np.arange(len(self._rows))
+        return np.concatenate([values, blank])[source]  # a Dask array stays one
 
     def wall_clock(self) -> np.ndarray | None:
         """Return the time axis as NumPy times without a zone, if there is one."""

@@ -26,6 +26,8 @@ class Sheet(NamedTuple):
 
 def explain(sheet: Sheet) -> str | None:
     """Return the cause and the cure, if the frame shows one."""
+    if any("\0" in str(label) for label in sheet.labels):
+        return "The file seems to be UTF-16. Give read_csv encoding='utf-16'."
     return wrong_separator(sheet) or _misplaced_header(sheet) or _long_frame(sheet)
 
 
@@ -33,6 +35,8 @@ def wrong_separator(sheet: Sheet) -> str | None:
     """Recognise lines that were not split into their fields."""
     lines = [",".join(map(str, row)) for row in zip(*sheet.cells(_TOP_ROWS), strict=True)]
     header = ",".join(str(label) for label in sheet.labels if not is_unnamed(label))
+    if not lines and "\r" in header:
+        return "The lines of the file end in a bare CR. Give polars' read_csv eol_char='\\r'."
     if not lines or len(sheet.labels) - sheet.n_levels > 1 + header.count(","):
         return None
     first = [str(part[-1]) for part in sheet.cells(_TOP_ROWS)]

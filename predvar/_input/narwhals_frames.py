@@ -82,7 +82,7 @@ class NarwhalsLabels(Labels):
         found = {j: label for j, label in enumerate(labels) if label not in self._carried}
         if names is None:
             for j in [j for j, label in found.items() if is_unnamed(label)]:
-                if _is_all_null(column(j)):
+                if column(j).null_count() == len(frame):
                     del found[j]
         self.names = tuple(found[j] for j in match_names(found, names))
 
@@ -152,12 +152,6 @@ class NarwhalsLabels(Labels):
     def _sort_call(self) -> str:
         call = "sort_by" if self._backend.is_pyarrow() else "sort"
         return f"Y.{call}({self.time_column!r})" + ", once its dates are parsed" * self._is_text
-
-
-def _is_all_null(column: Any) -> bool:
-    if column.dtype.is_float():
-        return bool(np.isnan(column.to_numpy()).all())
-    return column.null_count() == len(column)
 
 
 def _clocks(times: Any) -> Reading:

@@ -10,7 +10,7 @@ import numpy as np
 from predvar._input.cells import check_dtype, to_numbers
 from predvar._input.channel_names import describe_columns, match_names, plain_name, restore_columns
 from predvar._input.pandas_frames import IndexLabels, typed_times
-from predvar._input.text_dates import read_dates
+from predvar._input.text_dates import Reading, read_dates
 
 _TIME_NAMES = ("time", "times", "t", "date", "dates", "datetime", "timestamp")
 
@@ -31,7 +31,11 @@ class XarrayLabels(IndexLabels):
             if chosen != list(found):
                 array = array.isel({self._channel_dim: chosen})
         self._array = array
-        self._read_index(_row_index(array, self._time_dim))
+        index = _row_index(array, self._time_dim)
+        self._read_index(index, text=not _has_own_calendar(index))
+        if _has_own_calendar(index):  # NumPy has no such dates, but can count the time between them
+            elapsed = index.asi8.astype("m8[us]")
+            self._time_cells, self._readings = index, [Reading(elapsed, elapsed)]
 
     def _stack(self, dataset: Any, names: tuple | None) -> Any:
         found = dict(enumerate(map(plain_name, dataset.data_vars)))
@@ -88,12 +92,19 @@ class XarrayLabels(IndexLabels):
 
     def wrap_future(self, values: np.ndarray) -> Any:
         times = self._future_times(len(values))
-        if times is None and hasattr(self.index, "calendar") and len(self.index) > 2:
-            times = _following_calendar_times(self.index, len(values))
         ahead = self._future_numbers(len(values)) if times is None else times
         name = self.index.name if times is not None else ahead.name
         labels = {name or self._time_dim: (self._time_dim, ahead)}
         return self._like(values, self._without(self._time_dim).assign(labels))
+
+    def _future_times(self, count: int) -> Any:
+        index = self.index
+        if not _has_own_calendar(index):
+            return super()._future_times(count)
+        if self.times is None or len(index) < 3 or index.freq is None:
+            return None
+        options = {"freq": index.freq, "calendar": index.calendar, "use_cftime": True}
+        return sys.modules["xarray"].date_range(index[-1], periods=count + 1, **options)[1:]
 
     def _without(self, dimension: Hashable) -> Any:
         return self._array.coords.to_dataset().drop_dims(dimension, errors="ignore").coords
@@ -128,7 +139,7 @@ def _time_dimension(array: Any, names: tuple | None) -> Hashable:
         first = index[:9].tolist()
         return (
             str(dimension).lower() in _TIME_NAMES,
-            index.dtype.kind == "M" or hasattr(index, "calendar"),
+            index.dtype.kind == "M" or _has_own_calendar(index),
             typed_times(index) is not None or (index.dtype.kind == "O" and bool(read_dates(first))),
             dimension not in array.indexes or not {*map(str, names or ())} & {*map(str, first)},
         )
@@ -136,10 +147,6 @@ def _time_dimension(array: Any, names: tuple | None) -> Hashable:
     return max(array.dims, key=evidence)
 
 
-def _following_calendar_times(index: Any, count: int) -> Any:
-    """Continue the times of a climate model's calendar, such as one without leap days."""
-    step = index.freq
-    if step is None or index[-1] < index[0]:
-        return None
-    options = {"freq": step, "calendar": index.calendar, "use_cftime": True}
-    return sys.modules["xarray"].date_range(index[-1], periods=count + 1, **options)[1:]
+def _has_own_calendar(index: Any) -> bool:
+    """Tell the times of a climate model, whose year may have 360 days."""
+    return type(index).__name__ == "CFTimeIndex"
