@@ -23,7 +23,8 @@ default_role = "literal"  # docstrings put code in single backticks
 myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]
 myst_heading_anchors = 4
 autodoc_typehints = "none"  # they name private classes; the docstrings give the shapes
-napoleon_google_docstring, napoleon_use_rtype, napoleon_use_ivar = False, False, True
+napoleon_google_docstring, napoleon_use_ivar = False, True
+napoleon_use_param = napoleon_use_rtype = False  # types are prose, whose words must not be links
 add_module_names, toc_object_entries_show_parents = False, "hide"
 smartquotes = False  # it would curl the quotes of string arguments, and the prime of R'
 

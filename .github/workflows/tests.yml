@@ -20,6 +20,18 @@ jobs:
           python-version: "3.11"
       - run: .ci/run
 
+  emulated:
+    name: the C under wine and qemu
+    runs-on: ubuntu-24.04
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v5
+      - run: sudo apt-get update
+      - run: >-
+          sudo apt-get install -y clang gcc-mingw-w64-x86-64 gcc-aarch64-linux-gnu
+          libc6-dev-arm64-cross qemu-user wine wine64
+      - run: .ci/cross
+
   platforms:
     strategy:
       fail-fast: false
