@@ -1,0 +1,27 @@
+import numpy as np
+
+def deviations(
+    rows: np.ndarray,
+    starts: np.ndarray,
+    first: int,
+    period: int,
+    depth: int,
+    drift: np.ndarray,
+    coefs: np.ndarray | None = None,
+) -> np.ndarray: ...
+def add_baseline(
+    ahead: np.ndarray,
+    rows: np.ndarray,
+    origins: np.ndarray,
+    starts: np.ndarray,
+    period: int,
+    depth: int,
+    drift: np.ndarray,
+) -> None: ...
+def run_own_lags(
+    ahead: np.ndarray, series: np.ndarray, origins: np.ndarray, coefs: np.ndarray
+) -> None: ...
+def own_lag_sums(series: np.ndarray, spans: np.ndarray, order: int) -> np.ndarray: ...
+def damp_own_lags(coefs: np.ndarray) -> None: ...
+def add_error_products(sums: np.ndarray, members: np.ndarray, truth: np.ndarray) -> None: ...
+def simplex_weights(products: np.ndarray, allowed: np.ndarray) -> np.ndarray: ...

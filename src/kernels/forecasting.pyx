@@ -1,0 +1,234 @@
+# cython: boundscheck=False, wraparound=False, initializedcheck=False
+"""The Forecaster's loops: baselines, each channel's autoregression, and the members' weights.
+
+Runs lie end to end in one array, and `starts[t]` is the first row of the run that holds row t.
+A baseline is the mean of the rows one to `depth` periods earlier, each moved on by the drift.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, isnan
+
+
+cdef inline void add_scaled(double* out, const double* row, double by, Py_ssize_t p) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(p):
+        out[j] += by * row[j]
+
+
+cdef inline void add_product(
+    double* out, const double* first, const double* second, Py_ssize_t p
+) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(p):
+        out[j] += first[j] * second[j]
+
+
+cdef require(bint condition):
+    if not condition:
+        raise ValueError("The arrays do not fit together.")
+
+
+def deviations(
+    double[:, ::1] rows, const Py_ssize_t[::1] starts, Py_ssize_t first, Py_ssize_t period,
+    Py_ssize_t depth, const double[::1] drift, const double[:, ::1] coefs=None,
+):
+    """Return rows[first:] less their baseline; NaN where either is unknown.
+
+    With each channel's `coefs` (order, p), an unknown deviation is predicted from the earlier
+    ones instead, and a gap in `rows` is filled in place.
+    """
+    cdef Py_ssize_t n = rows.shape[0], p = rows.shape[1], t, j, k, back
+    cdef double value
+    cdef bint fills = coefs is not None
+    require(starts.shape[0] == n and drift.shape[0] == p and 0 <= first <= n and period > 0)
+    require(np.min(starts, initial=0) >= 0 and (not fills or coefs.shape[1] == p))
+    cdef double[:, ::1] out = np.empty((n - first, p))
+    cdef double[::1] total = np.empty(p), count = np.empty(p)
+    with nogil:
+        for t in range(first, n):
+            for j in range(p):
+                total[j], count[j] = 0, depth == 0
+            for k in range(1, min(depth, (t - starts[t]) // period) + 1):
+                back = k * period
+                for j in range(p):
+                    value = rows[t - back, j] + back * drift[j]
+                    total[j] += value if value == value else 0
+                    count[j] += 1.0 if value == value else 0
+            for j in range(p):
+                total[j] /= count[j]  # NaN if no earlier row is known
+                out[t - first, j] = rows[t, j] - total[j]
+            for j in range(p if fills else 0):
+                if isnan(out[t - first, j]):
+                    value = 0
+                    for k in range(min(coefs.shape[0], t - max(first, starts[t]))):
+                        value += coefs[k, j] * out[t - first - 1 - k, j]
+                    out[t - first, j] = value
+                    if isnan(rows[t, j]):
+                        rows[t, j] = value + (total[j] if count[j] else 0)
+    return out.base
+
+
+def add_baseline(
+    double[:, :, ::1] ahead, const double[:, ::1] rows, const Py_ssize_t[::1] origins,
+    const Py_ssize_t[::1] starts, Py_ssize_t period, Py_ssize_t depth, const double[::1] drift,
+):
+    """Turn forecast deviations (origins, steps, p) into forecast rows, in place."""
+    cdef Py_ssize_t p = rows.shape[1], i, h, k, count, step
+    require(ahead.shape[0] == origins.shape[0] and ahead.shape[2] == p == drift.shape[0])
+    require(starts.shape[0] == rows.shape[0] and np.min(starts) >= 0 and period > 0)
+    require(np.min(origins) >= 0 and np.max(origins) < rows.shape[0])
+    with nogil:
+        for i in range(ahead.shape[0]):
+            for h in range(ahead.shape[1]):
+                count = min(depth, (origins[i] + h - starts[origins[i]]) // period)
+                for k in range(1, count + 1):
+                    step = h - k * period
+                    add_scaled(
+                        &ahead[i, h, 0],
+                        &ahead[i, step, 0] if step >= 0 else &rows[origins[i] + step, 0],
+                        1.0 / count, p,
+                    )
+                if count > 0:
+                    add_scaled(&ahead[i, h, 0], &drift[0], period * (count + 1) / 2.0, p)
+
+
+def run_own_lags(
+    double[:, :, ::1] ahead, const double[:, ::1] series, const Py_ssize_t[::1] origins,
+    const double[:, ::1] coefs,
+):
+    """Run each channel's autoregression on from each origin; `ahead` holds the shocks at first."""
+    cdef Py_ssize_t p = series.shape[1], order = coefs.shape[0], i, h, k, step
+    require(ahead.shape[0] == origins.shape[0] and ahead.shape[2] == p == coefs.shape[1])
+    require(np.min(origins) >= order and np.max(origins) <= series.shape[0])
+    with nogil:
+        for i in range(ahead.shape[0]):
+            for h in range(ahead.shape[1]):
+                for k in range(order):
+                    step = h - 1 - k
+                    add_product(
+                        &ahead[i, h, 0], &coefs[k, 0],
+                        &ahead[i, step, 0] if step >= 0 else &series[origins[i] + step, 0], p,
+                    )
+
+
+def own_lag_sums(const double[:, ::1] series, const Py_ssize_t[:, ::1] spans, Py_ssize_t order):
+    """Return (order + 1, order + 1, p) sums of x_(t-a) x_(t-b), for t in the spans [first, end)."""
+    cdef Py_ssize_t p = series.shape[1], i, t, a, b, j, first, end
+    require(spans.shape[1] == 2 and order >= 0)
+    require(np.min(spans) >= order and np.max(spans) <= series.shape[0])
+    cdef double[:, :, ::1] sums = np.zeros((order + 1, order + 1, p))
+    with nogil:
+        for i in range(spans.shape[0]):
+            first, end = spans[i, 0], spans[i, 1]
+            for t in range(first, end):
+                for b in range(order + 1):
+                    add_product(&sums[0, b, 0], &series[t, 0], &series[t - b, 0], p)
+            # One lag further back, a sum gains a term at the span's head and loses its last.
+            for a in range(1, order + 1 if first < end else 0):
+                for b in range(a, order + 1):
+                    for j in range(p):
+                        sums[a, b, j] += series[first - a, j] * series[first - b, j]
+                        sums[a, b, j] -= series[end - a, j] * series[end - b, j]
+        for a in range(order + 1):
+            for b in range(a, order + 1):
+                if a > 0:
+                    add_scaled(&sums[a, b, 0], &sums[a - 1, b - 1, 0], 1, p)
+                for j in range(p):
+                    sums[b, a, j] = sums[a, b, j]
+    return sums.base
+
+
+cdef bint is_stable(double* coefs, Py_ssize_t order) noexcept nogil:
+    """Whether all partial autocorrelations are within one; Levinson's recursion, run backwards."""
+    cdef Py_ssize_t m, i
+    cdef double last, low, high
+    for m in range(order - 1, -1, -1):
+        last = coefs[m]
+        if fabs(last) >= 1:
+            return False
+        for i in range((m + 1) // 2):
+            low, high = coefs[i], coefs[m - 1 - i]
+            coefs[i] = (low + last * high) / (1 - last * last)
+            coefs[m - 1 - i] = (high + last * low) / (1 - last * last)
+    return True
+
+
+def damp_own_lags(double[:, ::1] coefs):
+    """Draw each channel's roots inside the unit circle, by at most a quarter more than needed."""
+    cdef Py_ssize_t order = coefs.shape[0], j, k
+    cdef double excess
+    cdef double[::1] trial = np.empty(order + 1)
+    with nogil:
+        for j in range(coefs.shape[1]):
+            excess = 0
+            while excess < INFINITY:
+                for k in range(order):
+                    trial[k] = coefs[k, j] / (1 + excess) ** (k + 1)
+                if is_stable(&trial[0], order):
+                    break
+                excess = max(1.25 * excess, 1e-9)
+            for k in range(order if excess else 0):
+                coefs[k, j] /= (1 + excess) ** (k + 1)
+
+
+def add_error_products(
+    double[:, :, :, ::1] sums, const double[:, :, :, ::1] members, const double[:, :, ::1] truth
+):
+    """Add the products of the members' errors to the lower triangles of (steps, m, m, p) sums.
+
+    `members` is (m, origins, steps, p), and `truth` (origins, steps, p) is NaN where unknown.
+    """
+    cdef Py_ssize_t m = members.shape[0], p = truth.shape[2], i, h, a, b, j
+    cdef double value
+    require(np.shape(members)[1:] == np.shape(truth))
+    require(np.shape(sums) == (truth.shape[1], m, m, p))
+    cdef double[:, ::1] errors = np.empty((m, p))
+    with nogil:
+        for h in range(truth.shape[1]):
+            for i in range(truth.shape[0]):
+                for a in range(m):
+                    for j in range(p):
+                        value = members[a, i, h, j] - truth[i, h, j]
+                        errors[a, j] = value if value == value else 0
+                    for b in range(a + 1):
+                        add_product(&sums[h, a, b, 0], &errors[a, 0], &errors[b, 0], p)
+
+
+def simplex_weights(const double[:, :, ::1] products, const unsigned char[:, ::1] allowed):
+    """Minimise w'Gw for each G (m, m), over w >= 0 that sum to 1 and are 0 unless `allowed`.
+
+    Each step moves weight from the worst member in use to the best one. Ties go to the first.
+    """
+    cdef Py_ssize_t n = products.shape[0], m = products.shape[1], i, a, best, worst
+    cdef double gap, curvature, move
+    require(products.shape[2] == m and np.shape(allowed) == (n, m) and np.any(allowed, 1).all())
+    cdef double[:, ::1] weights = np.zeros((n, m))
+    cdef double[::1] slope = np.empty(m)
+    with nogil:
+        for i in range(n):
+            best = -1
+            for a in range(m):
+                if allowed[i, a] and (best < 0 or products[i, a, a] < products[i, best, best]):
+                    best = a
+            weights[i, best] = 1
+            for a in range(m):
+                slope[a] = products[i, best, a]
+            for _ in range(100 * m):
+                worst = -1
+                for a in range(m):
+                    if allowed[i, a] and slope[a] < slope[best]:
+                        best = a
+                    if weights[i, a] > 0 and (worst < 0 or slope[a] > slope[worst]):
+                        worst = a
+                gap = slope[worst] - slope[best]
+                if not gap > 1e-4 * fabs(slope[worst]):  # w'Gw is within 2 gaps of its least
+                    break
+                curvature = products[i, best, best] + products[i, worst, worst]
+                curvature -= 2 * products[i, best, worst]
+                move = min(weights[i, worst], gap / curvature if curvature > 0 else 1)
+                weights[i, best] += move
+                weights[i, worst] -= move
+                add_scaled(&slope[0], &products[i, best, 0], move, m)
+                add_scaled(&slope[0], &products[i, worst, 0], -move, m)
+    return weights.base
