@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from predvar import Monitor, PredVAR, plot, select_size
+from predvar._forecaster import Forecaster
 
 matplotlib.use("agg")
 
@@ -68,6 +69,18 @@ def test_the_fan_is_the_forecast_interval(model):
     outline = ax.collections[0].get_paths()[0].vertices[:, 1]
     for bound in (*ahead.lower["a_b_c"], *ahead.upper["a_b_c"]):
         assert np.isclose(outline, bound).any()
+
+
+def test_the_fan_of_a_forecaster_uses_its_inputs(model):
+    driver, past = FRAME[["a_b_c"]], FRAME.drop(columns="a_b_c")[:-12]
+    forecaster = Forecaster(PredVAR(1, 1)).fit(past, driver)
+    [ax] = plot.forecast(forecaster, past, 12, channels=past.columns[:1], levels=0.8, inputs=driver)
+    ahead = forecaster.forecast(past, 12, 0.8, driver)
+    assert_array_equal(ax.lines[1].get_xdata()[1:], FRAME.index[-12:])
+    assert_allclose(ax.lines[1].get_ydata()[1:], ahead.mean.iloc[:, 0])
+    assert np.isclose(ax.collections[0].get_paths()[0].vertices[:, 1], ahead.upper.iloc[5, 0]).any()
+    with pytest.raises(TypeError, match="inputs are for a Forecaster"):
+        plot.forecast(model, FRAME, 12, inputs=driver)
 
 
 def test_bars_and_cells_are_the_fitted_figures():

@@ -1,9 +1,12 @@
 """Pictures along time: latent series and forecasts."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from predvar._forecaster import Forecaster
+from predvar._input.arrays import read_table
 from predvar._input.rows import Rows
 from predvar._input.settings import check_count
 from predvar._uses import predict
@@ -56,7 +59,7 @@ def latent(
     series = predict.latent(fitted, table.values)
     predicted = predict.latent_prediction(fitted, series, table.breaks)
     ends = [0, *([] if table.breaks is None else table.breaks.tolist()), len(series)]
-    spans = [(0, start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+    spans = [(0, start, stop) for start, stop in pairwise(ends)]
     spans = Rows([series], spans, missing="drop").without_gaps().spans
     longest = max((series[start:stop] for _, start, stop in spans), key=len, default=series[:0])
     if spectra and len(longest) < _FEWEST_FOR_SPECTRUM:
@@ -113,13 +116,14 @@ def forecast(
     channels: Any = None,
     levels: Any = (0.5, 0.8, 0.95),
     history: int | None = None,
+    inputs: Any = None,
     axes: Any = None,
 ) -> np.ndarray:
     """Draw the end of Y, and after it the forecast with a fan of intervals.
 
     Parameters
     ----------
-    model : fitted estimator
+    model : fitted estimator or Forecaster
     Y : array or frame of shape (n, n_channels)
     steps : int
         How many rows to forecast.
@@ -129,6 +133,8 @@ def forecast(
         The probability of each band.
     history : int, optional
         How many rows of Y to show; by default three times `steps`, and at least 30.
+    inputs : array or frame of shape (n + steps, n_inputs), optional
+        For a Forecaster that was fitted with inputs.
     axes : array of Axes of shape (len(channels),)
 
     Returns
@@ -145,14 +151,19 @@ def forecast(
     """
     from scipy.special import ndtri
 
+    source, known = model, {}
+    if isinstance(model, Forecaster):
+        model, known = model.estimator_, {"inputs": inputs}
+    elif inputs is not None:
+        raise TypeError(f"inputs are for a Forecaster, but model is a {type(model).__name__}.")
     width = model_of(model, dynamic=False).n_channels
     chosen = choose("channels", channels, model._names or range(width), range(min(width, 4)))
     steps, bands = check_count("steps", steps), np.sort(np.ravel(levels).astype(float))[::-1]
     if not ((bands > 0) & (bands < 1)).all():
         raise ValueError(f"levels must lie between 0 and 1, such as 0.95, but are {levels!r}.")
     history = max(3 * steps, 30) if history is None else check_count("history", history)
-    table, ahead = read_run(model, Y), model.forecast(Y, steps)
-    mean, std = (model._read(part, None, jumps="drop") for part in (ahead.mean, ahead.std))
+    table, ahead = read_run(model, Y), source.forecast(Y, steps, **known)
+    mean, std = (read_table(part, missing="drop") for part in (ahead.mean, ahead.std))
     (past, label), (future, future_label) = time_axis(table), time_axis(mean)
     if table.labels is None or label != future_label or not future[0] > past[-1]:
         past, future, label = np.arange(len(past)), len(past) + np.arange(steps), "row"

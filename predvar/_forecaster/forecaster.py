@@ -1,0 +1,402 @@
+"""The Forecaster: it checks and reads what the user gives, and labels what comes back."""
+
+import copy
+import os
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from predvar._errors import DataWarning, NotFittedError, collected_warnings, warn
+from predvar._estimators.base import Estimator
+from predvar._estimators.fitted import check_level
+from predvar._estimators.loading import read_estimator, read_settings
+from predvar._estimators.methods import PredVAR
+from predvar._estimators.protocol import Parameters
+from predvar._estimators.saving import write_estimator, write_settings
+from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
+from predvar._forecaster.members import Record
+from predvar._forecaster.reading import lay_out, read_inputs, record_of
+from predvar._forecaster.regressions import known_mean
+from predvar._forecaster.reports import Backtest, backtest, summarise
+from predvar._forecaster.saving import read_ensemble, write_ensemble
+from predvar._input.rows import Rows, read_rows
+from predvar._input.settings import check_count
+from predvar._storage.archive import Archive, Arrays, count, field, require, write_archive
+from predvar._threads import one_blas_thread
+from predvar._uses.forecast import Forecast
+from predvar._uses.summary import Summary
+
+_OF_TRENDS = "There is a trend", "There is a row counter"  # the estimator's trouble, not ours
+
+
+class _State(NamedTuple):
+    estimator: Estimator
+    ensemble: Ensemble
+    input_names: tuple | None
+    mean: np.ndarray  # (p + k,) of the channels, and then of the inputs
+    scale: np.ndarray
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.mean) - self.estimator.n_features_in_
+
+    def read(self, Y: Any, inputs: Any, keep_ends: bool = False) -> tuple[Rows, Rows | None]:
+        estimator = self.estimator
+        rows = read_rows(Y, estimator.missing, estimator._names, estimator.n_features_in_)
+        if inputs is None and self.n_inputs:
+            raise ValueError(
+                "This Forecaster was fitted with inputs, so it needs inputs=: a row for each row "
+                "of Y, and for a forecast their future values too."
+            )
+        if inputs is not None and not self.n_inputs:
+            raise ValueError("This Forecaster was fitted without inputs. Pass them to fit too.")
+        if inputs is None:
+            return rows, None
+        return rows, read_inputs(inputs, rows, self.input_names, self.n_inputs)
+
+    def record(self, runs: list[np.ndarray]) -> tuple[Record, np.ndarray]:
+        """Return the runs standardised, and the rows from which they can be forecast."""
+        estimator = self.estimator
+        record = record_of(runs, self.mean, self.scale, estimator.n_features_in_)
+        unbroken = unbroken_rows(estimator.missing, estimator._result())
+        return record, usable_origins(record, self.ensemble.members.least_history, unbroken)
+
+    def in_units(self, values: np.ndarray, centred: bool = True) -> np.ndarray:
+        p = values.shape[-1]
+        return values * self.scale[:p] + (self.mean[:p] if centred else 0)
+
+
+class Forecaster(Parameters):
+    """Forecast every channel from the latent dynamics and its own persistence, drift and seasons.
+
+    It fits a few simple forecasts to the first 70% of the rows, finds on the others how to weigh
+    them at each step ahead and how far they then miss, and fits them again to all the rows.
+
+    Parameters
+    ----------
+    estimator : PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or None
+        A copy of it finds the latent variables. None stands for `PredVAR()`. Its `missing`
+        decides how gaps are treated.
+    horizon : int, default 12
+        The steps ahead that are validated.
+    seasons : int or sequence of int, default ()
+        The lengths in rows of any cycles, such as (24, 168) for hours. Each must fit in the data
+        twice.
+    input_lags : int, default 3
+        How many earlier values of each input act on a row, beside its present one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from predvar._forecaster import Forecaster
+    >>> hours = np.arange(1000)[:, None]
+    >>> noise = np.random.default_rng(0).standard_normal((1000, 3))
+    >>> Y = 0.1 * hours + 5 * (hours % 24 < 8) + 0.2 * noise
+    >>> ahead = Forecaster(horizon=24, seasons=24).fit(Y[:-24]).forecast(Y[:-24], 24)
+    >>> ahead.mean.shape, bool(np.abs(ahead.mean - Y[-24:]).max() < 1)
+    ((24, 3), True)
+    """
+
+    _state: _State | None = None
+
+    def __init__(
+        self,
+        estimator: Estimator | None = None,
+        horizon: int = 12,
+        seasons: Any = (),
+        *,
+        input_lags: int = 3,
+    ) -> None:
+        self.estimator = estimator
+        self.horizon = horizon
+        self.seasons = seasons
+        self.input_lags = input_lags
+
+    def _arguments(self) -> tuple[Estimator, int, tuple[int, ...], int]:
+        template = PredVAR() if self.estimator is None else self.estimator
+        if not isinstance(template, Estimator):
+            raise TypeError(
+                "estimator must be one of predvar's, such as PredVAR(3, 2), but is "
+                f"{template!r:.60}."
+            )
+        given = () if self.seasons is None else self.seasons
+        given = given if np.iterable(given) and not isinstance(given, str) else [given]
+        seasons = tuple(check_count("Each of seasons", season, 2, " (rows)") for season in given)
+        horizon = check_count("horizon", self.horizon)
+        return template, horizon, seasons, check_count("input_lags", self.input_lags, 0)
+
+    def fit(self, Y: Any, inputs: Any = None) -> Self:
+        """Fit and validate the forecasts, and return self.
+
+        Parameters
+        ----------
+        Y : array, memmap or frame of shape (n, n_channels), or a list of them
+        inputs : array or frame of shape (n, n_inputs), or a list with one for each run
+            Known drivers, such as set points, weather or holidays. Frames are matched to Y by
+            their times or index, and anything else row for row.
+        """
+        template, horizon, seasons, lags = self._arguments()
+        estimator = type(template)(**copy.deepcopy(template.get_params()))
+        settings, seasons = estimator._settings(), tuple(sorted({*seasons}))
+        with collected_warnings():  # the estimator reads Y again, and gives them
+            rows = read_rows(Y, settings.missing)
+        drivers = None if inputs is None else read_inputs(inputs, rows, None, None)
+        runs = [lay_out(rows, drivers, number, seasons).values for number in range(len(rows.runs))]
+        _check_seasons(seasons, runs)
+        with collected_warnings() as heard:
+            fit = estimator._fit_to(Y, continuable=False)._result()
+        p, known = rows.n_channels, np.concatenate([run[:, rows.n_channels :] for run in runs])
+        centre = np.nan_to_num(known_mean(known))
+        spread = np.nan_to_num(np.fmax.reduce(known) - np.fmin.reduce(known))
+        mean, scale = np.r_[fit.model.mean, centre], np.r_[fit.model.scale, spread]
+        filled = record = record_of(runs, mean, scale, p)
+        with one_blas_thread:
+            lags = lags if drivers else 0
+            ensemble = fit_ensemble(record, filled, fit, settings, horizon, seasons, lags)
+        for warning in heard:
+            if not str(warning).startswith(_OF_TRENDS):
+                warn(str(warning), type(warning))
+        if len(ensemble.weights) < horizon:
+            warn(
+                f"The rows suffice to validate only {len(ensemble.weights)} steps of "
+                f"horizon={horizon}. Pass more or longer runs, or lower horizon.",
+                DataWarning,
+            )
+        self._state = _State(estimator, ensemble, drivers.names if drivers else None, mean, scale)
+        return self
+
+    @property
+    def estimator_(self) -> Estimator:
+        """A copy of the fitted estimator; changing it does not change the Forecaster."""
+        return copy.copy(self._fitted().estimator)
+
+    @property
+    def horizon_(self) -> int:
+        """The steps that were validated: `horizon`, unless the rows were too few."""
+        return len(self._fitted().ensemble.weights)
+
+    @property
+    def latent_gain_(self) -> np.ndarray:
+        """(horizon_,) The share of the validation error at each step that the latent VAR saves."""
+        return self._fitted().ensemble.latent_gain
+
+    def forecast(
+        self, Y: Any, steps: int | None = None, level: float = 0.95, inputs: Any = None
+    ) -> Any:
+        """Forecast the rows that follow Y, with an interval for each value.
+
+        Parameters
+        ----------
+        Y : array, memmap or frame of shape (n, n_channels), or a list of them
+            It needs about a dozen rows more than the longest season, and up to eight seasons help.
+        steps : int, default `horizon_`
+            Past `horizon_` the last step's weights are kept, with a warning.
+        level : float, default 0.95
+            The probability that each interval is to cover.
+        inputs : array or frame of shape (n + steps, n_inputs), or a list of them
+            They start with Y, and run on into the future.
+
+        Returns
+        -------
+        Forecast, or a list with one for each run
+            Its `mean`, `lower`, `upper` and `std` have shape (steps, n_channels). For a frame
+            they are frames, which continue its time axis if that is regular.
+        """
+        from scipy.special import ndtri
+
+        state, level, steps = self._fitted(), check_level(level), self._steps(steps)
+        (rows, drivers), members = state.read(Y, inputs), state.ensemble.members
+        results = []
+        for number, labels in enumerate(rows.labels):
+            run = lay_out(rows, drivers, number, members.seasons, steps, members.reach).values
+            (record, usable), origin = state.record([run]), np.array([len(run) - steps])
+            if origin[0] not in usable:
+                raise self._no_origin(origin[0], f"run {number}" if rows.listed else "the data")
+            with np.errstate(over="ignore", invalid="ignore"):
+                mean = state.in_units(next(state.ensemble.forecasts(record, origin, steps))[1][0])
+            std = state.in_units(state.ensemble.std(record, origin, steps)[0], centred=False)
+            if not np.isfinite(mean).all():
+                raise ValueError("The forecast overflows. Look for a vast value in the last rows.")
+            margin = -ndtri((1 - level) / 2) * std
+            tables = [mean, mean - margin, mean + margin, std]
+            mean, lower, upper, std = tables if labels is None else map(labels.wrap_future, tables)
+            results.append(Forecast(mean, lower, upper, level, std))
+        return rows.like_input(results)
+
+    def predict(self, Y: Any, inputs: Any = None) -> Any:
+        """Forecast each row of Y from the rows before it.
+
+        Parameters
+        ----------
+        Y : array, memmap or frame of shape (n, n_channels), or a list of them
+        inputs : array or frame of shape (n, n_inputs), or a list of them
+
+        Returns
+        -------
+        The same kind and shape as Y
+            NaN in the rows that `forecast` would refuse: the first of a run, and with
+            missing="drop" those just after a gap.
+        """
+        state = self._fitted()
+        (rows, drivers), results = state.read(Y, inputs, keep_ends=True), []
+        for number, labels in enumerate(rows.labels):
+            run = lay_out(rows, drivers, number, state.ensemble.members.seasons)
+            record, origins = state.record([run.values])
+            origins = origins[~np.isnan(record.rows[origins, rows.n_channels :]).any(axis=1)]
+            out = np.full((len(run.values), rows.n_channels), np.nan)
+            for block, mean, _ in state.ensemble.forecasts(record, origins, 1):
+                out[block] = state.in_units(mean[:, 0])
+            results.append(
+                out[run.positions] if labels is None else labels.wrap(out[run.positions])
+            )
+        return rows.like_input(results)
+
+    def backtest(
+        self,
+        Y: Any,
+        steps: int | None = None,
+        level: float = 0.95,
+        inputs: Any = None,
+        *,
+        start: int | None = None,
+        refit: bool = True,
+    ) -> Backtest:
+        """Score forecasts from rolling origins, beside the last value and an autoregression.
+
+        Parameters
+        ----------
+        Y, inputs
+            As for `predict`.
+        steps, level
+            As for `forecast`.
+        start : int, optional
+            The first row to forecast, counted through all runs. By default that after three
+            quarters of Y, or with refit=False the first possible.
+        refit : bool, default True
+            Score a copy that is fitted to the rows before `start`, so that Y may be the training
+            data. False scores this Forecaster as it is, which is fair only on new rows.
+
+        Returns
+        -------
+        Backtest
+            `.error`, `.coverage`, `.last_value` and `.autoregression`, each of shape (steps,).
+        """
+        state, level, steps = self._fitted(), check_level(level), self._steps(steps)
+        (rows, drivers), seasons = state.read(Y, inputs), state.ensemble.members.seasons
+        laid = [lay_out(rows, drivers, number, seasons) for number in range(len(rows.runs))]
+        runs, p = [run.values for run in laid], rows.n_channels
+        tops = np.cumsum([0, *map(len, runs[:-1])])
+        given = np.concatenate([top + run.positions for top, run in zip(tops, laid, strict=True)])
+        start = bool(refit) * (3 * len(given) // 4) if start is None else start
+        if check_count("start", start, int(bool(refit))) >= len(given):
+            raise ValueError(f"start is {start}, but Y has only {len(given)} rows.")
+        if refit:
+            ends = given[start] - tops
+            heads = [run[:end] for run, end in zip(runs, ends, strict=True) if end > 0]
+            trial = Forecaster(
+                state.estimator,
+                self.horizon_,
+                seasons,
+                input_lags=state.ensemble.members.input_lags,
+            )
+            try:
+                with collected_warnings():  # fit has said what there is to say of the data
+                    known = [head[:, p:] for head in heads] if drivers else None
+                    state = trial.fit([head[:, :p] for head in heads], known)._fitted()
+            except ValueError as error:
+                raise ValueError(
+                    f"backtest could not fit a copy to the first {start} rows; refit=False would "
+                    f"score this Forecaster as it is. {error}"
+                ) from error
+        record, origins = state.record(runs)
+        origins = np.intersect1d(origins, given[start:])
+        return backtest(state.ensemble, record, origins, steps, level, state.scale[:p] > 0)
+
+    def summary(self) -> Summary:
+        """Return as text the validation errors, the weights, and what the latent dynamics add."""
+        state = self._fitted()
+        names = state.estimator._names or tuple(range(state.estimator.n_features_in_))
+        inputs = state.input_names or tuple(range(state.n_inputs))
+        return summarise(state.ensemble, type(state.estimator).__name__, names, inputs)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the Forecaster to one .npz file, which `predvar.load` reads."""
+        if type(self) is not Forecaster:
+            raise TypeError(
+                f"Cannot save a {type(self).__name__}: a file holds no code. Use pickle for it."
+            )
+        state, (template, horizon, seasons, lags) = self._fitted(), self._arguments()
+        p = state.estimator.n_features_in_
+        arrays: Arrays = {"forecaster/inputs": np.array([state.mean[p:], state.scale[p:]])}
+        header = {
+            "kind": "forecaster",
+            "estimator": write_estimator(state.estimator, arrays),
+            "template": self.estimator and write_settings(template, "template", arrays),
+            "params": {"horizon": horizon, "seasons": seasons, "input_lags": lags},
+            "ensemble": write_ensemble(state.ensemble, arrays),
+            "input_names": state.input_names,
+        }
+        write_archive(path, header, arrays)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._state is not None
+
+    def _fitted(self) -> _State:
+        if self._state is None:
+            raise NotFittedError("This Forecaster has not been fitted. Call fit first.")
+        return self._state
+
+    def _steps(self, steps: Any) -> int:
+        steps = self.horizon_ if steps is None else check_count("steps", steps)
+        if steps > self.horizon_:
+            warn(
+                f"steps={steps} goes beyond the horizon of {self.horizon_} that was validated: the "
+                "later steps keep its weights, and their intervals are extrapolated. Fit with "
+                f"horizon={steps} to validate them.",
+                DataWarning,
+            )
+        return steps
+
+    def _no_origin(self, n_rows: int, where: str) -> ValueError:
+        state = self._fitted()
+        if n_rows < (least := state.ensemble.members.least_history):
+            return ValueError(
+                f"A forecast starts from the last {least} rows of {where}, but there are only "
+                f"{n_rows}. Pass a longer series."
+            )
+        return ValueError(
+            f"A value is missing, or time jumps, within the last {state.estimator.order_ or 1} "
+            f"rows of {where}. Cut the data off before the gap, or give the estimator "
+            "missing='fill'."
+        )
+
+
+def _check_seasons(seasons: tuple[int, ...], runs: list[np.ndarray]) -> None:
+    for season in seasons:
+        if sum(max(len(run) - season, 0) for run in runs) < season:
+            raise ValueError(
+                f"A season of {season} rows is longer than the data allows: it takes two whole "
+                f"seasons to learn, and the longest run has {max(map(len, runs))} rows. Pass more "
+                "rows, or leave it out of seasons."
+            )
+
+
+def read_forecaster(archive: Archive, record: Any) -> Forecaster:
+    estimator = read_estimator(archive, field(record, "estimator", dict))
+    require(estimator._fit is not None, "the forecaster has no model")
+    require(estimator.missing in ("raise", "drop", "fill"), "its treatment of gaps is unknown")
+    model, inputs = estimator._fit.model, archive.floats("forecaster/inputs", (2, None))
+    names, k = field(record, "input_names", list, None), inputs.shape[1]
+    plain = names is None or all(type(name) in (str, int) for name in names)
+    require(plain and (names is None or len(names) == k), "the names do not match the inputs")
+    template, params = field(record, "template", dict, None), field(record, "params", dict)
+    forecaster = Forecaster(
+        None if template is None else read_settings(archive, template),
+        count(params, "horizon", least=1),
+        tuple(field(params, "seasons", list)),
+        input_lags=count(params, "input_lags"),
+    )
+    ensemble = read_ensemble(archive, field(record, "ensemble", dict), model, k)
+    mean, scale = np.c_[[model.mean, model.scale], inputs]
+    forecaster._state = _State(estimator, ensemble, tuple(names) if names else None, mean, scale)
+    return forecaster

@@ -1,0 +1,201 @@
+"""The forecasts that are combined, and how each is made from standardised rows.
+
+A view is the rows less a baseline: the mean, the last row, or the mean of the last few seasons.
+Each view gives two members: every channel's own autoregression, and the latent VAR plus an
+autoregression of what that leaves of each channel. The baseline is then added back.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from predvar._core import forecasting as kernel
+from predvar._model.filter import taps_of
+
+SEASONS_AVERAGED = 8  # over the real sets 4 gave 1% more error, and 12 no less
+_BLOCK_CELLS = 1 << 15  # of one member's forecasts at a time, so that they stay in the cache
+
+
+class Record(NamedTuple):
+    """Standardised runs, end to end: the channels, and after them the inputs. NaN marks a gap."""
+
+    rows: np.ndarray  # (n, p + k)
+    starts: np.ndarray  # (n,) the first row of each row's run
+    n_channels: int
+
+    def head(self, n: int) -> "Record":
+        return Record(self.rows[:n], self.starts[:n], self.n_channels)
+
+    def ages(self) -> np.ndarray:
+        """Return how many rows of its run come before each row."""
+        return np.arange(len(self.starts)) - self.starts
+
+    def streaks(self, marked: np.ndarray) -> np.ndarray:
+        """Return how many marked rows of its run end at each row; `marked` is (n,) or (n, p)."""
+        counts = np.arange(1, len(marked) + 1)
+        return (counts - np.maximum.accumulate(np.where(marked.T, self.starts, counts), -1)).T
+
+    def complete(self) -> np.ndarray:
+        """Return which rows have no gap in a channel."""
+        return ~np.isnan(self.rows[:, : self.n_channels]).any(axis=1)
+
+    def following(self, origins: np.ndarray, steps: int) -> np.ndarray:
+        """Return the (origins, steps, p) rows from each origin on; NaN past the end of its run."""
+        times = origins[:, None] + np.arange(steps)
+        inside = np.minimum(times, len(self.rows) - 1)
+        rows = self.rows[inside, : self.n_channels]
+        rows[(times != inside) | (self.starts[inside] != self.starts[origins, None])] = np.nan
+        return rows
+
+
+class Baseline(NamedTuple):
+    """The mean of the rows one to `depth` periods earlier."""
+
+    period: int
+    depth: int
+
+
+def baselines(seasons: tuple[int, ...]) -> list[Baseline]:
+    return [Baseline(1, 0), Baseline(1, 1), *(Baseline(s, SEASONS_AVERAGED) for s in seasons)]
+
+
+class View(NamedTuple):
+    """Models of the deviations from one baseline. Effects multiply a row of `input_terms`."""
+
+    own: np.ndarray  # (q, p) each channel's coefficients
+    own_effects: np.ndarray  # (terms, p)
+    noise: np.ndarray  # (p,) the variance of their one-step errors
+    latent: np.ndarray  # (s, l, l)
+    latent_effects: np.ndarray  # (terms, l)
+    loadings: np.ndarray  # (l, p)
+    static: np.ndarray  # (q, p)
+    static_effects: np.ndarray  # (terms, p)
+
+
+def input_terms(inputs: np.ndarray, times: np.ndarray, lags: int) -> np.ndarray:
+    """Return for each time its inputs, their lags and a constant; nothing if there are none."""
+    terms = inputs[times[..., None] - np.arange(lags + 1)].reshape(*times.shape, -1)
+    return np.concatenate([terms, np.ones_like(terms[..., :1])], axis=-1)
+
+
+class Members(NamedTuple):
+    """In order: the last value, each view's own lags, and each view's latent dynamics if any."""
+
+    seasons: tuple[int, ...]
+    input_lags: int
+    drift: np.ndarray  # (p + k,) a row; 0 unless the column has a trend
+    weights: np.ndarray  # R (p, l)
+    views: list[View]
+
+    @property
+    def n_members(self) -> int:
+        return 1 + len(self.views) * (2 if self.weights.size else 1)
+
+    @property
+    def view_numbers(self) -> np.ndarray:
+        """The view of each member; the last value is the changes' view with no lags."""
+        return np.r_[1, np.arange(self.n_members - 1) % len(self.views)]
+
+    @property
+    def window(self) -> int:
+        """How many deviations before the origin are read."""
+        view = self.views[0]
+        return max(len(view.own), len(view.latent), self.input_lags)
+
+    @property
+    def least_history(self) -> int:
+        return self.window + max(self.seasons, default=1)
+
+    @property
+    def reach(self) -> int:
+        """How many rows before the origin matter, if none has a gap."""
+        return self.window + max(period * depth for period, depth in baselines(self.seasons))
+
+    def forecasts(
+        self, record: Record, origins: np.ndarray, steps: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield blocks of the ascending origins, with (members, origins, steps, p) forecasts.
+
+        An origin is the first row to be forecast. From it on, only the inputs are read.
+        """
+        if not len(origins):
+            return
+        p, n_views = record.n_channels, len(self.views)
+        has_gaps = bool(np.isnan(record.rows[max(origins[0] - self.reach, 0) :]).any())
+        first = 0 if has_gaps else int(origins[0]) - self.window
+        pasts = [
+            _Past(self, view, baseline, record, first, has_gaps)
+            for view, baseline in zip(self.views, baselines(self.seasons), strict=True)
+        ]
+        trend = np.arange(1, steps + 1)[:, None] * self.drift[:p]
+        size = max(_BLOCK_CELLS // (steps * p), 1)
+        for top in range(0, len(origins), size):
+            block = origins[top : top + size]
+            ahead = np.empty((self.n_members, len(block), steps, p))
+            ahead[0] = pasts[1].rows[block - 1, None] + trend
+            for number, past in enumerate(pasts, start=1):
+                past.forecast(block, *ahead[number::n_views])
+            yield block, ahead
+
+    def error_variances(self, steps: int) -> np.ndarray:
+        """Return the (views, steps, p) variances that each view's own lags imply."""
+        order, p = self.views[0].own.shape
+        calm, origin = np.zeros((order + 1, p)), np.array([order], np.intp)
+        starts = np.zeros(order + 1, np.intp)
+        responses = np.zeros((len(self.views), 1, steps, p))
+        responses[:, 0, 0] = [np.sqrt(view.noise) for view in self.views]
+        for response, view, base in zip(
+            responses, self.views, baselines(self.seasons), strict=True
+        ):
+            kernel.run_own_lags(response, calm, origin, view.own)
+            if base.period == 1:  # a season's mean takes up little of an error
+                kernel.add_baseline(response, calm, origin, starts, *base, calm[0])
+        return np.cumsum(responses[:, 0] ** 2, axis=1)
+
+
+class _Past:
+    """One view's series from row `first` on, each gap filled from the rows before it."""
+
+    def __init__(
+        self,
+        members: Members,
+        view: View,
+        baseline: Baseline,
+        record: Record,
+        first: int,
+        has_gaps: bool,
+    ) -> None:
+        p, self.starts = record.n_channels, record.starts
+        self.members, self.view, self.baseline, self.first = members, view, baseline, first
+        rows = record.rows.copy() if has_gaps else record.rows
+        coefs = np.zeros((len(view.own), rows.shape[1]))
+        coefs[:, :p] = view.own
+        found = kernel.deviations(rows, self.starts, first, *baseline, members.drift, coefs)
+        self.rows, self.channels = map(np.ascontiguousarray, (rows[:, :p], found[:, :p]))
+        self.inputs = found[:, p:]
+        self.latent = self.channels @ members.weights
+        self.static = self.channels - self.latent @ view.loadings
+
+    def forecast(
+        self, origins: np.ndarray, own: np.ndarray, latent: np.ndarray | None = None
+    ) -> None:
+        """Write the view's members, each of shape (origins, steps, p)."""
+        view, (count, steps, p), at = self.view, own.shape, origins - self.first
+        times = np.minimum(at[:, None] + np.arange(steps), len(self.inputs) - 1)
+        terms = input_terms(self.inputs, times, self.members.input_lags).reshape(count * steps, -1)
+        np.dot(terms, view.own_effects, out=own.reshape(-1, p))
+        kernel.run_own_lags(own, self.channels, at, view.own)
+        if latent is not None:
+            order, dim, _ = view.latent.shape
+            shocks = (terms @ view.latent_effects).reshape(count, steps, dim)
+            series = np.hstack([self.latent[at[:, None] + np.arange(-order, 0)], shocks])
+            taps = taps_of(view.latent)
+            for step in range(steps):
+                series[:, order + step] += series[:, step : order + step].reshape(count, -1) @ taps
+            np.dot(terms, view.static_effects, out=latent.reshape(-1, p))
+            kernel.run_own_lags(latent, self.static, at, view.static)
+            latent += (series[:, order:].reshape(-1, dim) @ view.loadings).reshape(latent.shape)
+        drift = self.members.drift[:p]
+        for ahead in [own] if latent is None else [own, latent]:
+            kernel.add_baseline(ahead, self.rows, origins, self.starts, *self.baseline, drift)

@@ -1,0 +1,159 @@
+"""Lay each run and its inputs side by side on a regular grid of times."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from predvar._errors import collected_warnings
+from predvar._forecaster.members import SEASONS_AVERAGED, Record
+from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, split_runs
+from predvar._input.rows import Rows, read_rows
+from predvar._scaling import reciprocal
+
+_LONGEST_JUMP = 200  # rows beyond the seasons; a longer jump forgets no more, so it is cut short
+
+
+class Run(NamedTuple):
+    """A run in the user's units, with NaN in the rows that a jump in time skipped."""
+
+    values: np.ndarray  # (rows, p + k): the channels, then the inputs
+    positions: np.ndarray  # where the given rows lie
+
+
+def record_of(runs: list[np.ndarray], mean: np.ndarray, scale: np.ndarray, p: int) -> Record:
+    lengths = [len(run) for run in runs]
+    starts = np.repeat(np.cumsum([0, *lengths[:-1]], dtype=np.intp), lengths)
+    rows = np.concatenate(runs, out=np.empty((len(starts), len(mean))))
+    rows -= mean
+    rows *= reciprocal(scale)
+    return Record(rows, starts, p)
+
+
+def read_inputs(inputs: Any, rows: Rows, names: tuple | None, count: int | None) -> Rows:
+    """Read the inputs as runs; a series or a 1-D array is one input."""
+    runs = list(inputs) if rows.listed and isinstance(inputs, list | tuple) else [inputs]
+    if len(runs) != len(rows.runs) or (not rows.listed and split_runs(inputs)):
+        raise ValueError(
+            "inputs must come as Y does: one table, or a list with a table for each of its "
+            f"{len(rows.runs)} runs."
+        )
+    for number, run in enumerate(runs):
+        if hasattr(run, "to_frame"):
+            runs[number] = run.to_frame()
+        elif np.ndim(run[:1] if isinstance(run, list) else run) == 1:
+            runs[number] = np.reshape(run, (-1, 1))
+    try:
+        return read_rows(runs if rows.listed else runs[0], rows.missing, names, count, jumps="drop")
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In inputs: {error}") from error
+
+
+def lay_out(
+    rows: Rows,
+    inputs: Rows | None,
+    number: int,
+    seasons: tuple[int, ...],
+    steps: int = 0,
+    reach: int | None = None,
+) -> Run:
+    """Return one run, followed by `steps` rows that hold only their inputs.
+
+    If its last `reach` rows have no gap, the earlier ones are left out.
+    """
+    source, labels, p = rows.runs[number], rows.labels[number], rows.n_channels
+    if is_dask(source):
+        raise TypeError("A Forecaster does not take Dask arrays. Pass Y.compute(), or a memmap.")
+    n, run = source.shape[0], number if rows.listed else None
+    jumps = [start for index, start, _ in rows.spans if index == number and start]
+    first = 0 if reach is None or (jumps and jumps[-1] > n - reach) else max(n - reach, 0)
+    values = np.asarray(source[first:])
+    refuse_bad_cells(
+        values, missing=rows.missing, names=rows.names, run=run, first_row=first, labels=labels
+    )
+    if inputs is not None or steps:
+        known, values = (
+            values,
+            np.zeros((n + steps - first, p + (inputs.n_channels if inputs else 0))),
+        )
+        values[: n - first, :p] = known
+    if inputs is not None and n:
+        values[:, p:] = _matched_inputs(inputs, number, labels, first, (n, p), steps)
+    if first and rows.missing != "raise" and np.isnan(values).any():
+        return lay_out(rows, inputs, number, seasons, steps)
+    if first or not jumps:
+        return Run(values, np.arange(n - first))
+    moves = np.diff(labels.positions(), prepend=0)
+    most, cycle = _LONGEST_JUMP + SEASONS_AVERAGED * max(seasons, default=0), math.lcm(*seasons)
+    moves = np.where(moves > most, most + (moves - most) % min(cycle, moves.max()), moves)
+    positions = np.cumsum(np.r_[moves, np.ones(steps, int)])
+    grid = np.full((positions[-1] + 1, values.shape[1]), np.nan)
+    grid[positions] = values
+    return Run(grid, positions[:n])
+
+
+def _input_rows(
+    labels: Any, own: Any, first: int, shape: tuple[int, int], steps: int, length: int
+) -> np.ndarray:
+    """Return which of the `length` inputs go with Y[first:n] and the steps that follow.
+
+    They are matched by time, or by index, or else row for row.
+    """
+    n, p = shape
+    wanted = np.arange(first, n)
+    if getattr(labels, "times", None) and getattr(own, "times", None):
+        if labels.times.zoned != own.times.zoned:
+            raise ValueError("Only one of Y and inputs has a time zone. Give both one, or neither.")
+        have, times = own.times.instants, labels.times.instants[first:]
+        with collected_warnings():
+            ahead = labels.wrap_future(np.zeros((steps or 1, p)))
+            future = read_table(ahead, missing="drop").labels
+        if future and future.times:
+            times = np.r_[times, future.times.instants[:steps]]
+        wanted = np.searchsorted(have, times)
+        if (absent := have[np.minimum(wanted, length - 1)] != times).any():
+            raise ValueError(
+                f"inputs has no row for the time {times[absent.argmax()]}. It needs one for each "
+                f"row of Y{f', and for the {steps} future rows' * (steps > 0)}."
+            )
+    elif _holds_index(own, labels):
+        wanted = own.index.get_indexer(labels.index[first:])
+    else:
+        if labels is not None:  # it may have lost empty margins, or have been turned round
+            wanted = np.array([labels.given_row(row) for row in range(first, n)])
+            if wanted[0] > wanted[-1]:
+                raise ValueError("Y runs newest first, so inputs needs dates to be matched to it.")
+        if not steps and length > (given := n if labels is None else labels._n_given):
+            raise ValueError(f"inputs has {length} rows, but Y has {given}. Pass one for each.")
+    wanted = np.r_[wanted, wanted[-1] + 1 + np.arange(n + steps - first - len(wanted))]
+    if wanted.max() >= length:
+        raise ValueError(
+            f"inputs has {length} rows, but needs {wanted.max() + 1}: one for each row of "
+            f"Y{f', and then the future values for the {steps} steps' * (steps > 0)}."
+        )
+    return wanted
+
+
+def _holds_index(own: Any, labels: Any) -> bool:
+    have, wanted = getattr(own, "index", None), getattr(labels, "index", None)
+    return have is not None and wanted is not None and have.is_unique and wanted.isin(have).all()
+
+
+def _matched_inputs(
+    inputs: Rows, number: int, labels: Any, first: int, shape: tuple[int, int], steps: int
+) -> np.ndarray:
+    source, own = inputs.runs[number], inputs.labels[number]
+    wanted = _input_rows(labels, own, first, shape, steps, source.shape[0])
+    low = int(wanted.min())
+    values = np.asarray(source[low : wanted.max() + 1])
+    try:
+        run = number if inputs.listed else None
+        refuse_bad_cells(
+            values, missing=inputs.missing, names=inputs.names, run=run, first_row=low, labels=own
+        )
+    except ValueError as error:
+        raise ValueError(f"In inputs: {error}") from None
+    values = values[wanted - low]
+    if np.isnan(values[len(values) - steps :]).any():
+        raise ValueError(f"inputs has a gap among its {steps} future rows. Give each a value.")
+    return values

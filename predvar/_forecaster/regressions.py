@@ -1,0 +1,141 @@
+"""Fit the members: the drift, and each view's autoregressions, by least squares on lagged sums."""
+
+import numpy as np
+
+from predvar._core import forecasting as kernel
+from predvar._forecaster.members import Baseline, Members, Record, View, baselines, input_terms
+from predvar._input.rows import DOUBLE_PRECISION
+from predvar._statistics.moments import measure
+from predvar._uses.dynamics import roots
+
+_MOST_OWN_LAGS = 12
+_LAG_PRICE = 4  # of n log(variance): between AIC's 2 and BIC's log n
+_RIDGE = 1e-10  # above the rounding of the sums, so that a copied or constant series does no harm
+_TREND_BLOCKS = 8
+_TREND_T = 5  # a random walk with no drift passes about once in a hundred
+
+
+def find_drift(record: Record, seasons: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's rise in a row, and whether it is steady enough to be a trend.
+
+    The rise is that between the means of long blocks, in which noise and seasons cancel.
+    """
+    ages = record.ages()
+    size = max(min(len(ages) // _TREND_BLOCKS, (ages.max() + 1) // 2), 1)
+    size -= size % max((season for season in seasons if season <= size), default=1)
+    ends = np.flatnonzero(ages % size == size - 1) + 1
+    means = np.array([known_mean(record.rows[end - size : end]) for end in ends])
+    rises = np.diff(means, axis=0)[ages[ends[1:] - 1] >= size] / size
+    rise, count = known_mean(rises), np.count_nonzero(~np.isnan(rises), axis=0)
+    steady = (count > 3) & (rise**2 * (count - 1) > _TREND_T**2 * known_mean((rises - rise) ** 2))
+    return np.nan_to_num(rise), steady
+
+
+def known_mean(rows: np.ndarray) -> np.ndarray:
+    """Like np.nanmean, but silent of an empty column."""
+    known = ~np.isnan(rows)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, rows, 0).sum(axis=0) / known.sum(axis=0)
+
+
+def own_order(record: Record) -> int:
+    """Return as many lags as leave half of the windows that one lag would, and six for each."""
+    streaks = record.streaks(~np.isnan(record.rows).any(axis=1))
+    orders = np.arange(1, _MOST_OWN_LAGS + 1)
+    windows = np.count_nonzero(streaks > 1 + orders[:, None], axis=1)
+    return max(1, int(np.count_nonzero(windows >= np.maximum(windows[0] / 2, 6 * orders))))
+
+
+def fit_members(
+    record: Record,
+    seasons: tuple[int, ...],
+    drift: np.ndarray,
+    weights: np.ndarray,
+    orders: tuple[int, int, int],
+) -> Members:
+    """`orders` are the lags of each channel, of the latent series and of the inputs."""
+    views = [_fit_view(record, base, drift, weights, orders) for base in baselines(seasons)]
+    return Members(seasons, orders[2], drift, weights, views)
+
+
+def _fit_view(
+    record: Record,
+    baseline: Baseline,
+    drift: np.ndarray,
+    weights: np.ndarray,
+    orders: tuple[int, int, int],
+) -> View:
+    found = kernel.deviations(record.rows, record.starts, 0, *baseline, drift)
+    known = ~np.isnan(found.sum(axis=1))
+    whole = record.streaks(known) > max(orders)
+    if whole.sum() <= max(orders):
+        season = f"after a first season of {baseline.period}, " * (baseline.period > 1)
+        raise ValueError(
+            f"There are too few rows: {season}only {whole.sum()} of those that train the "
+            f"validation follow {max(orders)} rows without a gap. Pass more or longer runs, lower "
+            "order or input_lags, leave out long seasons, or set missing='fill' if there are gaps."
+        )
+    found[~known] = 0
+    channels = np.ascontiguousarray(found[:, : record.n_channels])
+    windows = _Windows(whole, found[:, record.n_channels :], orders[2])
+    latent = channels @ weights
+    loadings = _solve(latent.T @ latent, latent.T @ channels)
+    own = windows.own_lags(channels, orders[0])
+    static = windows.own_lags(channels - latent @ loadings, orders[0]) if weights.size else own
+    return View(*own, *windows.var(latent, orders[1]), loadings, *static[:2])
+
+
+def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal() + _RIDGE**2), right)
+
+
+class _Windows:
+    """Regressions at the rows marked `whole`, with the inputs' terms partialled out."""
+
+    def __init__(self, whole: np.ndarray, inputs: np.ndarray, input_lags: int) -> None:
+        self.times = np.flatnonzero(whole)
+        self.spans = np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2)
+        terms = input_terms(inputs, self.times, input_lags)
+        values, axes = np.linalg.eigh(terms.T @ terms)
+        kept = values > _RIDGE * values.max(initial=0)
+        self.basis = axes[:, kept] / np.sqrt(values[kept])
+        self.terms = terms @ self.basis  # orthonormal
+
+    def _explained(self, series: np.ndarray, order: int) -> np.ndarray:
+        """Return (order + 1, terms, columns): each lag of the series along each term."""
+        if not self.terms.size:
+            return np.zeros((order + 1, 0, series.shape[1]))
+        return np.array([self.terms.T @ series[self.times - lag] for lag in range(order + 1)])
+
+    def own_lags(self, series: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each column's stable coefficients, of an order of its own, effects and noise."""
+        n, explained = len(self.times), self._explained(series, order)
+        sums = kernel.own_lag_sums(series, self.spans, order)
+        ridge = (_RIDGE * np.trace(sums) + _RIDGE**2) * np.eye(order + 1)[..., None]
+        sums += ridge - np.einsum("akp,bkp->abp", explained, explained)
+        # With the present last, the factor's last row holds what each further lag explains of it.
+        factor = np.linalg.cholesky(np.roll(sums, -1, axis=(0, 1)).transpose(2, 0, 1))
+        left = np.cumsum(factor[:, -1, ::-1] ** 2, axis=1)[:, ::-1]
+        best = np.argmin(n * np.log(left) + _LAG_PRICE * np.arange(order + 1), axis=1)
+        used = factor[:, -1, :-1] * (np.arange(order) < best[:, None])
+        coefs = np.linalg.solve(factor[:, :-1, :-1].swapaxes(1, 2), used[..., None])[..., 0]
+        kernel.damp_own_lags(coefs := coefs.T.copy())
+        effects = self.basis @ (explained[0] - np.einsum("ap,akp->kp", coefs, explained[1:]))
+        return coefs, effects, left[np.arange(len(best)), best] / n
+
+    def var(self, latent: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the stable coefficients of a VAR, and the inputs' effects."""
+        if not (dim := latent.shape[1]):
+            return np.zeros((0, 0, 0)), np.zeros((len(self.basis), 0))
+        segments = [latent[first - order : end] for first, end in self.spans.tolist()]
+        moments = measure(segments, order, DOUBLE_PRECISION)
+        shift, unit = np.tile(moments.shift, order + 1), np.tile(moments.unit, order + 1)
+        offsets = np.outer(unit * moments.sums + moments.n_windows / 2 * shift, shift)
+        sums = moments.products * np.outer(unit, unit) + offsets + offsets.T
+        explained = np.hstack([*self._explained(latent, order)])
+        sums += np.diag(_RIDGE * sums.diagonal()) - explained.T @ explained
+        coefs = _solve(sums[dim:, dim:], sums[dim:, :dim]).reshape(order, dim, dim)
+        radius = max(roots(coefs.swapaxes(1, 2)).modulus[0], 1)
+        coefs /= radius ** np.arange(1, order + 1)[:, None, None]
+        effects = explained[:, :dim] - explained[:, dim:] @ coefs.reshape(-1, dim)
+        return coefs.swapaxes(1, 2).copy(), self.basis @ effects

@@ -1,0 +1,47 @@
+"""An ensemble as arrays. Every name here is part of the file format."""
+
+from typing import Any
+
+import numpy as np
+
+from predvar._forecaster.ensemble import Ensemble
+from predvar._forecaster.members import Members, View
+from predvar._model.model import Model
+from predvar._storage.archive import Archive, Arrays, count, field, require
+
+
+def write_ensemble(ensemble: Ensemble, arrays: Arrays) -> dict[str, Any]:
+    members = ensemble.members
+    for name in "weights", "variance", "errors":
+        arrays[f"forecaster/{name}"] = getattr(ensemble, name)
+    arrays["forecaster/drift"] = members.drift
+    for name in View._fields:
+        arrays[f"forecaster/{name}"] = np.array([getattr(view, name) for view in members.views])
+    return {"seasons": list(members.seasons), "input_lags": members.input_lags}
+
+
+def read_ensemble(archive: Archive, record: Any, model: Model, n_inputs: int) -> Ensemble:
+    """Undo `write_ensemble`, checking all that a forecast relies on."""
+
+    def read(name: str, *shape: int | None) -> np.ndarray:
+        return np.ascontiguousarray(archive.floats(f"forecaster/{name}", shape))
+
+    seasons, lags = tuple(field(record, "seasons", list)), count(record, "input_lags", most=2**31)
+    require(all(type(s) is int and 1 < s < 2**31 for s in seasons), "a season is no count of rows")
+    require(n_inputs or not lags, "it has lags of no inputs")
+    p, dim, n_views = model.n_channels, model.n_components, 2 + len(seasons)
+    order, terms = read("own", n_views, None, p).shape[1], n_inputs and n_inputs * (lags + 1) + 1
+    own, effects = (order, p), (terms, p)
+    shapes = own, effects, (p,), model.coefs.shape, (terms, dim), (dim, p), own, effects
+    parts = [read(name, n_views, *shape) for name, shape in zip(View._fields, shapes, strict=True)]
+    views = [View(*view) for view in zip(*parts, strict=True)]
+    members = Members(seasons, lags, read("drift", p + n_inputs), model.standard_weights, views)
+    weights = read("weights", None, p, members.n_members)
+    variance, errors = read("variance", len(weights), p), read("errors", 4, len(weights))
+    require(order and len(weights), "it has no lags or no horizon")
+    require(
+        (weights >= 0).all() and np.allclose(weights.sum(axis=2), 1), "its weights are no shares"
+    )
+    positive = (variance >= 0).all() and all((view.noise > 0).all() for view in views)
+    require(positive, "a variance is negative")
+    return Ensemble(members, weights, variance, errors)

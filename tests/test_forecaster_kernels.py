@@ -1,0 +1,89 @@
+"""The Forecaster's compiled loops and regressions, each against something independent."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import nnls
+from scipy.signal import lfilter
+
+from predvar._core import forecasting as kernel
+from predvar._forecaster.members import Record
+from predvar._forecaster.regressions import find_drift, fit_members
+
+seeds = st.integers(0, 10_000).map(np.random.default_rng)
+
+
+@given(seeds, st.integers(1, 7), st.integers(0, 4), st.integers(1, 20))
+def test_the_baseline_added_back_undoes_the_deviations(rng, period, depth, steps):
+    rows, drift = rng.standard_normal((70, 3)), rng.standard_normal(3)
+    starts, origin = np.repeat(np.intp([0, 20]), [20, 50]), 30
+    found = kernel.deviations(rows, starts, 0, period, depth, drift)
+    if depth:
+        back = period * np.arange(1, min(depth, 10 // period) + 1)
+        assert_allclose(found[30], rows[30] - (rows[30 - back] + np.outer(back, drift)).mean(0))
+        assert np.isnan(found[20 : 20 + period]).all()
+    ahead, past = found[None, origin : origin + steps].copy(), rows.copy()
+    past[origin:] = np.nan
+    kernel.add_baseline(ahead, past, np.intp([origin]), starts, period, depth, drift)
+    assert_allclose(ahead[0], rows[origin : origin + steps], atol=1e-9)
+
+
+@given(seeds, st.integers(0, 6))
+def test_lag_sums(rng, order):
+    series = rng.standard_normal((60, 2))
+    spans = np.sort(rng.integers(order, 61, 6)).reshape(3, 2).astype(np.intp)
+    times = np.concatenate([np.arange(*span) for span in spans])
+    windows = series[times[:, None] - np.arange(order + 1)]
+    expected = np.einsum("tap,tbp->abp", windows, windows)
+    assert_allclose(kernel.own_lag_sums(series, spans, order), expected, atol=1e-10)
+
+
+@given(seeds, st.integers(1, 12))
+def test_damping_moves_only_what_explodes(rng, order):
+    before = rng.standard_normal((order, 20)) * rng.random(20)
+    kernel.damp_own_lags(after := before.copy())
+    for old, new in zip(before.T, after.T, strict=True):
+        was, now = (np.abs(np.roots([1, *-coefs])).max() for coefs in (old, new))
+        assert (new == old).all() if was < 1 else was / (1.25 * was - 0.25) - 1e-8 < now < 1
+
+
+@given(seeds, st.integers(2, 9))
+def test_weights_reach_the_least_error(rng, m):
+    errors = rng.standard_normal((40, m)) * rng.uniform(0.2, 2, m) + rng.standard_normal((40, 1))
+    allowed, products = np.r_[rng.random(m - 1) < 0.7, True], errors.T @ errors
+    [weights] = kernel.simplex_weights(products[None], allowed[None].view(np.uint8))
+    # A heavy last row holds the sum at one.
+    least = nnls(np.vstack([errors, np.full(m, 1e5)])[:, allowed], np.r_[np.zeros(40), 1e5])[1]
+    assert weights @ products @ weights == pytest.approx(least**2, rel=3e-4)
+    assert weights.sum() == pytest.approx(1)
+    assert weights.min() >= 0
+    assert not weights[~allowed].any()
+
+
+def test_the_level_members_are_statsmodels_regressions():
+    from statsmodels.tsa.api import VAR, AutoReg
+
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((500, 2))
+    Y = lfilter([1], [1, -1.2, 0.6], rng.standard_normal((500, 3)) + inputs[:, [0, 1, 1]], axis=0)
+    record, exog = (
+        Record(np.c_[Y, inputs], np.zeros(500, np.intp), 3),
+        np.c_[inputs[1:], inputs[:-1]],
+    )
+    members = fit_members(record.head(480), (), np.zeros(5), rng.standard_normal((3, 3)), (2, 2, 1))
+    [(_, ahead)] = members.forecasts(record, np.intp([480]), 10)
+    var = VAR(Y[:480], np.r_[exog[:1], exog[:479]]).fit(2)
+    assert_allclose(ahead[3, 0], var.forecast(Y[478:480], 10, exog[479:489]), atol=1e-6)
+    own = AutoReg(Y[:480, 0], 2, exog=np.r_[exog[:1], exog[:479]]).fit()
+    assert_allclose(ahead[1, 0, :, 0], own.forecast(10, exog[479:489]), atol=1e-6)
+
+
+def test_a_drift_is_told_from_a_random_walk():
+    walks = np.random.default_rng(0).standard_normal((400, 1000)).cumsum(axis=0)
+    starts = np.zeros(400, np.intp)
+    assert find_drift(Record(walks, starts, 1000), ())[1].mean() < 0.02
+    rise, steady = find_drift(Record(walks + 0.5 * np.arange(400)[:, None], starts, 1000), ())
+    assert steady.mean() > 0.98
+    assert rise.mean() == pytest.approx(0.5, abs=0.01)
