@@ -83,6 +83,9 @@ class BlasLimit:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._libraries: list[Library] | None = None
+        self._shared: list[Library] = []  # those with one count for the process
+        self._local: list[Library] = []
+        self._deciding: list[Library] = []  # those whose setting limits our own threads
         self._thread = _ThisThread()
         self._users: dict[int, int] = {}  # by thread: the count that it wants BLAS to have
         self._settings: dict[str, int] = {}  # the program's own counts, while there are users
@@ -102,9 +105,13 @@ class BlasLimit:
                 from threadpoolctl import ThreadpoolController
 
                 found = ThreadpoolController().select(user_api="blas").lib_controllers
-                self._libraries = [library for library in map(_bind, found) if library]
-                setters = (each.set for each in self._libraries if each.scope != "process")
-                limit_helpers([ctypes.cast(each, ctypes.c_void_p).value or 0 for each in setters])
+                ours = [library for library in map(_bind, found) if library]
+                self._shared = [each for each in ours if each.scope == "process"]
+                self._local = [each for each in ours if each.scope != "process"]
+                self._deciding = [each for each in ours if each.bundled] or ours
+                setters = (ctypes.cast(each.set, ctypes.c_void_p) for each in self._local)
+                limit_helpers([setter.value or 0 for setter in setters])
+                self._libraries = ours
             return self._libraries
 
     @property
@@ -113,9 +120,9 @@ class BlasLimit:
         if self._thread.depth:
             return self._thread.allowed
         with self._lock:
-            libraries = self.libraries()
-            ours = [each for each in libraries if each.bundled] or libraries
-            counts = [self._settings.get(each.path) or each.get() for each in ours]
+            if self._libraries is None:
+                self.libraries()
+            counts = [self._settings.get(each.path) or each.get() for each in self._deciding]
         return min(n_cores(), *counts or [_environment_limit()])
 
     def __enter__(self) -> None:
@@ -174,26 +181,23 @@ class BlasLimit:
                 self._users.pop(threading.get_ident(), None)
             else:
                 self._users[threading.get_ident()] = count
-                for library in self.libraries():
-                    if library.scope != "process":
-                        before, returned = library.get(), library.set(count)
-                        before = returned if library.scope == "mkl" else before
-                        thread.restore += ((library, before),)
+                for library in self._local:
+                    before, returned = library.get(), library.set(count)
+                    thread.restore += ((library, returned if library.scope == "mkl" else before),)
             self._set_process_counts()
 
     def _set_process_counts(self) -> None:
-        for library in self._libraries or ():
-            if library.scope != "process":
-                continue
-            if self._users:
-                if not (self._defers or self._settings) and threading.active_count() > 1:
-                    self._defer_other_threads()
-                setting = self._settings.setdefault(library.path, library.get())
-                count = min(setting, *self._users.values())
-            else:
-                count = self._settings.pop(library.path, 0)
-            # An idle call would start OpenBLAS's threads again in a forked child.
-            if count and count != library.get():
+        users, settings = self._users, self._settings
+        is_first = users and self._shared and not settings
+        if is_first and not self._defers and threading.active_count() > 1:
+            self._defer_other_threads()
+        for library in self._shared:
+            count = now = library.get()
+            if users:
+                count = min(settings.setdefault(library.path, now), *users.values())
+            elif settings:
+                count = settings.pop(library.path, now)
+            if count != now:  # an idle call would start OpenBLAS's threads again after a fork
                 library.set(count)
 
     def _defer_other_threads(self) -> None:

@@ -5,6 +5,8 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from predvar import OneShot, PredVAR
@@ -24,6 +26,37 @@ def test_a_cut_through_tied_eigenvalues(levels, largest):
         assert_allclose(values, (spectrum[::-1] if largest else spectrum)[:count], atol=1e-13)
         assert_allclose(vectors @ matrix, values[:, None] * vectors, atol=1e-12)
         assert_allclose(vectors @ vectors.T, np.eye(count), atol=1e-12)
+
+
+def awkward_matrix(kind, n, rng):
+    if kind == "graded":
+        axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        return axes * np.logspace(0, -30, n) @ axes.T
+    if kind == "close pairs":  # Wilkinson's
+        return np.diag(np.abs(np.arange(n) - n // 2)) + np.eye(n, k=1) + np.eye(n, k=-1)
+    if kind == "diagonal":
+        return np.diag(rng.choice([-1, -0.0, 0.0, 1], n))
+    if kind == "equal blocks":
+        return np.kron(np.eye(n // 3), awkward_matrix("random", 3, rng))
+    square = rng.normal(size=(n, n))
+    return square + square.T
+
+
+@given(
+    st.sampled_from(["random", "graded", "close pairs", "diagonal", "equal blocks"]),
+    st.integers(1, 30),
+    st.floats(0, 1),
+    st.sampled_from([0, 1e-200, 1e-100, 1, 1, 1, 1e100, 1e200]),
+    st.booleans(),
+)
+def test_extreme_eigenpairs(kind, thirds, share, scale, largest):
+    matrix = awkward_matrix(kind, 3 * thirds, np.random.default_rng(thirds)) * scale
+    count, spectrum = 1 + int(share * thirds), np.linalg.eigvalsh(matrix)
+    values, vectors = extreme_eigenpairs(np.tril(matrix), count, largest)
+    tolerance = 1e-12 * np.abs(spectrum).max()
+    assert_allclose(values, (spectrum[::-1] if largest else spectrum)[:count], 0, tolerance)
+    assert_allclose(vectors @ matrix, values[:, None] * vectors, 0, tolerance)
+    assert_allclose(vectors @ vectors.T, np.eye(count), atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")

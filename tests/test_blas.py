@@ -142,7 +142,7 @@ def test_another_packages_blas_is_no_concern_of_ours(path, layer):
     ("value", "expected"), [("3", 3), ("4,2", 4), ("999", 64), ("", 64), ("0", 64), ("many", 64)]
 )
 def test_without_a_controller_the_environment_decides(monkeypatch, value, expected):
-    monkeypatch.setattr(one_blas_thread, "_libraries", [])
+    monkeypatch.setattr(one_blas_thread, "_deciding", [])
     monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", value)
     with one_blas_thread:

@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from libc.float cimport DBL_EPSILON, DBL_MANT_DIG, DBL_MIN
 from libc.limits cimport INT_MAX
+from libc.math cimport fabs
 from scipy.linalg cimport cython_lapack as lapack
 
-from predvar._core.linalg cimport PANEL, copy, lapack_failed, leading, mirror_lower, mirror_upper
-from predvar._core.workspace cimport Matrix, Workspace, at, check, row_block, view
+from predvar._core.linalg cimport (
+    PANEL, copy, fill, gram_lower, lapack_failed, leading, mirror_lower, mirror_upper, rescale,
+)
+from predvar._core.workspace cimport Matrix, Workspace, at, check, column_block, row_block, view
 
 
 cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
@@ -28,32 +32,97 @@ cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
     return 0
 
 
-cdef int try_range(Matrix a, int first, Matrix out, double* values, Workspace work) except -1 nogil:
-    """Find the eigenpairs from index `first` on, ascending; or return 0 and leave `a` as it was.
+cdef int bisect(Matrix bands, int first, Matrix values, Workspace work) except -1 nogil:
+    """Find eigenvalues from index `first` on, of a tridiagonal matrix of norm at most 1.
 
-    Bisection cannot place a cut inside a group of tied eigenvalues, and then finds too few.
+    All are bisected in step, so that their divisions overlap; LAPACK's dstebz waits for each.
+    Every index has its own interval, so a cut through tied eigenvalues needs no care.
     """
-    cdef int n = <int>a.rows, lda = leading(a), ldo = leading(out), info = 0, found = 0
-    cdef int lowest = first + 1, highest = first + <int>out.rows
-    cdef int n_reals = <int>(PANEL * n), n_integers = 10 * n
-    cdef Py_ssize_t i
-    cdef double zero = 0
-    cdef double* diagonal = <double*>work.take(n * sizeof(double))
-    mirror_lower(a)  # LAPACK leaves the other triangle alone
-    for i in range(n):
-        diagonal[i] = at(a, i, i)[0]
-    lapack.dsyevr(
-        b"V", b"I", b"U", &n, a.data, &lda, &zero, &zero, &lowest, &highest, &zero, &found,
-        values, out.data, &ldo, <int*>work.take(2 * n * sizeof(int)),
-        <double*>work.take(n_reals * sizeof(double)), &n_reals,
-        <int*>work.take(n_integers * sizeof(int)), &n_integers, &info,
-    )
-    if info == 0 and found == out.rows:
-        return 1
-    mirror_upper(a, n)
-    for i in range(n):
-        at(a, i, i)[0] = diagonal[i]
+    cdef Py_ssize_t i, j, _, count = values.columns
+    cdef double radius = 1.5, diagonal, coupling
+    cdef double* centres = values.data
+    cdef double* pivots = <double*>work.take(count * sizeof(double))
+    cdef double* n_below = <double*>work.take(count * sizeof(double))
+    fill(values, 0)
+    for _ in range(<Py_ssize_t>DBL_MANT_DIG + 1):
+        for j in range(count):
+            pivots[j], n_below[j] = 1, 0
+        for i in range(bands.columns):
+            # A pivot of +0 makes the next one -inf, which counts rightly; -0 and 0 / 0 would not.
+            diagonal = at(bands, 0, i)[0] + 0.0
+            coupling = max(at(bands, 1, i - 1)[0] ** 2, DBL_MIN) if i > 0 else 0
+            for j in range(count):
+                pivots[j] = diagonal - centres[j] - coupling / pivots[j]
+                n_below[j] += 1.0 if pivots[j] < 0 else 0.0
+        radius /= 2
+        for j in range(count):
+            centres[j] += -radius if n_below[j] > first + j else radius
+    for j in range(1, count):  # rounding must not unsort them
+        centres[j] = max(centres[j], centres[j - 1])
     return 0
+
+
+cdef int are_eigenvectors(
+    Matrix bands, Matrix values, Matrix vectors, Workspace work
+) except -1 nogil:
+    """Return whether the rows are orthonormal eigenvectors of the tridiagonal matrix."""
+    cdef Py_ssize_t i, j, n = bands.columns
+    cdef double residual, tolerance = 4 * n * DBL_EPSILON
+    cdef Matrix overlap
+    work.new(&overlap, vectors.rows, vectors.rows)
+    gram_lower(vectors, False, overlap)
+    for j in range(vectors.rows):
+        for i in range(j + 1):
+            if not fabs(at(overlap, j, i)[0] - (i == j)) <= tolerance:
+                return 0
+        for i in range(n):
+            residual = (at(bands, 0, i)[0] - values.data[j]) * at(vectors, j, i)[0]
+            if i > 0:
+                residual += at(bands, 1, i - 1)[0] * at(vectors, j, i - 1)[0]
+            if i + 1 < n:
+                residual += at(bands, 1, i)[0] * at(vectors, j, i + 1)[0]
+            if not fabs(residual) <= tolerance:
+                return 0
+    return 1
+
+
+cdef int find_range(Matrix a, int first, Matrix out, Matrix values, Workspace work) except -1 nogil:
+    """Find the eigenpairs from index `first` on, ascending, or return 0. Destroys the lower half.
+
+    These are dsyevr's steps, but it finds too few among ties, and takes two or three times as long.
+    """
+    cdef int n = <int>a.rows, count = <int>out.rows, lda = leading(a), ldo = leading(out), info
+    cdef int i, n_reals = PANEL * (n + PANEL + 1)
+    cdef double norm = 0
+    cdef double* scratch = <double*>work.take(n_reals * sizeof(double))
+    cdef double* reflectors = <double*>work.take(n * sizeof(double))
+    cdef int* blocks = <int*>work.take(3 * n * sizeof(int))
+    cdef Matrix bands  # the diagonal, and the one beside it
+    work.new(&bands, 2, n)
+    fill(bands, 0)
+    lapack.dsytrd(
+        b"U", &n, a.data, &lda, bands.data, at(bands, 1, 0), reflectors, scratch, &n_reals, &info
+    )
+    for i in range(n):
+        blocks[i] = 1
+        norm = max(norm, fabs(at(bands, 0, i)[0]) + 2 * fabs(at(bands, 1, i)[0]))
+    norm *= 2  # now above the sum of any row
+    if not 1e-150 < norm < 1e150:  # the full decomposition rescales first
+        return 0
+    rescale(bands, 1 / norm)
+    bisect(bands, first, values, work)
+    lapack.dstein(
+        &n, bands.data, at(bands, 1, 0), &count, values.data, blocks, &n, out.data, &ldo,
+        scratch, blocks + n, blocks + 2 * n, &info,
+    )
+    if info != 0 or not are_eigenvectors(bands, values, out, work):
+        return 0
+    rescale(values, norm)
+    lapack.dormtr(
+        b"L", b"U", b"N", &n, &count, a.data, &lda, reflectors, out.data, &ldo, scratch, &n_reals,
+        &info,
+    )
+    return info == 0
 
 
 cdef int eigenvectors(
@@ -66,12 +135,20 @@ cdef int eigenvectors(
     cdef Py_ssize_t i, source, n = a.rows, count = out.rows, mark = work.n_blocks
     cdef int first = <int>(n - count if largest else 0)
     cdef bint found = False
-    cdef Matrix vectors, spectrum
+    cdef Matrix vectors, spectrum, diagonal
     check(a.rows == a.columns == out.columns and 1 <= count <= n)
     work.new(&spectrum, 1, n)
-    if 4 * count <= n:
+    if 3 * count <= n:  # for more, the full decomposition is as fast
         work.new(&vectors, count, n)
-        found = try_range(a, first, vectors, spectrum.data, work)
+        work.new(&diagonal, 1, n)
+        mirror_lower(a)  # the upper half and the diagonal are the copy to fall back on
+        for i in range(n):
+            diagonal.data[i] = at(a, i, i)[0]
+        found = find_range(a, first, vectors, column_block(spectrum, 0, count), work)
+        if not found:
+            mirror_upper(a, n)
+            for i in range(n):
+                at(a, i, i)[0] = diagonal.data[i]
     if not found:
         eigen(a, spectrum.data, work)
         vectors = row_block(a, first, count)

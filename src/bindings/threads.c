@@ -3,6 +3,7 @@
 #include "threads.h"
 
 #include <math.h>
+#include <stdint.h>
 #include <stdlib.h>
 
 #define YIELDS_BEFORE_SLEEP 2000 /* about a millisecond, ten times the cost of waking a sleeper */
@@ -12,7 +13,6 @@ static void help(void *team);
 #ifdef _WIN32
 #define WIN32_LEAN_AND_MEAN
 #include <process.h>
-#include <stdint.h>
 #include <windows.h>
 
 typedef HANDLE event;
@@ -38,6 +38,7 @@ double physical_bytes(void) {
 #else
 #include <pthread.h>
 #include <sched.h>
+#include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -91,6 +92,13 @@ double physical_bytes(void) {
     return pages > 0 ? (double)pages * sysconf(_SC_PAGESIZE) : HUGE_VAL;
 }
 #endif
+
+void prefer_huge_pages(void *memory, size_t n_bytes) {
+#ifdef MADV_HUGEPAGE
+    size_t offset = -(uintptr_t)memory % 4096;
+    if (n_bytes >= 1 << 22) madvise((char *)memory + offset, n_bytes - offset, MADV_HUGEPAGE);
+#endif
+}
 
 typedef struct {
     part_function function;

@@ -10,6 +10,7 @@ from libc.string cimport strcmp
 
 cdef extern from "threads.h" nogil:
     double now "monotonic_seconds"()
+    void prefer_huge_pages(void* memory, size_t n_bytes)
 
 
 cdef double POLL_SECONDS = 0.05
@@ -75,6 +76,7 @@ cdef class Workspace:
         memory = PyMem_RawMalloc(n_bytes + 64)
         if memory == NULL:
             out_of_memory(n_bytes)
+        prefer_huge_pages(memory, n_bytes)
         self.blocks[self.n_blocks] = memory
         self.n_blocks += 1
         # Vector loads that straddle cache lines are slow.

@@ -27,6 +27,7 @@ cdef struct Part:
     Matrix sums, unused_sums, squares
     float* single_products
     Py_ssize_t n_pending
+    bint is_cleared
 
 
 cdef class Accumulation(Job):
@@ -46,6 +47,9 @@ cdef class Accumulation(Job):
         cdef bint transposed = by_kernel or runs_down_columns(tile)
         cdef Matrix now, past, out, rows
         cdef double* buffer = at(self.buffers, thread, 0)
+        if not part.is_cleared:  # by its own thread, as a first touch of memory is slow
+            linalg.fill(part.products, 0)
+            part.is_cleared = True
         if self.single:
             self.add_single_gram(part, tile, buffer, last)
             return
@@ -103,10 +107,10 @@ cdef class Accumulation(Job):
         for index in range(self.n_parts):
             part = &self.parts[index]
             part.products, part.sums, part.n_pending = products, sums, 0
+            part.is_cleared = index == 0
             if index > 0:
                 self.work.new(&part.products, products.rows, p)
                 self.work.new(&part.sums, 1, p)
-                linalg.fill(part.products, 0)
                 linalg.fill(part.sums, 0)
             self.work.new(&part.unused_sums, 1, p)
             linalg.fill(part.unused_sums, 0)
@@ -121,6 +125,8 @@ cdef class Accumulation(Job):
             linalg.add(1, self.parts[index].sums, sums)
         if self.single or p > KERNEL_CHANNELS:
             linalg.mirror_upper(row_block(products, 0, p), p)
+        else:
+            linalg.mirror_lower(row_block(products, 0, p))
         self.work.release(mark)
         return 0
 
@@ -164,7 +170,8 @@ cdef class Accumulation(Job):
             at(sums, 0, i)[0] += at(sums, 0, i - p)[0]
             for j in range(p, i + 1):
                 at(products, i, j)[0] += at(products, i - p, j - p)[0]
-        linalg.mirror_lower(products)
+        if past > 0:
+            linalg.mirror_lower(products)
         return 0
 
 

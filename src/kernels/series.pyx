@@ -20,7 +20,9 @@ cdef extern from "staging.h" nogil:
     )
 
 
-cdef Py_ssize_t TILE_WINDOWS = 504  # long enough for BLAS, and a multiple of the kernels' tiles
+cdef Py_ssize_t TILE_WINDOWS = 504  # long enough for BLAS
+cdef Py_ssize_t TILE_STEP = 24  # a multiple of the kernels' own tiles
+cdef Py_ssize_t SHORTEST_HALF = 96  # windows; a segment is not cut in two any finer
 cdef Py_ssize_t SURVEY_ROWS = 32
 
 
@@ -44,18 +46,26 @@ cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) exc
     return source
 
 
+cdef Py_ssize_t tile_length(Py_ssize_t n_windows) noexcept:
+    """Cut a segment into an even number of nearly equal tiles, so that threads end together."""
+    cdef Py_ssize_t count = 2 * ((n_windows - 1) // (2 * TILE_WINDOWS) + 1)
+    if n_windows < 2 * SHORTEST_HALF:
+        return n_windows
+    return ((n_windows - 1) // (count * TILE_STEP) + 1) * TILE_STEP
+
+
 cdef class Series:
     """The windows of `order + 1` rows that lie within any one of the given 2-D arrays."""
 
     def __init__(self, segments, Py_ssize_t order):
-        cdef Py_ssize_t n_rows, n_windows, count, index, first, capacity = 0
+        cdef Py_ssize_t n_rows, n_windows, length, count, index, first, capacity = 0
         cdef cells source
         cdef Tile* tile
         self.arrays = tuple(segments)
         self.n_channels, self.order = self.arrays[0].shape[1], order
         self.n_segments = len(self.arrays)
         for array in self.arrays:
-            capacity += len(array) // TILE_WINDOWS + 1
+            capacity += len(array) // TILE_WINDOWS + 2
         self.memory = Workspace()
         self.tiles = <Tile*>self.memory.take(capacity * sizeof(Tile))
         for array in self.arrays:
@@ -63,13 +73,14 @@ cdef class Series:
             n_windows = n_rows - order
             if n_windows < 1 or order < 0 or self.n_channels < 1:
                 raise ValueError("Every array must hold at least one window.")
-            count = (n_windows + TILE_WINDOWS - 1) // TILE_WINDOWS
+            length = tile_length(n_windows)
+            count = (n_windows + length - 1) // length
             for index in range(count):
-                first = index * TILE_WINDOWS
+                first = index * length
                 tile = &self.tiles[self.n_tiles + index]
                 tile.source = source
                 tile.source.data += first * source.row_step
-                tile.n_windows = min(TILE_WINDOWS, n_windows - first)
+                tile.n_windows = min(length, n_windows - first)
                 tile.opens, tile.closes = index == 0, index == count - 1
                 self.tile_rows = max(self.tile_rows, tile.n_windows + order)
             self.n_tiles += count
