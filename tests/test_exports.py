@@ -48,7 +48,9 @@ def test_newest_first_gives_the_clean_result_in_the_callers_order(model, make):
 def test_falling_numbers_warn_and_are_left_as_they_are():
     frame = pd.DataFrame(ROWS, columns=NAMES)
     years = frame.set_axis(list(range(2020, 1720, -1)))
-    for falling in (frame[::-1], years, pa.Table.from_pandas(years.drop(2000))):
+    months = frame.set_axis(pd.MultiIndex.from_product([range(2000, 2025), range(1, 13)]))
+    tables = map(pa.Table.from_pandas, (frame[::-1], years.drop(2000)))
+    for falling in (frame[::-1], years, years.rename(index=str), months[::-1], *tables):
         with pytest.warns(DataWarning, match="labels fall from.*newest first"):
             assert read(falling).values[0, 0] == falling["flow"].to_numpy()[0]
 

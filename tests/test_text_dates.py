@@ -65,6 +65,16 @@ def test_a_reading_agrees_with_strptime(time, spelling):
     assert dt.datetime.strptime(text, spelling) in [r.wall[0].item() for r in read_dates([text])]
 
 
+@given(
+    st.lists(st.datetimes(dt.datetime(1700, 1, 1), dt.datetime(2200, 1, 1)), min_size=2),
+    st.sampled_from(["%Y-%m-%d %H:%M:%S.%f", "%Y/%m/%d %I:%M:%S.%f %p", "%d %b %Y %H:%M:%S,%f"]),
+    st.sampled_from(["", " "]),
+)
+def test_aligned_and_ragged_cells_are_read_alike(times, spelling, padding):
+    texts = [time.strftime(spelling) + padding * (i % 2) for i, time in enumerate(times)]
+    assert read_dates(texts)[0].wall.tolist() == times
+
+
 @pytest.mark.parametrize(
     ("texts", "dates"),
     [
@@ -73,6 +83,9 @@ def test_a_reading_agrees_with_strptime(time, spelling):
         (["31/12/68", "1/1/69"], ["1968-12-31", "1969-01-01"]),
         (["March 1st, 2020", "Sept. 22nd, 2020"], ["2020-03-01", "2020-09-22"]),
         (["2020年1月31日"], ["2020-01-31"]),
+        (["2020-01-01 09:30 EST", "2020-07-01 09:30 EDT"], ["2020-01-01T09:30", "2020-07-01T09:30"]),
+        (["Wed Jan  1 09:30:00 2020"], ["2020-01-01T09:30"]),
+        (["2020-01-06/2020-01-12"], ["2020-01-06"]),
         (["2020-01-01 24:00"], ["2020-01-02"]),
     ],
 )

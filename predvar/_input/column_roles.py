@@ -22,7 +22,7 @@ def find_time_column(
     labels: Sequence,
     typed: Iterable[int],
     texts: Iterable[int],
-    cells: Callable[[int], list],
+    cells: Callable[[int], Any],
     names: tuple | None,
 ) -> tuple[int | None, list[Reading]]:
     """Return the position of the time column, and its readings if it is text.
@@ -44,6 +44,6 @@ def find_time_column(
     return next(iter(timed.items()), (None, []))
 
 
-def _dates_in(cells: list) -> list[Reading]:
+def _dates_in(cells: Any) -> list[Reading]:
     """An object column of numbers is a channel, even if they look like 202401."""
-    return [] if isinstance(cells[len(cells) // 2] if cells else 0, int) else read_dates(cells)
+    return [] if isinstance(cells[len(cells) // 2] if len(cells) else 0, int) else read_dates(cells)

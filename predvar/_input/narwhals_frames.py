@@ -14,6 +14,7 @@ from predvar._input.labels import Labels
 from predvar._input.misreads import Sheet
 from predvar._input.text_dates import Reading
 
+_FLOAT_SIZES = {"Float16": 2, "Float32": 4}
 _INDEX_LEVEL = re.compile(r"__index_level_\d+__")  # it keeps this name where the metadata is lost
 
 
@@ -59,17 +60,16 @@ class NarwhalsLabels(Labels):
 
         kinds = (nw.Datetime, nw.Date, nw.Duration)
         typed = [j for j, dtype in enumerate(dtypes) if isinstance(dtype, kinds)]
-        texts = [
-            j for j, dtype in enumerate(dtypes) if isinstance(dtype, nw.String | nw.Categorical)
-        ]
+        texts = (j for j, dtype in enumerate(dtypes) if dtype in (nw.String, nw.Categorical))
         timed, readings = find_time_column(
-            labels, typed, texts, lambda j: column(j).to_list(), names
+            labels, typed, texts, column, names
         )
         if timed is not None:
             self.time_column, self._time_cells = labels[timed], column(timed)
             self._readings, self._is_text = readings or [_clocks(column(timed))], bool(readings)
 
-        self._metadata = getattr(frame.to_native().schema, "pandas_metadata", None) or {}
+        arrow = self._backend.is_pyarrow()
+        self._metadata = (frame.to_native().schema.pandas_metadata if arrow else None) or {}
         listed, channels = self._metadata.get("index_columns", []), set(map(str, names or ()))
         index = [
             j
@@ -78,6 +78,8 @@ class NarwhalsLabels(Labels):
         ]
         if len(index) == 1 and dtypes[index[0]].is_numeric():
             self._row_labels = column(index[0]).to_numpy()
+        elif listed and isinstance(span := listed[0], dict) and span.get("step", 0) < 0:
+            self._row_labels = span["start"] + span["step"] * np.arange(len(frame))
         self._carried = {labels[j]: column(j) for j in (timed, *index) if j is not None}
         found = {j: label for j, label in enumerate(labels) if label not in self._carried}
         if names is None:
@@ -96,7 +98,7 @@ class NarwhalsLabels(Labels):
 
         # One by one, because polars' select would read a name such as "^a.*$" as a pattern.
         columns = [frame.get_column(name) for name in self.names]
-        sizes = [{"Float16": 2, "Float32": 4}.get(str(column.dtype), 8) for column in columns]
+        sizes = [_FLOAT_SIZES.get(type(column.dtype).__name__, 8) for column in columns]
         self.float_size = min(sizes, default=8)
         dtype = "f4" if max(sizes, default=8) < 8 else "f8"
         values: np.ndarray = np.empty((len(frame), len(columns)), dtype, order="F")

@@ -34,10 +34,12 @@ class IndexLabels(Labels):
         if len(axes) == 1:
             self._use_typed(axes[0])
         elif text and not axes:
-            dated = [(level, read_dates(level.tolist())) for level in levels if _is_text(level)]
+            dated = [(level, read_dates(level)) for level in levels if _is_text(level)]
             dated = [(level, readings) for level, readings in dated if readings]
             if len(dated) == 1 and (len(levels) == 1 or dated[0][0].is_unique):
                 self._use_text(*dated[0])
+            elif not dated and len(index):
+                self._row_labels = _falling_numbers(index)
 
     def _use_typed(self, times: Any) -> None:
         self._axis = self._time_cells = times
@@ -124,24 +126,24 @@ class PandasLabels(IndexLabels):
         # A model that knows its channels ignores other text, once the index gives the times.
         texts = () if self._readings and names is not None else others
         timed, readings = find_time_column(
-            labels, typed, texts, lambda j: others[j].tolist(), names
+            labels, typed, texts, lambda j: _as_index(others[j]), names
         )
         if timed is not None:
             self._read_time_column(labels[timed], others[timed].array, readings)
 
         found = {j: plain_name(label) for j, label in enumerate(labels) if j != timed}
         if names is None:
-            # The first cell is looked at first, because a whole column costs more than its name.
-            first = frame.iloc[:1].isna().to_numpy().all(axis=0)
-            for j in np.flatnonzero(first).tolist():
-                if is_unnamed(labels[j]) and frame.iloc[:, j].isna().all():
-                    found.pop(j, None)
+            for j in [j for j, name in found.items() if type(name) is str and is_unnamed(name)]:
+                if frame.iloc[:, j].isna().all():
+                    del found[j]
         self._chosen = match_names(found, names)
         self.names = tuple(found[j] for j in self._chosen)
         self._dtypes = {dtypes[j] for j in self._chosen}
-        self._columns = frame.columns[self._chosen]
-        if timed is not None and self._columns.dtype == object and self._columns.nlevels == 1:
-            self._columns = self._columns.infer_objects()  # numbers, but for the time column's name
+        self._columns = frame.columns
+        if self._chosen != list(range(len(labels))):
+            self._columns = self._columns[self._chosen]
+            if self._columns.dtype == object and self._columns.nlevels == 1:
+                self._columns = self._columns.infer_objects()  # numbers, once the time is gone
         sizes = [getattr(dtype, "itemsize", 8) for dtype in self._dtypes if dtype.kind == "f"]
         self.float_size = min(sizes, default=8)
 
@@ -259,6 +261,22 @@ def typed_times(values: Any) -> Any:
 def _is_text(level: Any) -> bool:
     """A "Total" among timestamps counts; among integers it does not."""
     return level.dtype.kind in "OU" and len(level) > 0 and "integer" not in level.inferred_type
+
+
+def _as_index(column: Any) -> Any:
+    """An index is subscripted by position, as a list is."""
+    return sys.modules["pandas"].Index(column.array, dtype=column.dtype, tupleize_cols=False)
+
+
+def _falling_numbers(index: Any) -> np.ndarray | None:
+    """Return labels such as (year, month) or "2024" as numbers, if the first is above the last."""
+    if index.nlevels > 1:
+        numeric = all(level.dtype.kind in "iu" for level in index.levels)
+        return index.to_numpy() if numeric and index[0] > index[-1] else None
+    ends = str(index[0]), str(index[-1])
+    if not all(map(str.isdecimal, ends)) or int(ends[0]) <= int(ends[1]):
+        return None
+    return sys.modules["pandas"].to_numeric(index.astype(str), errors="coerce").to_numpy()
 
 
 def _is_period(times: Any) -> bool:

@@ -1,8 +1,9 @@
 """Dates written as text become NumPy times, alike for every frame library."""
 
 import re
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable
+from functools import cache, reduce
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,11 @@ _MONTH, _DAY = r"(?P<month>\d\d?)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _NAME = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*"
 _SEP, _GAP = r"(?:[-/]|\. ?)", r"[-/., ]*"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
-_ZONE = r"(?: ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<east>\d\d)(?::?(?P<east_minute>\d\d))?)?)"
+# A name such as CST stands for several zones, so the time is then taken as the wall clock's.
+_ZONE = (
+    r"(?: ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<east>\d\d)(?::?(?P<east_minute>\d\d))?)?"
+    r"(?: [a-z]{2,4}t)?)"
+)
 _TIME = (
     r"(?:(?:[t_:]|,? +)(?P<hour>\d\d?)(?:[:.]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d)"
     rf"(?:[.,](?P<fraction>\d{{1,9}}))?)?)?(?:\s?(?P<half>[ap])\.?m\.?)?{_ZONE})?"
@@ -30,6 +35,8 @@ _SPELLINGS = (
     (f"{_NAME}{_GAP}{_ANY_YEAR}",),
     (f"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}{_TIME}",),
     (f"{_NAME}{_GAP}{_DAY}[-/., ]+{_ANY_YEAR}{_TIME}",),
+    (f"{_NAME} +{_DAY}{_TIME} {_YEAR}",),
+    (rf"{_YEAR}-{_MONTH}-{_DAY}/\d{{4}}-\d\d-\d\d",),  # a week, as pandas writes it
     (f"{_YEAR}{_GAP}{_NAME}(?:{_GAP}{_DAY}{_TIME})?",),
     (f"{_YEAR}(?:[-/]|[- ]?m){_MONTH}",),
     (f"{_MONTH}[-/]{_YEAR}",),
@@ -42,6 +49,8 @@ _SPELLINGS = (
         rf"(?:[t_ ]?(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d))?)?{_ZONE})?)?",
     ),
 )
+_MAY_BE_DATE = re.compile(rf"\d[^\d\n]+\d|\d{{6}}|{_NAME}", re.IGNORECASE)
+_BLANK_LINE = re.compile(r"\n(?=\n)")
 _PROBES = 5  # cells that decide whether a spelling is worth trying on all
 _FIRST_SHORT_YEAR = 1969  # POSIX's reading of two digits
 
@@ -54,17 +63,17 @@ class Reading(NamedTuple):
     zoned: bool = False
 
 
-def read_dates(cells: Sequence) -> list[Reading]:
+def read_dates(cells: Any) -> list[Reading]:
     """Return the readings of most cells as dates: none, one, or day first and month first."""
-    probes = "\n".join(map(_line, cells[:: max(len(cells) // _PROBES, 1)]))
-    if not re.search(r"\d\d", probes):
+    probes = "\n".join(map(_line, _listed(cells[:: max(len(cells) // _PROBES, 1)])))
+    if not _MAY_BE_DATE.search(probes):
         return []
     text, best, most = None, [], 0
     for rivals in _SPELLINGS:
-        if not any(match[0].strip() and match["year"] for match in _find(rivals[0], probes)):
+        if not any(match["year"] for match in _pattern(rivals[0]).finditer(probes)):
             continue
         text = text or _lines(cells)
-        filled = len(cells) - text.split("\n").count("")
+        filled = len(cells) - len(_BLANK_LINE.findall(f"\n{text}\n"))
         readings = [_read(spelling, text) for spelling in rivals]
         counts = [int(np.sum(~np.isnat(reading.wall))) for reading in readings]
         if max(counts) > max(most, filled / 2):
@@ -86,13 +95,18 @@ def is_blank(cell: Any) -> bool:
     return not _line(cell)
 
 
+def _listed(cells: Any) -> list:
+    return cells.to_list() if hasattr(cells, "to_list") else cells
+
+
 def _line(cell: Any) -> str:
     if isinstance(cell, str):
         return " ".join(cell.split())
     return "" if str(cell) in ("None", "nan", "NaT", "<NA>") else " ".join(str(cell).split())
 
 
-def _lines(cells: Sequence) -> str:
+def _lines(cells: Any) -> str:
+    cells = _listed(cells)
     try:
         text = "\n".join(cells)
     except TypeError:
@@ -105,24 +119,42 @@ def _pattern(spelling: str) -> re.Pattern:
     return re.compile(rf"^(?: *{_WEEKDAY}{spelling} *|.*)$", re.IGNORECASE | re.MULTILINE)
 
 
-def _find(spelling: str, text: str) -> Any:
-    return _pattern(spelling).finditer(text)
+def _aligned(text: str) -> np.ndarray | None:
+    """Return the digits as a (character, line) array, if the lines differ in nothing else."""
+    width = text.find("\n") + 1
+    if not width or not text.isascii() or (len(text) + 1) % width:
+        return None
+    lines = np.frombuffer(f"{text}\n".encode(), np.uint8).reshape(-1, width)
+    digits = np.ascontiguousarray(lines.T) - np.uint8(ord("0"))
+    lowest, highest = digits.min(axis=1), digits.max(axis=1)
+    return digits if ((highest < 10) | (lowest == highest)).all() else None
+
+
+def _fields(spelling: str, text: str) -> Callable[..., Any]:
+    """Return a function that gives one named field of every line as integers."""
+    pattern = _pattern(spelling)
+    first: Any = pattern.match(text)
+    digits = _aligned(text) if first["year"] else None
+    # Aligned lines, the usual kind, have each field where the first line has it.
+    matches = [first.groups("")] if digits is not None else pattern.findall(text)
+
+    def number(name: str, default: int = 0, convert: Callable[[str], int] = int) -> Any:
+        if name not in pattern.groupindex:
+            return np.int64(default)
+        cells = [*map(itemgetter(pattern.groupindex[name] - 1), matches)]
+        if digits is not None and cells[0].isdigit():
+            places = digits[slice(*first.span(name))][:6].astype(np.int64)
+            unit = 10 ** (6 - len(places)) if name == "fraction" else 1
+            return unit * reduce(lambda high, low: 10 * high + low, places)
+        values = {cell: convert(cell.lower()) if cell else default for cell in set(cells)}
+        return np.fromiter(map(values.__getitem__, cells), np.int64, len(cells))
+
+    return number
 
 
 def _read(spelling: str, text: str) -> Reading:
-    pattern = _pattern(spelling)
-    found = np.array(pattern.findall(text), dtype=object)
-    fields = {name: found[:, group - 1].tolist() for name, group in pattern.groupindex.items()}
-
-    def number(name: str, default: int = 0, convert: Any = int) -> Any:
-        """A field has few distinct values, so only those are converted."""
-        cells = fields.get(name, [""])
-        values = {cell: convert(cell.lower()) if cell else default for cell in set(cells)}
-        if len(values) == 1:
-            return np.int64(values[cells[0]])
-        return np.fromiter(map(values.__getitem__, cells), np.int64, len(cells))
-
-    year = np.broadcast_to(number("year", -1), len(found)).copy()
+    number = _fields(spelling, text)
+    year = number("year", -1)
     if (short := (year >= 0) & (year < 100)).any():
         years = np.unwrap(year[short], period=100)  # 99 is followed by 100
         year[short] = years - years.max() + _FIRST_SHORT_YEAR + (years.max() - 69) % 100
@@ -130,8 +162,9 @@ def _read(spelling: str, text: str) -> Reading:
     month = month + 3 * (number("quarter", 1) - 1)
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (number("day", 1) - 1).astype("m8[D]")
-    valid = (year >= 0) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    if "week" in fields:  # ISO week 1 holds the 4th of January
+    valid = (year >= 1500) & (year < 2300) & (month >= 1) & (month <= 12)
+    valid &= days.astype("M8[M]") == months
+    if "<week>" in spelling:  # ISO week 1 holds the 4th of January
         fourth = days + np.timedelta64(3, "D")
         days = np.busday_offset(fourth, number("week", 1) - 1, "backward", "Mon")
 

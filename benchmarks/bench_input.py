@@ -1,0 +1,51 @@
+"""What it costs to read a frame, and to screen the training data for trends and sentinels."""
+
+import timeit
+import warnings
+from collections.abc import Callable
+from typing import ClassVar
+
+from predvar import PredVAR
+from predvar._input.arrays import read_table
+from predvar._input.rows import read_rows
+from predvar._input.suspects import report_suspects
+
+from .workloads import sizes, workload
+
+
+def fastest(call: Callable[[], object], number: int) -> float:
+    return min(timeit.repeat(call, number=number, repeat=7)) / number
+
+
+class Screening:
+    params: ClassVar = [sizes(["tiny", "small"], ["medium"])]
+    param_names: ClassVar = ["workload"]
+
+    def track_percent_of_a_fit(self, name: str) -> float:
+        Y, _, size = workload(name)
+        model, rows = PredVAR(*size).fit(Y), read_rows(Y, "raise")
+        moments = model.mean_, model.scale_
+        with warnings.catch_warnings(action="ignore"):
+            screening = fastest(lambda: report_suspects(rows, *moments), 20)
+            return 100 * screening / fastest(lambda: model.fit(Y), 3)
+
+
+class Frames:
+    params: ClassVar = [["numbers", "dates", "%Y-%m-%d %H:%M", "%d %b %Y %H:%M"]]
+    param_names: ClassVar = ["index"]
+
+    def setup(self, index: str) -> None:
+        import pandas as pd
+
+        self.frame = pd.DataFrame(workload("tiny")[0])
+        hours = pd.date_range("2020", periods=len(self.frame), freq="h")
+        if index != "numbers":
+            self.frame.index = list(hours) if index == "dates" else hours.strftime(index)
+
+    def time_read(self, _: str) -> None:
+        read_table(self.frame, missing="raise")
+
+
+if __name__ == "__main__":
+    for each in Screening.params[0]:
+        print(f"{each}: {Screening().track_percent_of_a_fit(each):.1f}% of a fit")
