@@ -35,8 +35,10 @@ class Frames:
     param_names: ClassVar = ["index"]
 
     def setup(self, index: str) -> None:
-        import pandas as pd
-
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise NotImplementedError("pandas is absent") from error  # asv's way to skip
         self.frame = pd.DataFrame(workload("tiny")[0])
         hours = pd.date_range("2020", periods=len(self.frame), freq="h")
         if index != "numbers":

@@ -61,9 +61,7 @@ class NarwhalsLabels(Labels):
         kinds = (nw.Datetime, nw.Date, nw.Duration)
         typed = [j for j, dtype in enumerate(dtypes) if isinstance(dtype, kinds)]
         texts = (j for j, dtype in enumerate(dtypes) if dtype in (nw.String, nw.Categorical))
-        timed, readings = find_time_column(
-            labels, typed, texts, column, names
-        )
+        timed, readings = find_time_column(labels, typed, texts, column, names)
         if timed is not None:
             self.time_column, self._time_cells = labels[timed], column(timed)
             self._readings, self._is_text = readings or [_clocks(column(timed))], bool(readings)

@@ -65,7 +65,7 @@ class Reading(NamedTuple):
 
 def read_dates(cells: Any) -> list[Reading]:
     """Return the readings of most cells as dates: none, one, or day first and month first."""
-    probes = "\n".join(map(_line, _listed(cells[:: max(len(cells) // _PROBES, 1)])))
+    probes = "\n".join(_line(cells[i]) for i in range(0, len(cells), len(cells) // _PROBES or 1))
     if not _MAY_BE_DATE.search(probes):
         return []
     text, best, most = None, [], 0
@@ -95,10 +95,6 @@ def is_blank(cell: Any) -> bool:
     return not _line(cell)
 
 
-def _listed(cells: Any) -> list:
-    return cells.to_list() if hasattr(cells, "to_list") else cells
-
-
 def _line(cell: Any) -> str:
     if isinstance(cell, str):
         return " ".join(cell.split())
@@ -106,7 +102,7 @@ def _line(cell: Any) -> str:
 
 
 def _lines(cells: Any) -> str:
-    cells = _listed(cells)
+    cells = cells.to_list() if hasattr(cells, "to_list") else cells
     try:
         text = "\n".join(cells)
     except TypeError:
