@@ -35,11 +35,11 @@ def needs_factors(model: Model) -> bool:
     return isinstance(model.covariance, DenseCovariance) and n_windows < 2 * model.n_channels
 
 
-def with_steps(system: System, rows: Rows, alpha: float) -> System:
+def with_steps(system: System, rows: Rows) -> System:
     """Make room for the latent variables that move in steps over these rows."""
     parts = [system.innovations(segment) for segment in rows.segments(system.model.order)]
     latent, innovations = np.hstack(parts)
-    jumps, levels = find_steps(latent, innovations, alpha)
+    jumps, levels = find_steps(latent, innovations)
     return replace(system, jumps=jumps, levels=levels)
 
 
@@ -47,7 +47,7 @@ def cross_validated_chart(
     system: System, rows: Rows, folds: Iterable[Model | ValueError], alpha: float, weight: float
 ) -> Chart:
     """Set the limits. `folds` yields a model like the system's, fitted without each block."""
-    found = _held_out_indices(system, rows, folds, alpha)
+    found = _held_out_indices(system, rows, folds)
     # Rows with gaps are put on the full scale by the very moments that they help to measure.
     shares = np.nansum(seen_shares(system, found), axis=0)
     mean = _three(found).sum(axis=1) / np.maximum(shares, 1e-9)
@@ -80,7 +80,7 @@ def _three(found: np.ndarray) -> np.ndarray:
 
 
 def _held_out_indices(
-    system: System, rows: Rows, folds: Iterable[Model | ValueError], alpha: float
+    system: System, rows: Rows, folds: Iterable[Model | ValueError]
 ) -> np.ndarray:
     order, blocks = system.model.order, [block for _, block in rows.folds(N_FOLDS)]
     found, failures = [np.empty((0, 4))], []
@@ -95,7 +95,7 @@ def _held_out_indices(
                 system.slack if _n_relations(model) <= _n_relations(system.model) else _BLIND_SLACK
             )
             fold = replace(system, model=model, slack=slack, watches_constants=False)
-            fold = with_steps(fold, rows, alpha) if system.jumps.size else fold
+            fold = with_steps(fold, rows) if system.jumps.size else fold
             for run in block.segments(order):
                 indices = fold.indices(rounded(run, system.resolution))
                 found.append(indices[~np.isnan(indices[:, 0])])

@@ -111,7 +111,7 @@ class Monitor(Parameters):
         model, fills = fitted._result().model, fitted.missing == "fill"
         rows = rows if fills else rows.without_gaps()
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
-        system = with_steps(System(model, fills, slack, resolution, none, none), rows, alpha)
+        system = with_steps(System(model, fills, slack, resolution, none, none), rows)
         chart = cross_validated_chart(system, rows, _refits(fitted, rows), alpha, weight)
         rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
         self._state = State(fitted, system, chart, rounding)

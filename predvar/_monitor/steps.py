@@ -2,7 +2,7 @@
 
 Such an innovation is all but zero in most rows and huge in a few, which would decide the limit
 and hide every other fault. So it is measured against a usual step. As the past then tells little
-of whether the value is normal, its level is watched too.
+of whether the value is normal, its level is watched too, unless that wanders.
 """
 
 import numpy as np
@@ -11,14 +11,13 @@ import numpy as np
 _LEAST_KURTOSIS = 9
 # An outlier is as rare in the level as in the innovation, but a step lasts.
 _LEAST_CONTRAST = 4
+_LEAST_LEVELS = 21  # Dickey and Fuller's critical value at 1%, with a mean
 
 
 def find_steps(
-    latent: np.ndarray, innovations: np.ndarray, alpha: float
+    latent: np.ndarray, innovations: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `jumps` and `levels` of a System, each (l, m), from (n, l) training rows."""
-    from scipy.special import ndtri, stdtrit
-
     known = np.isfinite(innovations).all(axis=1)
     latent, innovations = latent[known], innovations[known]
     n, size = latent.shape
@@ -35,12 +34,11 @@ def find_steps(
     steps = _kurtosis(white @ turn) > least
     jumps = axes * roots @ turn[:, steps] * np.sqrt(np.maximum(fourth[steps] - size - 2, 0) / 3)
 
-    # Levels of variance w, with unit innovations, are worth n / 2w independent ones. If those are
-    # few, a new level is Student's t; a set point that wanders thus counts for next to nothing.
+    # Levels of variance w, with unit innovations, are worth n / 2w independent ones. That is also
+    # Dickey and Fuller's n (1 - rho), so fewer than their critical value may be a random walk.
     levels = latent @ weights[:, steps]
     spread, mix = np.linalg.eigh(levels.T @ levels / n)
-    count = np.maximum(n / (2 * spread), 2)
-    trust = ndtri(alpha / 2) / stdtrit(count - 1, alpha / 2)
+    trust = np.sqrt(np.maximum(1 - (_LEAST_LEVELS * 2 * spread / n) ** 2, 0))
     return jumps, np.ascontiguousarray(weights[:, steps] @ mix * trust / np.sqrt(spread))
 
 

@@ -78,6 +78,7 @@ class System:
             terms = np.hstack([filtered.innovations, filtered.latent @ self.levels])
             found[:, 0] = np.where(filtered.whole, _squared_norms(terms), np.nan)
             found[:, 1] = filtered.norms
+            self._discount(filtered.latent, found[:, :2])
             for rows in row_blocks((len(values), len(self._constant))):
                 found[rows, 1] += self._moves(values[rows]).sum(axis=1)
             return found
@@ -133,12 +134,19 @@ class System:
         latent, static = standard @ self.model.standard_weights, _squared_norms(white)
         gradient = self._gradient(standard, white) if blame or has_gaps else None
         found, innovations = kalman.run(missing, begins, latent, static, gradient, blame)
+        self._discount(latent, found[:, :2], *([gradient] if blame else []))
         if len(self._constant):
             moves = self._moves(values)
             found[:, 1] += moves.sum(axis=1)
             if gradient is not None and blame in ("static", "combined"):
                 gradient[:, self._constant] += moves
         return found, latent, innovations, gradient
+
+    def _discount(self, latent: np.ndarray, *indices: Any) -> None:
+        """Divide by 1 + the row's leverage, since a new set point may lie far from the old."""
+        if self.levels.size:
+            for each in indices:
+                each /= 1 + _squared_norms(latent)[:, None] / self.model.n_windows
 
     @cached_property
     def _constant(self) -> np.ndarray:
