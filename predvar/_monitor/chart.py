@@ -109,10 +109,10 @@ def inflation(model: Model, rows: float = 1, channels: Any = 1) -> Any:
 
     That is for a fit to a share of the model's rows, and an index of a share of its channels.
     """
-    covariance, n = model.covariance, (model.n_effective or model.n_windows) * rows
-    factored = isinstance(covariance, FactorCovariance)
-    regressors = covariance.factors.shape[1] if factored else covariance.rank * channels  # type: ignore[union-attr]
-    return (n + 1) / np.maximum(n - regressors - 2, 1)  # the mean of an inverse Wishart
+    if isinstance(model.covariance, FactorCovariance):
+        return 1.0  # for any share of the channels, each being regressed on the same factors
+    n = (model.n_effective or model.n_windows) * rows
+    return (n + 1) / np.maximum(n - model.covariance.rank * channels - 2, 1)  # inverse Wishart
 
 
 def seen_shares(system: System, found: np.ndarray) -> np.ndarray:

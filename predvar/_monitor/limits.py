@@ -13,7 +13,7 @@ from predvar._model.model import Model
 from predvar._monitor.chart import Chart, Limits, inflation, on_full_scale, seen_shares
 from predvar._monitor.rounding import rounded
 from predvar._monitor.steps import find_steps
-from predvar._monitor.system import System
+from predvar._monitor.system import System, exact_relations
 
 N_FOLDS = 5
 
@@ -22,6 +22,7 @@ N_FOLDS = 5
 _MOST_SPREAD = 10
 # Held-out indices this many times their expected size leave the monitor all but blind.
 _MOST_INFLATION = 10
+_MOST_DRIFT = 3  # the same ratio, up to which the rows count as steady but for their steps
 # A copy or sum that holds only without a block must not count in it: this slack hides it.
 _BLIND_SLACK = 30.0
 
@@ -35,7 +36,7 @@ def needs_factors(model: Model) -> bool:
     return isinstance(model.covariance, DenseCovariance) and n_windows < 2 * model.n_channels
 
 
-def with_steps(system: System, rows: Rows) -> System:
+def _with_steps(system: System, rows: Rows) -> System:
     """Make room for the latent variables that move in steps over these rows."""
     parts = [system.innovations(segment) for segment in rows.segments(system.model.order)]
     latent, innovations = np.hstack(parts)
@@ -43,11 +44,28 @@ def with_steps(system: System, rows: Rows) -> System:
     return replace(system, jumps=jumps, levels=levels)
 
 
-def cross_validated_chart(
+def cross_validate(
     system: System, rows: Rows, folds: Iterable[Model | ValueError], alpha: float, weight: float
-) -> Chart:
-    """Set the limits. `folds` yields a model like the system's, fitted without each block."""
-    found = _held_out_indices(system, rows, folds)
+) -> tuple[System, Chart]:
+    """Return the system, with steps if they help, and its limits.
+
+    `folds` yields a model like the system's, fitted without each block of rows.
+    """
+    stepped = _with_steps(system, rows)
+    if not stepped.jumps.size:
+        found = _held_out_indices([system], rows, folds)[0]
+    else:
+        # Room for steps costs sensitivity to jolts, unless their level is watched instead. So they
+        # must be what scatters the index, and not a detail of rows that drift anyway.
+        found, calmer = _held_out_indices([system, stepped], rows, folds)
+        before, after = _three(found)[2], _three(calmer)[2]
+        helps = stepped.levels.any() or after.var() < before.var() / 2
+        if helps and after.mean() < _MOST_DRIFT * system.model.covariance.rank:
+            system, found = stepped, calmer
+    return system, _chart(system, rows, found, alpha, weight)
+
+
+def _chart(system: System, rows: Rows, found: np.ndarray, alpha: float, weight: float) -> Chart:
     # Rows with gaps are put on the full scale by the very moments that they help to measure.
     shares = np.nansum(seen_shares(system, found), axis=0)
     mean = _three(found).sum(axis=1) / np.maximum(shares, 1e-9)
@@ -68,11 +86,26 @@ def cross_validated_chart(
             DataWarning,
         )
     if weight < 1:
-        # The folds' fewer rows raise the mean. Beside one row's scatter that is little, but not
-        # beside a smoothed index's.
-        shrink = inflation(system.model) / inflation(system.model, rows=1 - 1 / N_FOLDS)
+        shrink = _gain_from_all_rows(system, rows, mean, spread)
         indices, mean = indices * shrink, mean * shrink
     return Chart(Limits(*(_limit(each, alpha, weight) for each in indices)), mean, spread, weight)
+
+
+def _gain_from_all_rows(system: System, rows: Rows, mean: np.ndarray, spread: np.ndarray) -> float:
+    """Return the index of new rows under the model, over that under the folds' models.
+
+    The difference is little beside one row's scatter, but not beside a smoothed index's.
+    """
+    model, kept = system.model, 1 - 1 / N_FOLDS
+    if isinstance(model.covariance, DenseCovariance):
+        return inflation(model) / inflation(model, rows=kept)
+    # Factors have no such formula. Their optimism falls as 1 / rows, but held-out rows also drift:
+    # only as much is taken for optimism as factors of pure noise would cause (Marchenko-Pastur).
+    own = np.vstack([system.indices(segment) for segment in rows.segments(model.order)])
+    fitted = np.nanmean(_three(on_full_scale(system, own, mean, spread))[2])
+    (p, count), n = model.covariance.factors.shape, kept * model.n_windows
+    optimism = np.clip(1 - fitted / mean[2], 0, count * (n**-0.5 + p**-0.5) ** 2)
+    return float(1 - (1 - kept) * optimism)
 
 
 def _three(found: np.ndarray) -> np.ndarray:
@@ -80,10 +113,11 @@ def _three(found: np.ndarray) -> np.ndarray:
 
 
 def _held_out_indices(
-    system: System, rows: Rows, folds: Iterable[Model | ValueError]
+    systems: list[System], rows: Rows, folds: Iterable[Model | ValueError]
 ) -> np.ndarray:
-    order, blocks = system.model.order, [block for _, block in rows.folds(N_FOLDS)]
-    found, failures = [np.empty((0, 4))], []
+    """Return (len(systems), n, 4): the indices of each row, by the model that had not seen it."""
+    order, blocks = systems[0].model.order, [block for _, block in rows.folds(N_FOLDS)]
+    found, failures = [np.empty((len(systems), 0, 4))], []
     enough = sum(block.n_windows(order) for block in blocks) >= 2 * N_FOLDS
     # Warnings would repeat what the fit on all rows has said, about runs we made up.
     with collected_warnings():
@@ -91,25 +125,22 @@ def _held_out_indices(
             if isinstance(model, ValueError):
                 failures.append(model)
                 continue
-            slack = (
-                system.slack if _n_relations(model) <= _n_relations(system.model) else _BLIND_SLACK
-            )
-            fold = replace(system, model=model, slack=slack, watches_constants=False)
-            fold = with_steps(fold, rows) if system.jumps.size else fold
+            alike = [_around(model, system, rows) for system in systems]
             for run in block.segments(order):
-                indices = fold.indices(rounded(run, system.resolution))
-                found.append(indices[~np.isnan(indices[:, 0])])
-    held_out = np.vstack(found)
+                values = rounded(run, systems[0].resolution)
+                indices = np.array([system.indices(values) for system in alike])
+                found.append(indices[:, ~np.isnan(indices[0, :, 0])])
+    held_out = np.hstack(found)
     if failures:
         problem = (
             f"Limits come from refitting without each of {N_FOLDS} blocks of rows in turn, and "
             f"{len(failures)} of those fits failed"
         )
         cure = f"Train on more rows, or use a smaller model. The first failure: {failures[0]}"
-        if len(failures) > N_FOLDS // 2 or len(held_out) < 2:
+        if len(failures) > N_FOLDS // 2 or held_out.shape[1] < 2:
             raise ValueError(f"{problem}. {cure}") from failures[0]
         warn(f"{problem}, so the limits rest on the other blocks. {cure}", DataWarning)
-    elif len(held_out) < 2 * N_FOLDS:
+    elif held_out.shape[1] < 2 * N_FOLDS:
         raise ValueError(
             f"Too few rows to set limits: {rows.n_rows} usable rows cannot be split into "
             f"{N_FOLDS} blocks for cross-validation at order {order}. Train on more rows."
@@ -117,8 +148,12 @@ def _held_out_indices(
     return held_out
 
 
-def _n_relations(model: Model) -> int:
-    return int(np.count_nonzero(model.scale)) - model.covariance.rank
+def _around(model: Model, system: System, rows: Rows) -> System:
+    """Return the system for a fold's model. Steps are sized on all rows, as the model was."""
+    own, shared = (exact_relations(each).shape[1] for each in (model, system.model))
+    slack = system.slack if own <= shared else _BLIND_SLACK
+    fold = replace(system, model=model, slack=slack, watches_constants=False)
+    return _with_steps(fold, rows) if system.jumps.size else fold
 
 
 def _limit(values: np.ndarray, alpha: float, weight: float) -> float:

@@ -17,7 +17,7 @@ from predvar._input.arrays import is_dask, split_runs
 from predvar._input.rows import Rows, read_rows
 from predvar._model.model import Model
 from predvar._monitor.chart import Check, Limits, newest_weight
-from predvar._monitor.limits import N_FOLDS, cross_validated_chart, needs_factors, with_steps
+from predvar._monitor.limits import N_FOLDS, cross_validate, needs_factors
 from predvar._monitor.live import LiveMonitor, State
 from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
 from predvar._monitor.saving import read_parts, write_parts
@@ -111,8 +111,8 @@ class Monitor(Parameters):
         model, fills = fitted._result().model, fitted.missing == "fill"
         rows = rows if fills else rows.without_gaps()
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
-        system = with_steps(System(model, fills, slack, resolution, none, none), rows)
-        chart = cross_validated_chart(system, rows, _refits(fitted, rows), alpha, weight)
+        system = System(model, fills, slack, resolution, none, none)
+        system, chart = cross_validate(system, rows, _refits(fitted, rows), alpha, weight)
         rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
         self._state = State(fitted, system, chart, rounding)
         return self

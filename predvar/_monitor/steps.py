@@ -11,6 +11,7 @@ import numpy as np
 _LEAST_KURTOSIS = 9
 # An outlier is as rare in the level as in the innovation, but a step lasts.
 _LEAST_CONTRAST = 4
+_LEAST_STEPS = 10  # one brief excursion would pass for a level that always returns
 _LEAST_LEVELS = 21  # Dickey and Fuller's critical value at 1%, with a mean
 
 
@@ -32,13 +33,15 @@ def find_steps(
     latent = latent - latent.mean(axis=0)
     least = np.maximum(_LEAST_KURTOSIS, _LEAST_CONTRAST * _kurtosis(latent @ weights))
     steps = _kurtosis(white @ turn) > least
-    jumps = axes * roots @ turn[:, steps] * np.sqrt(np.maximum(fourth[steps] - size - 2, 0) / 3)
+    periods = np.maximum(fourth[steps] - size - 2, 0) / 3  # rows a step, and so its variance
+    jumps = axes * roots @ turn[:, steps] * np.sqrt(periods)
 
     # Levels of variance w, with unit innovations, are worth n / 2w independent ones. That is also
     # Dickey and Fuller's n (1 - rho), so fewer than their critical value may be a random walk.
     levels = latent @ weights[:, steps]
     spread, mix = np.linalg.eigh(levels.T @ levels / n)
     trust = np.sqrt(np.maximum(1 - (_LEAST_LEVELS * 2 * spread / n) ** 2, 0))
+    trust *= periods @ mix**2 < n / _LEAST_STEPS
     return jumps, np.ascontiguousarray(weights[:, steps] @ mix * trust / np.sqrt(spread))
 
 

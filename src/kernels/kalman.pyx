@@ -17,6 +17,7 @@ from predvar._core.linalg cimport (
     fill,
     inner,
     lapack_failed,
+    mirror_lower,
     multiply,
     multiply_nt,
     multiply_tn,
@@ -193,6 +194,7 @@ cdef class Kalman:
         transpose(column_block(self.product, 0, older), block(self.spread, size, 0, older, size))
         copy(self.innovation_cov, block(self.spread, 0, 0, size, size))
         multiply_nt(self.product, self.coefs, block(self.spread, 0, 0, size, size), 1, 1)
+        mirror_lower(self.spread)  # no update damps an asymmetric rounding error
 
     cdef int eliminate(self, const unsigned char* missing) except -1 nogil:
         """Prepare for rows that have these gaps."""

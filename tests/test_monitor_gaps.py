@@ -1,0 +1,210 @@
+"""With missing="fill" the monitor checks the sensors that it has."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg, stats
+
+from predvar import Monitor, PredVAR, datasets, load, plot
+
+ROWS = datasets.planted(11_000, 12, 3, 2, seed=0)[0] * np.logspace(-2, 2, 12) + 50
+TRAIN, NEW = ROWS[:3000], ROWS[3000:]
+
+
+def filling(rows=TRAIN, size=(3, 2), max_rank=None, **options):
+    return Monitor(PredVAR(*size, missing="fill", max_rank=max_rank), **options).fit(rows)
+
+
+@pytest.fixture(scope="module")
+def monitor():
+    return filling()
+
+
+@pytest.fixture(scope="module", params=[None, 6], ids=["dense", "factors"])
+def either(request):
+    return filling(max_rank=request.param)
+
+
+@pytest.fixture(scope="module")
+def smoothed():
+    return filling(smoothing=10)
+
+
+def hide(rows, cells):
+    return np.where(cells, np.nan, rows)
+
+
+def scattered(shape, share, seed=0):
+    return np.random.default_rng(seed).random(shape) < share
+
+
+def gaussian_indices(model, rows):
+    """The distance of each row's observed cells given all earlier ones, from one joint covariance.
+
+    The first two rows must be whole; the rest are conditioned on them.
+    """
+    n, p = len(rows) - 2, rows.shape[1]
+    lags = [model.loadings_ @ coefs @ model.weights_.T for coefs in model.coefs_]
+    operator = np.eye((n + 2) * p) - sum(
+        np.kron(np.eye(n + 2, k=-lag), each) for lag, each in enumerate(lags, 1)
+    )
+    centred = (rows - model.mean_).ravel()
+    response = np.linalg.inv(operator[2 * p :, 2 * p :])
+    miss = centred[2 * p :] + response @ operator[2 * p :, : 2 * p] @ centred[: 2 * p]
+    covariance = response @ np.kron(np.eye(n), model.noise_cov_) @ response.T
+    seen, white = ~np.isnan(miss), np.zeros(n * p)
+    root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
+    white[seen] = linalg.solve_triangular(root, miss[seen], lower=True)
+    return np.sum(white.reshape(n, p) ** 2, axis=1), seen.reshape(n, p).sum(axis=1)
+
+
+def raw_indices(monitor, rows):
+    return monitor._fitted().system.indices(rows)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 999), st.sampled_from([0.05, 0.4, 0.85]), st.sets(st.integers(2, 11)))
+def test_the_index_is_the_gaussian_distance_of_the_observed_cells(either, seed, share, outage):
+    cells = scattered((14, 12), share, seed)
+    cells[list(outage)], cells[:2] = True, False
+    rows = hide(NEW[seed : seed + 14], cells)
+    expected, counts = gaussian_indices(either.estimator_, rows)
+    found = raw_indices(either, rows)[2:]
+    assert_allclose(found[:, :2].sum(axis=1), np.where(counts, expected, np.nan), 1e-4, 1e-4)
+    assert_allclose(found[:, 2:].sum(axis=1), np.where(counts, 12 - counts, np.nan))
+
+
+def test_without_gaps_it_is_the_ordinary_monitor(monitor):
+    plain = Monitor(PredVAR(3, 2)).fit(TRAIN)
+    assert_allclose(monitor.limits_, plain.limits_, rtol=1e-9)
+    rows = NEW[:50].copy()
+    assert_allclose(monitor.check(rows), plain.check(rows), rtol=1e-9)
+    rows[20, 3] = np.nan
+    whole = np.r_[:20, 23:50]
+    assert_allclose(monitor.check(rows).combined[whole], plain.check(NEW[:50]).combined[whole])
+
+
+PATTERNS = {
+    "a few cells": scattered(NEW.shape, 0.02),
+    "a third of the cells": scattered(NEW.shape, 0.33),
+    "nearly all cells": scattered(NEW.shape, 0.85),
+    "a dead sensor": np.arange(12) == 5,
+    "two live sensors": np.arange(12) > 1,
+    "whole rows": scattered((len(NEW), 1), 0.4),
+}
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_gaps_keep_the_false_alarm_rate(monitor, smoothed, pattern):
+    rows = hide(NEW, PATTERNS[pattern])
+    found, seen = monitor.check(rows), ~np.isnan(rows).all(axis=1)
+    assert_array_equal(np.isnan(found.static), ~seen)
+    assert not found.alarm[~seen].any()
+    assert_allclose(found.combined, found.dynamic + found.static)
+    assert 0.006 < found.alarm[seen].mean() < 0.015
+    assert 0.002 < smoothed.check(rows).alarm[seen].mean() < 0.025
+    whole = monitor.check(NEW).combined[2:]
+    assert stats.ks_2samp(found.combined[2:][seen[2:]], whole).statistic < 0.04
+
+
+@pytest.mark.parametrize("pattern", ["a third of the cells", "a dead sensor", "whole rows"])
+def test_a_bias_beside_gaps_is_found_and_blamed(monitor, smoothed, pattern):
+    rows = hide(NEW, PATTERNS[pattern])[:400]
+    rows[200:, 7] += 6 * TRAIN[:, 7].std()
+    biased = ~np.isnan(rows[:, 7]) & (np.arange(400) > 210)
+    for each in monitor, smoothed:
+        found, blame = each.check(rows), each.contributions(rows)
+        assert found.alarm[biased].mean() > 0.95
+        assert np.mean(np.nanargmax(blame[biased], axis=1) == 7) > 0.9
+        assert_array_equal(np.isnan(blame), np.isnan(rows) | np.isnan(found.combined)[:, None])
+        assert not (blame > found.combined[:, None]).any()
+
+
+@pytest.mark.parametrize(("index", "onsets"), [("static", 1), ("combined", 3)])
+def test_a_contribution_is_the_fall_with_the_gaps_left_free(either, index, onsets):
+    """Only the last row has gaps, so an offset that begins in it is exact."""
+    rows = NEW[:3].copy()
+    rows[2, 3] += 20 * TRAIN[:, 3].std()
+    rows[2, [0, 4, 9]] = np.nan
+    parts = slice(index == "static", 2)
+
+    def moved(channel, size):
+        step = np.outer([0, 0, size], np.eye(12)[channel] * TRAIN.std(axis=0))
+        return raw_indices(either, rows + step)[2, parts].sum()
+
+    found = either._fitted().system.contributions(rows, [], index)[1][2]
+    for channel in [3] if onsets > 1 else np.flatnonzero(~np.isnan(rows[2])):
+        down, level, up = (moved(channel, size) for size in (-1, 0, 1))
+        fall = (up - down) ** 2 / (8 * (up + down - 2 * level))
+        assert found[channel] == pytest.approx(fall, rel=1e-4)
+
+
+def test_a_row_at_a_time_equals_the_batch_across_a_pickle(monitor, smoothed):
+    rows = hide(NEW[:60], scattered((60, 12), 0.1) | scattered((60, 1), 0.1, 1))
+    for each in monitor, smoothed:
+        live = each.live()
+        found = [live.check(row) for row in rows[:30]]
+        live = pickle.loads(pickle.dumps(live))
+        found += [live.check(row) for row in rows[30:]]
+        assert_allclose(np.transpose(found), each.check(rows), rtol=1e-7)
+        with pytest.raises(ValueError, match="infinite"):
+            live.check(np.full(12, np.inf))
+
+
+def test_a_copy_or_a_constant_that_goes_missing_costs_nothing():
+    Y = np.c_[ROWS[:3100], ROWS[:3100, 0], np.full(3100, 2.0)]
+    monitor = filling(Y[:3000])
+    expected = monitor.check(Y[3000:])
+    for channels in [0], [12], [12, 13]:
+        found = monitor.check(hide(Y[3000:], np.isin(np.arange(14), channels)))
+        assert_allclose(found.combined, expected.combined, rtol=1e-3)
+
+
+def test_a_sentinel_and_a_long_outage_pass(monitor):
+    rows = hide(NEW[:3000], PATTERNS["a few cells"][:3000])
+    expected = monitor.check(rows).combined
+    rows[100, 4], rows[100, 5], rows[200:2900] = 1e308, np.nan, np.nan
+    found = monitor.check(rows)
+    assert found.alarm[100]
+    assert np.isfinite(found.combined[2900:]).all()
+    later = np.r_[150:200, 2950:3000]
+    assert_allclose(found.combined[later], expected[later], rtol=1e-6)
+
+
+def test_a_model_may_lack_either_part():
+    noise = np.random.default_rng(0).standard_normal((8000, 5))
+    for Y, size in (noise, ("auto", "auto")), (ROWS[:8000, :3], (3, 2)):
+        monitor = filling(Y[:3000], size)
+        rows = hide(Y[3000:], scattered(Y[3000:].shape, 0.2))
+        assert 0.005 < monitor.check(rows).alarm.mean() < 0.018
+        assert np.nanmax(monitor.contributions(rows[:20])) > 0
+
+
+def test_wide_data_forms_nothing_of_channels_squared():
+    Y = datasets.planted(260, 2000, 3, 2, seed=0)[0]
+    monitor = Monitor(PredVAR(3, 2, shrinkage=1e3, missing="fill")).fit(Y[:200])
+    rows = hide(Y[200:], scattered((60, 2000), 0.7))
+    rows[40:, 7] = Y[240:, 7] + 50 * Y[:, 7].std()
+    tracemalloc.start()
+    found, blame = monitor.check(rows), monitor.contributions(rows)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2000**2 / 3
+    assert found.alarm[40:].all()
+    assert found.alarm[:40].mean() < 0.2
+    assert (np.nanargmax(blame[40:], axis=1) == 7).all()
+
+
+def test_it_is_saved_and_drawn(smoothed, tmp_path):
+    rows = hide(NEW[:100], PATTERNS["a dead sensor"])
+    rows[50:, 2] += 6 * TRAIN[:, 2].std()
+    smoothed.save(tmp_path / "monitor.npz")
+    assert_array_equal(load(tmp_path / "monitor.npz").check(rows), smoothed.check(rows))
+    ax = plot.contributions(smoothed, rows)
+    assert ax.get_yticklabels()[0].get_text() == "2"
+    pytest.importorskip("matplotlib.pyplot").close(ax.figure)
