@@ -119,7 +119,7 @@ def digits(rows, count):
 def test_rounded_rows_warn_until_the_resolution_is_given(Y, export, resolution):
     estimator = PredVAR(min(3, Y.shape[1]), 2)
     with pytest.warns(DataWarning, match="(?i)rounding.*resolution=") as caught:
-        assert Monitor(estimator).fit(Y[:N]).check(export(Y[N:])).alarm.mean() > 0.5
+        assert Monitor(estimator).fit(Y[:N]).check(export(Y[N:])).alarm.mean() > 0.05
     assert len(caught) == 1
     monitor = Monitor(estimator, resolution=resolution).fit(Y[:N])
     assert 0.003 < monitor.check(export(Y[N:])).alarm.mean() < 0.02

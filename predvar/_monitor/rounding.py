@@ -85,7 +85,7 @@ def find_rounding(sample: np.ndarray) -> np.ndarray:
         least = np.fmin.reduce(gaps, axis=0, initial=np.inf)
         misfit = np.fmax.reduce(np.abs(gaps / least - np.rint(gaps / least)), axis=0, initial=0)
     # A few values show no step of their own: a sensor stuck at 100 is not rounded to hundreds.
-    usual, own = _low_median(steps[:, None]), np.fmax(steps, np.where(misfit < 0.01, least, 0))
+    usual, own = _low_median(steps[:, None]), np.where(misfit < 0.01, least, steps)
     steps = np.where(count < _LEAST_DISTINCT, np.fmin(steps, usual), own)
     return np.nan_to_num(steps, posinf=0)
 
@@ -122,8 +122,8 @@ def report_rounding(
         allowed = system.resolution + 1e-6 * np.abs(model.mean)
         added[(model.scale == 0) & (allowed < moved) & (moved <= steps / 2)] = np.inf
     added[steps <= _COARSER * np.maximum(trained, system.resolution / 2)] = 0
-    # A quarter of the way from the usual index to the limit multiplies false alarms by about four.
-    if not added.sum() > max(limit - system.freedom[2], 0.01 * limit) / 4:
+    # An eighth of the way from the usual index to the limit about doubles the false alarms.
+    if not added.sum() > max(limit - system.freedom[2], 0.01 * limit) / 8:
         return False
     worst = int(added.argmax())
     warn(

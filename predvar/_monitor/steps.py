@@ -15,9 +15,7 @@ _LEAST_STEPS = 10  # one brief excursion would pass for a level that always retu
 _LEAST_LEVELS = 21  # Dickey and Fuller's critical value at 1%, with a mean
 
 
-def find_steps(
-    latent: np.ndarray, innovations: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def find_steps(latent: np.ndarray, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `jumps` and `levels` of a System, each (l, m), from (n, l) training rows."""
     known = np.isfinite(innovations).all(axis=1)
     latent, innovations = latent[known], innovations[known]
