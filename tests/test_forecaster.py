@@ -132,6 +132,14 @@ def test_a_trend_is_followed_without_a_warning(wander, others):
     assert np.abs(ahead[:, 3:]).max(initial=0) < 6
 
 
+@pytest.mark.parametrize("n", [200, 300, 850])
+def test_a_trend_is_found_under_a_long_season(n):
+    signal = 0.05 * TIME + 5 * np.sin(TIME * np.pi / 50 + [0, 1, 2])
+    Y = (signal + 0.3 * noise(900, 3))[:n]
+    ahead = Forecaster(PredVAR(2, 2), 40, seasons=100).fit(Y).forecast(Y)
+    assert_allclose(ahead.mean, signal[n : n + 40], atol=0.7)
+
+
 def test_one_seasonal_channel_among_many_keeps_its_season():
     Y = np.c_[10 * noise(50, 1)[TIME[:, 0] % 50] + 0.1 * noise(900, 1), own_ar(900, 15, seed=1)]
     ahead = Forecaster(PredVAR(2, 1), seasons=[50]).fit(Y[:-12]).forecast(Y[:-12])

@@ -113,6 +113,7 @@ def fit_ensemble(
     )[1]
     errors = np.array([variance, simple, products[..., 0, 0], products[..., 1, 1]])
     errors = (errors * counts).sum(axis=2) / counts.sum(axis=1)
+    errors[1] = errors[1:].min(axis=0)  # the ridge costs fewer members more
 
     # A channel may have been calm only while it was validated: its errors in training, scaled by
     # what the ensemble gains on a typical channel, are a floor.

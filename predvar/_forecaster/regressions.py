@@ -11,21 +11,21 @@ from predvar._uses.dynamics import roots
 _MOST_OWN_LAGS = 12
 _LAG_PRICE = 4  # of n log(variance): between AIC's 2 and BIC's log n
 _RIDGE = 1e-10  # above the rounding of the sums, so that a copied or constant series does no harm
-_TREND_BLOCKS = 8
+_TREND_BLOCKS = 7
 _TREND_T = 5  # a random walk with no drift passes about once in a hundred
 
 
 def find_drift(record: Record, seasons: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's rise in a row, and whether it is steady enough to be a trend.
 
-    The rise is that between the means of long blocks, in which noise and seasons cancel.
+    The rise is taken over a long lag of whole seasons, and its mean compared among blocks of time.
     """
-    ages = record.ages()
-    size = max(min(len(ages) // _TREND_BLOCKS, (ages.max() + 1) // 2), 1)
-    size -= size % max((season for season in seasons if season <= size), default=1)
-    ends = np.flatnonzero(ages % size == size - 1) + 1
-    means = np.array([known_mean(record.rows[end - size : end]) for end in ends])
-    rises = np.diff(means, axis=0)[ages[ends[1:] - 1] >= size] / size
+    season, (n, width) = max(seasons, default=1), record.rows.shape
+    lag = min(n // (_TREND_BLOCKS + 1), (record.ages().max() + 1) // 2)
+    lag = max(lag // season, 1) * season
+    changes = kernel.deviations(record.rows, record.starts, 0, lag, 1, np.zeros(width))
+    blocks = np.array_split(np.flatnonzero(record.ages() >= lag), _TREND_BLOCKS)
+    rises = np.array([known_mean(changes[block]) for block in blocks]) / lag
     rise, count = known_mean(rises), np.count_nonzero(~np.isnan(rises), axis=0)
     steady = (count > 3) & (rise**2 * (count - 1) > _TREND_T**2 * known_mean((rises - rise) ** 2))
     return np.nan_to_num(rise), steady
@@ -33,6 +33,8 @@ def find_drift(record: Record, seasons: tuple[int, ...]) -> tuple[np.ndarray, np
 
 def known_mean(rows: np.ndarray) -> np.ndarray:
     """Like np.nanmean, but silent of an empty column."""
+    if len(rows) and not np.isnan(total := rows.sum(axis=0)).any():
+        return total / len(rows)
     known = ~np.isnan(rows)
     with np.errstate(invalid="ignore"):
         return np.where(known, rows, 0).sum(axis=0) / known.sum(axis=0)

@@ -9,7 +9,7 @@ from predvar._forecaster.members import Record
 from predvar._input.frames import list_names
 from predvar._uses.summary import Summary, _table
 
-_LEAST_GAIN = 0.005  # the weights were chosen on the same rows, so chance gives about this much
+_LEAST_GAIN = 0.01  # the weights were chosen on the same rows, so chance gives about this much
 
 
 @dataclass(frozen=True, eq=False, repr=False)
