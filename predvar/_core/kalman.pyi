@@ -9,11 +9,5 @@ class Kalman:
     age: int
     def __init__(self, system: Any) -> None: ...
     def run(
-        self,
-        missing: np.ndarray,
-        begins: np.ndarray,
-        latent: np.ndarray,
-        static: np.ndarray,
-        gradient: np.ndarray | None,
-        blame: str | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]: ...
+        self, values: np.ndarray, begins: np.ndarray | None = None, blame: str | None = None
+    ) -> tuple[np.ndarray, Any]: ...

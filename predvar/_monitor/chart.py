@@ -130,7 +130,7 @@ def on_full_scale(
     values = found[:, :2].copy()
     if not system.fills or not (gapped := found[:, 2] + found[:, 3] > 1e-9).any():
         return values
-    raw, share = values[gapped], seen_shares(system, found[gapped])
+    raw, share = values[gapped], seen_shares(system, found[gapped, :4])
     raw = np.column_stack([raw, raw[:, 0] + raw[:, 1]])
     model, mean = system.model, np.maximum(mean, np.finfo(float).tiny)
     usual = mean * share * inflation(model, channels=share) / inflation(model)

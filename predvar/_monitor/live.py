@@ -15,7 +15,6 @@ from predvar._monitor.rounding import report_rounding
 from predvar._monitor.system import System
 
 _N_ALARMED = 16  # rows that alarm, after which they are looked at for rounding
-_CONTINUES = np.zeros(1, bool)
 
 
 class State(NamedTuple):
@@ -61,7 +60,7 @@ class LiveMonitor:
         if not np.isfinite(values).all():
             missing = "raise" if estimator.missing == "raise" else "drop"
             refuse_bad_cells(values, missing=missing, names=estimator._names)
-        shown = chart.entries(system, system.advance(self._kalman, values, _CONTINUES)[0])
+        shown = chart.entries(system, system.advance(self._kalman, values)[0])
         if chart.weight < 1:
             smooth(shown, self._smoothed, chart.weight)
         dynamic, static = shown[0].tolist()

@@ -19,8 +19,7 @@ from predvar._model.model import Model, once_a_model
 from predvar._model.static import static_norm, static_rank
 from predvar._threads import one_blas_thread
 
-# Rows are clipped here, so that a sentinel such as 1e308 alarms and does not overflow to NaN.
-_FARTHEST = 1e100
+_WILD = 1e200  # an index beyond this may overflow, unless the Kalman filter clips its row
 # A constant channel has no natural unit. It gets one that float32 rounding stays well inside,
 # and its distance in that unit means little beyond "it moved".
 _CONSTANT_UNIT = 1e-6
@@ -82,19 +81,20 @@ class System:
             for rows in row_blocks((len(values), len(self._constant))):
                 found[rows, 1] += self._moves(values[rows]).sum(axis=1)
             return found
-        return np.vstack([part[0] for part in self._through_gaps(values, breaks)])
+        return np.vstack([found[:, :4] for found, _ in self._through_gaps(values, breaks)])
 
     def innovations(self, values: Any) -> np.ndarray:
         """Return (2, n, l): the latent series, and their innovations; NaN where unknown."""
         if filtered := self._whole_rows(Filter(self.model), values, ()):
             return np.array([filtered.latent, filtered.latent - filtered.predicted])
-        return np.hstack([part[1:3] for part in self._through_gaps(values, ())])
+        found = np.vstack([found[:, 4:] for found, _ in self._through_gaps(values, ())])
+        return np.array(np.hsplit(found, 2))
 
     def contributions(self, values: Any, breaks: Any, index: str) -> tuple[np.ndarray, np.ndarray]:
         """Return `indices`, and (n, p) how far one falls if a channel alone is corrected."""
         found, falls, top = np.empty((values.shape[0], 4)), np.empty(values.shape), 0
-        for indices, _, _, part in self._through_gaps(values, breaks, index):
-            found[top : top + len(part)], falls[top : top + len(part)] = indices, part
+        for indices, part in self._through_gaps(values, breaks, index):
+            found[top : top + len(part)], falls[top : top + len(part)] = indices[:, :4], part
             top += len(part)
         return found, falls
 
@@ -105,7 +105,7 @@ class System:
         filtered = one_step(values, breaks)
         clean = filtered.flags == 0
         with np.errstate(over="ignore", invalid="ignore"):
-            tame = filtered.norms + _squared_norms(filtered.latent) < _FARTHEST**2
+            tame = filtered.norms + _squared_norms(filtered.latent) < _WILD
         has_gaps_to_fill = self.fills and not clean.all()
         return None if has_gaps_to_fill or not tame[clean].all() else filtered
 
@@ -114,39 +114,27 @@ class System:
         begins[list(breaks)] = True
         with one_blas_thread:
             for rows in list(row_blocks(values.shape)) or [slice(0)]:
-                yield self.advance(kalman, np.asarray(values[rows]), begins[rows], blame)
+                yield self.advance(kalman, values[rows], begins[rows], blame)
 
     def advance(
-        self, kalman: Kalman, values: np.ndarray, begins: np.ndarray, blame: str | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
-        """Return the next rows' `indices`, latent values, innovations and contributions."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            standard = np.subtract(values, self.model.mean, dtype=float, order="C")
-            standard *= self.model.inverse_scale
-        missing, has_gaps = np.zeros(values.shape, bool), False
-        if not np.abs(standard).max(initial=0) < _FARTHEST:
-            # Without `fills` any gap spoils the row. With it, a constant channel's changes nothing.
-            np.isnan(values, out=missing)
-            missing[:, self.model.scale == 0] &= not self.fills
-            standard = np.clip(np.nan_to_num(standard), -_FARTHEST, _FARTHEST)
-            has_gaps = self.fills and bool(missing.any())
-        white = self._whiten(standard)
-        latent, static = standard @ self.model.standard_weights, _squared_norms(white)
-        gradient = self._gradient(standard, white) if blame or has_gaps else None
-        found, innovations = kalman.run(missing, begins, latent, static, gradient, blame)
-        self._discount(latent, found[:, :2], *([gradient] if blame else []))
+        self, kalman: Kalman, values: Any, begins: Any = None, blame: str | None = None
+    ) -> tuple[np.ndarray, Any]:
+        """Filter the next rows; see `Kalman.run`."""
+        found, falls = kalman.run(values := plain(values), begins, blame)
+        if self.levels.size:
+            latent = found[:, 4 : 4 + len(self.levels)]
+            self._discount(latent, found[:, :2], *([falls] if blame else []))
         if len(self._constant):
             moves = self._moves(values)
             found[:, 1] += moves.sum(axis=1)
-            if gradient is not None and blame in ("static", "combined"):
-                gradient[:, self._constant] += moves
-        return found, latent, innovations, gradient
+            if blame in ("static", "combined"):
+                falls[:, self._constant] += moves
+        return found, falls
 
     def _discount(self, latent: np.ndarray, *indices: Any) -> None:
         """Divide by 1 + the row's leverage, since a new set point may lie far from the old."""
-        if self.levels.size:
-            for each in indices:
-                each /= 1 + _squared_norms(latent)[:, None] / self.model.n_windows
+        for each in indices if self.levels.size else ():
+            each /= 1 + _squared_norms(latent)[:, None] / self.model.n_windows
 
     @cached_property
     def _constant(self) -> np.ndarray:
@@ -185,36 +173,6 @@ class System:
         return Filter(scored, norm="static")
 
     @cached_property
-    def _whitener(self) -> np.ndarray | None:
-        """(p, p) W, where the static index is |z W|^2; None for factors."""
-        if not static_rank(self._widened):
-            return np.empty((self.model.n_channels, 0))
-        if isinstance(self.model.covariance, FactorCovariance):
-            return None
-        return static_norm(self._widened)[0](np.eye(self.model.n_channels))
-
-    @cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return d and U, where the static index is z'Mz with M = diag(d) - U U'."""
-        gain, _, left, right = static_norm(self._widened)[0]
-        basis = np.linalg.qr(right.T)[0]
-        kept = np.eye(basis.shape[1]) - (left @ basis).T @ (right @ basis)
-        axes, singular, _ = np.linalg.svd(kept)
-        return gain**2, gain[:, None] * basis @ axes * np.sqrt(np.maximum(1 - singular**2, 0))
-
-    def _whiten(self, standard: np.ndarray) -> np.ndarray:
-        if self._whitener is None:
-            return static_norm(self._widened)[0](standard)
-        return standard @ self._whitener
-
-    def _gradient(self, standard: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """Return z M for each row z."""
-        if self._whitener is not None:
-            return white @ self._whitener.T
-        diagonal, factors = self._factors
-        return standard * diagonal - standard @ factors @ factors.T
-
-    @cached_property
     def freedom(self) -> np.ndarray:
         """The degrees of freedom of the dynamic, the static and the combined index."""
         size, idle = self.model.n_components, self.slack * exact_relations(self.model).T
@@ -251,28 +209,51 @@ class System:
         return int(np.count_nonzero(self.model.scale))
 
     @cached_property
-    def idle(self) -> np.ndarray:
-        """(k, p) M times each relation's slack: variance that is allowed for, but never comes."""
-        relations = self.slack * exact_relations(self.model).T
-        return self._gradient(relations, self._whiten(relations))
+    def centre(self) -> np.ndarray:
+        return plain(self.model.mean)
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        return plain(self.model.inverse_scale)
+
+    @cached_property
+    def static_form(self) -> tuple[np.ndarray, np.ndarray]:
+        """d and W. The static index is z'Mz, for M = diag(d) - W W', or W W' if d is empty."""
+        if not static_rank(self._widened):
+            return np.empty(0), np.empty((self.model.n_channels, 0))
+        whitening = static_norm(self._widened)[0]
+        if isinstance(self.model.covariance, DenseCovariance):
+            return np.empty(0), plain(whitening(np.eye(self.model.n_channels)))
+        gain, _, left, right = whitening
+        basis = np.linalg.qr(right.T)[0]
+        kept = np.eye(basis.shape[1]) - (left @ basis).T @ (right @ basis)
+        axes, singular, _ = np.linalg.svd(kept)
+        return gain**2, gain[:, None] * basis @ axes * np.sqrt(np.maximum(1 - singular**2, 0))
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of M."""
-        if self._whitener is not None:
-            return _squared_norms(self._whitener)
-        diagonal, factors = self._factors
-        return np.maximum(diagonal - _squared_norms(factors), 1e-12 * diagonal)
+        own, factors = self.static_form
+        shared = _squared_norms(factors)
+        return np.maximum(own - shared, 1e-12 * own) if own.size else shared
+
+    @cached_property
+    def idle(self) -> np.ndarray:
+        """(k, p) M times each relation's slack: variance that is allowed for, but never comes."""
+        relations = plain(self.slack * exact_relations(self.model).T)
+        if not relations.size:
+            return relations
+        return relations @ self.static_form[1] @ self.static_form[1].T
 
     @cached_property
     def precision(self) -> tuple:
         """M for `Observed`. It is singular along the loadings, so it gets a vague prior's ridge."""
-        if self._whitener is not None and self.fills and self._whitener.size:
-            matrix = self._whitener @ self._whitener.T
-            return matrix + np.diag(1e-8 + 1e-12 * self.diagonal), None, None
-        none = np.zeros(self.model.n_channels), np.empty((self.model.n_channels, 0))
-        diagonal, factors = self._factors if self._whitener is None else none
-        return None, 1e-8 + (1 + 1e-12) * diagonal, plain(factors)
+        (own, factors), ridge = self.static_form, 1e-8 + 1e-12 * self.diagonal
+        if own.size:
+            return None, ridge + (1 + 1e-12) * own, factors
+        if self.fills and factors.size:
+            return factors @ factors.T + np.diag(ridge), None, None
+        return None, ridge, np.empty((len(ridge), 0))
 
 
 def _squared_norms(rows: np.ndarray) -> np.ndarray:

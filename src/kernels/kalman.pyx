@@ -6,7 +6,7 @@ static index give a reading of v, with an error of covariance R[m].T @ inv(M[m, 
 
 import numpy as np
 
-from libc.math cimport NAN
+from libc.math cimport NAN, isnan
 from libc.string cimport memmove
 
 from predvar._core.linalg cimport (
@@ -27,6 +27,8 @@ from predvar._core.linalg cimport (
 from predvar._core.observed cimport Observed
 from predvar._core.workspace cimport Matrix, Workspace, at, block, column_block, row_block, view
 
+# Rows are clipped here, so that a sentinel such as 1e308 alarms and does not overflow to NaN.
+cdef double FARTHEST = 1e100
 # A latent variable has variance 1. An unstable model would overflow in a long outage.
 cdef double MOST_VARIANCE = 1e4
 cdef double ROUNDING = 1e-14  # of a sum of squares, relative to its trace
@@ -44,6 +46,7 @@ cdef class Kalman:
     cdef Workspace work
     cdef Observed observed
     cdef Matrix weights, coefs, innovation_cov, lag_cov, jump_cov, levels, idle, diagonal
+    cdef Matrix centre, gains, own, whitener
     cdef Matrix state, spread, ahead, product, gain, root, score_root, noise, white, terms
     cdef Matrix white_weights, white_gradient
     cdef Matrix free_weights, free_diagonal, taps, mix, directions, lengths, along
@@ -55,6 +58,8 @@ cdef class Kalman:
         self.innovation_cov, self.lag_cov = view(system.innovation_cov), view(system.lag_cov)
         self.jump_cov, self.levels = view(system.jump_cov), view(system.levels)
         self.idle, self.diagonal = view(system.idle), view(system.diagonal)
+        self.centre, self.gains = view(system.centre), view(system.gains)
+        self.own, self.whitener = view(system.static_form[0]), view(system.static_form[1])
         size, p, width = self.weights.rows, self.weights.columns, self.coefs.columns
         self.size, self.p, self.order = size, p, width // max(size, 1)
         self.n_varying, self.fills = system.n_varying, system.fills
@@ -77,57 +82,97 @@ cdef class Kalman:
     def __setstate__(self, state):
         self.mean[:], self.covariance[:], self.age, self.n_complete = state
 
-    def run(
-        self,
-        const unsigned char[:, ::1] missing,
-        const unsigned char[::1] begins,
-        latent,
-        const double[::1] static,
-        gradient,
-        str blame=None,
-    ):
-        """Filter the next n rows z, which hold 0 in their missing cells.
+    def run(self, values, const unsigned char[::1] begins=None, str blame=None):
+        """Filter the next rows.
 
         Parameters
         ----------
-        missing : (n, p)
+        values : (n, p) float64 in C order, with NaN for a gap
         begins : (n,), whether the row is the first of a series
-        latent : (n, l), z @ R; it becomes the mean of v, given the cells so far
-        static : (n,), z'Mz
-        gradient : (n, p), z @ M; it may be None if there is no gap and no `blame`
-        blame : "dynamic", "static" or "combined"; `gradient` becomes the contributions to it
+        blame : "dynamic", "static" or "combined", the index to which contributions are wanted
 
         Returns
         -------
-        found : (n, 4), the dynamic and the static index, and the degrees of freedom each lost
-        innovations : (n, l)
+        found : (n, 4 + 2 l)
+            The dynamic and the static index; the degrees of freedom that each lost; the mean of v,
+            given the cells so far; and the innovation. NaN where unknown.
+        contributions : (n, p), or None
         """
-        cdef Py_ssize_t k, n = missing.shape[0]
-        found, innovations = np.full((n, 4), NAN), np.full((n, self.size), NAN)
-        cdef Matrix out = view(found), shocks = view(innovations), values = view(latent)
-        cdef Matrix slopes = column_block(out, 0, 0) if gradient is None else view(gradient)
-        cdef bint blames = blame is not None
+        cdef Matrix rows = view(values), out, standard, white, slopes, latent
+        cdef Py_ssize_t k, n = rows.rows, size = self.size, mark = self.work.n_blocks
+        cdef bint blames = blame is not None, has_begins = begins is not None
         cdef bint of_static = blame != "dynamic", of_dynamic = blame != "static"
-        if (missing.shape[1], values.columns) != (self.p, self.size) or not (
-            n == begins.shape[0] == static.shape[0] == values.rows == slopes.rows
-            and (slopes.columns == self.p or not (blames or self.fills and np.any(missing)))
-        ):
+        cdef bint needs_slopes
+        cdef unsigned char* missing
+        if rows.columns != self.p or (has_begins and begins.shape[0] != n):
             raise ValueError("The arrays do not match the model.")
-        self.aimed = False
+        found = np.empty((n, 4 + 2 * size))
+        falls = np.empty((n, self.p)) if blames else None
+        out = view(found)
+        latent = column_block(out, 4, size)
+        if blames:
+            slopes, self.aimed = view(falls), False
+        else:
+            self.work.new(&slopes, n, self.p)
         with nogil:
+            fill(out, NAN)
+            self.work.new(&standard, n, self.p)
+            self.work.new(&white, n, self.whitener.columns)
+            missing = <unsigned char*>self.work.take(n * self.p)
+            needs_slopes = self.standardise(rows, standard, missing) and self.fills or blames
+            multiply_nt(standard, self.weights, latent)
+            multiply(standard, self.whitener, white)
+            if needs_slopes:
+                self.differentiate(standard, white, slopes)
             for k in range(n):
-                self.work.poll(b"gaps", k, n)
-                if begins[k]:
+                if has_begins and begins[k]:
                     self.begin()
                 self.step(
-                    &missing[k, 0], static[k], row_block(values, k, 1), row_block(slopes, k, 1),
-                    at(out, k, 0), row_block(shocks, k, 1),
+                    missing + k * self.p,
+                    self.static_index(row_block(standard, k, 1), row_block(white, k, 1)),
+                    row_block(latent, k, 1), row_block(slopes, k, 1),
+                    at(out, k, 0), block(out, k, 4 + size, 1, size),
                 )
                 if blames and at(out, k, 0 if of_dynamic else 1)[0] >= 0:
                     self.contribute(row_block(slopes, k, 1), of_static, of_dynamic)
                 elif blames:
                     fill(row_block(slopes, k, 1), NAN)
-        return found, innovations
+            self.work.release(mark)
+        return found, falls
+
+    cdef bint standardise(self, Matrix rows, Matrix out, unsigned char* missing) noexcept nogil:
+        """Put 0 in the gaps, and tell whether there are any."""
+        cdef Py_ssize_t k, j, cell
+        cdef double value, gain
+        cdef bint has_gaps = False
+        for k in range(rows.rows):
+            for j in range(self.p):
+                cell, gain = k * self.p + j, self.gains.data[j]
+                # Without `fills` any gap spoils the row. With it, a constant channel's does not.
+                missing[cell] = isnan(rows.data[cell]) and (gain != 0 or not self.fills)
+                has_gaps |= missing[cell]
+                value = (rows.data[cell] - self.centre.data[j]) * gain
+                out.data[cell] = 0 if isnan(value) else max(min(value, FARTHEST), -FARTHEST)
+        return has_gaps
+
+    cdef double static_index(self, Matrix standard, Matrix white) noexcept nogil:
+        """M is W W' for the whitener W; or with `own` precisions d, it is diag(d) - W W'."""
+        cdef Py_ssize_t j
+        cdef double total = 0
+        if not self.own.columns:
+            return inner(white, white)
+        for j in range(self.p):
+            total += self.own.data[j] * standard.data[j] ** 2
+        return max(total - inner(white, white), 0)
+
+    cdef void differentiate(self, Matrix standard, Matrix white, Matrix out) noexcept nogil:
+        """out = standard @ M"""
+        cdef Py_ssize_t k, j
+        fill(out, 0)
+        for k in range(out.rows):
+            for j in range(self.own.columns):
+                at(out, k, j)[0] = self.own.data[j] * at(standard, k, j)[0]
+        multiply_nt(white, self.whitener, out, -1 if self.own.columns else 1, 1)
 
     cdef void begin(self) noexcept nogil:
         self.age = 0
