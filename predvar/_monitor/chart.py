@@ -5,15 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._core.smoothing import smooth
-from predvar._model.covariance import FactorCovariance
-from predvar._model.model import Model
+from predvar._core.charting import full_scale, smooth
 from predvar._monitor.system import System
 
 # One row enters a smoothed index with at most this many times the usual combined index, so that a
 # sentinel such as 1e308 fades in some twenty half-lives.
 _MOST_SMOOTHED = 1e6
-_LEAST_FREEDOM = 0.5  # a count of degrees of freedom, less its rounding
 
 
 class Check(NamedTuple):
@@ -104,43 +101,10 @@ def newest_weight(smoothing: Any) -> float:
     return float(-np.expm1(-np.log(2) / max(float(smoothing), 1e-3)))
 
 
-def inflation(model: Model, rows: float = 1, channels: Any = 1) -> Any:
-    """Return the factor by which estimation raises the index of new Gaussian rows.
-
-    That is for a fit to a share of the model's rows, and an index of a share of its channels.
-    """
-    if isinstance(model.covariance, FactorCovariance):
-        return 1.0  # for any share of the channels, each being regressed on the same factors
-    n = (model.n_effective or model.n_windows) * rows
-    return (n + 1) / np.maximum(n - model.covariance.rank * channels - 2, 1)  # inverse Wishart
-
-
-def seen_shares(system: System, found: np.ndarray) -> np.ndarray:
-    """Return (n, 3): the share of its degrees of freedom that each index kept; NaN for none."""
-    lost = np.column_stack([found[:, 2:], found[:, 2] + found[:, 3]])
-    lost[np.isnan(found[:, 0]), ::2] = np.nan
-    kept = system.freedom - lost
-    return np.where(kept > _LEAST_FREEDOM, kept, np.nan) / np.maximum(system.freedom, 1e-9)
-
-
 def on_full_scale(
     system: System, found: np.ndarray, mean: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
     """Return (n, 2) indices; a row with gaps gets those of a whole row that is just as rare."""
-    values = found[:, :2].copy()
-    if not system.fills or not (gapped := found[:, 2] + found[:, 3] > 1e-9).any():
-        return values
-    raw, share = values[gapped], seen_shares(system, found[gapped, :4])
-    raw = np.column_stack([raw, raw[:, 0] + raw[:, 1]])
-    model, mean = system.model, np.maximum(mean, np.finfo(float).tiny)
-    usual = mean * share * inflation(model, channels=share) / inflation(model)
-    # The cube root of a scaled chi-squared is nearly normal (Wilson and Hilferty), if it has at
-    # least one degree of freedom.
-    whole, part = np.clip(spread, 1e-12, 2) / 9, np.clip(spread / share, 1e-12, 2) / 9
-    with np.errstate(all="ignore"):
-        root = 1 - whole + (np.cbrt(raw / usual) - 1 + part) * np.sqrt(whole / part)
-        mapped = np.where(np.isnan(share), mean + raw, mean * np.maximum(root, 1e-3) ** 3)
-    # The alarm rests on the combined index, so its parts are made to add up to it.
-    total = np.where(np.isnan(share[:, 2]), 1, mapped[:, 2] / (mapped[:, 0] + mapped[:, 1]))
-    values[gapped] = mapped[:, :2] * total[:, None]
-    return values
+    if not system.fills:
+        return found[:, :2].copy()
+    return full_scale(found, np.array([system.freedom, mean, spread]), system.regressors)

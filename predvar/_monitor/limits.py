@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from predvar._core.smoothing import smooth
+from predvar._core.charting import smooth
 from predvar._errors import DataWarning, collected_warnings, warn
 from predvar._input.rows import Rows
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
-from predvar._monitor.chart import Chart, Limits, inflation, on_full_scale, seen_shares
+from predvar._monitor.chart import Chart, Limits, on_full_scale
 from predvar._monitor.rounding import rounded
 from predvar._monitor.steps import find_steps
 from predvar._monitor.system import System, exact_relations
@@ -67,8 +67,8 @@ def cross_validate(
 
 def _chart(system: System, rows: Rows, found: np.ndarray, alpha: float, weight: float) -> Chart:
     # Rows with gaps are put on the full scale by the very moments that they help to measure.
-    shares = np.nansum(seen_shares(system, found), axis=0)
-    mean = _three(found).sum(axis=1) / np.maximum(shares, 1e-9)
+    kept = system.freedom - _three(found[:, 2:]).mean(axis=1)
+    mean = _three(found).mean(axis=1) * system.freedom / np.maximum(kept, 1e-9)
     spread = 2 / np.maximum(system.freedom, 1)
     for _ in range(5 if found[:, 2:].any() else 1):
         indices = _three(on_full_scale(system, found, mean, spread))
@@ -98,7 +98,7 @@ def _gain_from_all_rows(system: System, rows: Rows, mean: np.ndarray, spread: np
     """
     model, kept = system.model, 1 - 1 / N_FOLDS
     if isinstance(model.covariance, DenseCovariance):
-        return inflation(model) / inflation(model, rows=kept)
+        return (1 - system.regressors / kept) / (1 - system.regressors)
     # Factors have no such formula. Their optimism falls as 1 / rows, but held-out rows also drift:
     # only as much is taken for optimism as factors of pure noise would cause (Marchenko-Pastur).
     own = np.vstack([system.indices(segment) for segment in rows.segments(model.order)])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._core.kalman import Kalman
-from predvar._core.smoothing import smooth
+from predvar._core.charting import smooth
 from predvar._estimators.base import Estimator
 from predvar._input.arrays import read_row, refuse_bad_cells
 from predvar._monitor.chart import Chart, Check
@@ -57,9 +57,9 @@ class LiveMonitor:
         """
         estimator, system, chart, _ = self._state
         values = read_row(row, estimator._names, system.model.n_channels)
-        if not np.isfinite(values).all():
-            missing = "raise" if estimator.missing == "raise" else "drop"
-            refuse_bad_cells(values, missing=missing, names=estimator._names)
+        allowed = ~np.isinf(values) if estimator.missing != "raise" else np.isfinite(values)
+        if not allowed.all():
+            refuse_bad_cells(values, missing=estimator.missing, names=estimator._names)
         shown = chart.entries(system, system.advance(self._kalman, values)[0])
         if chart.weight < 1:
             smooth(shown, self._smoothed, chart.weight)

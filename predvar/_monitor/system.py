@@ -179,6 +179,16 @@ class System:
         static = self.n_varying - size - (np.vdot(self.idle, idle) if idle.size else 0)
         return np.array([size, static, size + static])
 
+    @cached_property
+    def regressors(self) -> float:
+        """Estimating a dense covariance raises the index of new rows by 1 / (1 - this).
+
+        That is the mean of an inverse Wishart. Factors have no such formula, and give 0.
+        """
+        model, n = self.model, self.model.n_effective or self.model.n_windows
+        is_dense = isinstance(model.covariance, DenseCovariance)
+        return min((model.covariance.rank + 3) / (n + 1), 0.6) if is_dense else 0.0
+
     def sensitivity(self) -> np.ndarray:
         """Return (p,) what white noise of unit variance in a channel adds to the combined index."""
         dynamic = np.sum((self._taps @ self._filter.whitener.T) ** 2, axis=(0, 2))

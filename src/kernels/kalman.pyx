@@ -25,6 +25,7 @@ from predvar._core.linalg cimport (
     transpose,
 )
 from predvar._core.observed cimport Observed
+from predvar._core.skinny cimport combinations, dots
 from predvar._core.workspace cimport Matrix, Workspace, at, block, column_block, row_block, view
 
 # Rows are clipped here, so that a sentinel such as 1e308 alarms and does not overflow to NaN.
@@ -120,8 +121,12 @@ cdef class Kalman:
             self.work.new(&white, n, self.whitener.columns)
             missing = <unsigned char*>self.work.take(n * self.p)
             needs_slopes = self.standardise(rows, standard, missing) and self.fills or blames
-            multiply_nt(standard, self.weights, latent)
-            multiply(standard, self.whitener, white)
+            if n == 1:  # BLAS would spend its time packing the matrices
+                dots(standard, self.weights, latent)
+                combinations(standard, self.whitener, white)
+            else:
+                multiply_nt(standard, self.weights, latent)
+                multiply(standard, self.whitener, white)
             if needs_slopes:
                 self.differentiate(standard, white, slopes)
             for k in range(n):
