@@ -4,22 +4,22 @@ Usage: python docs/examples/monitoring_study.py
 Data and PCA figures: Russell, Chiang and Braatz (2000).
 """
 
-import os
-from pathlib import Path
-
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
-from predvar import Monitor, PredVAR
+from predvar import Monitor, PredVAR, datasets
 
-FOLDER = Path(os.environ.get("PREDVAR_DATA", "../shared/data")) / "tep"
 COLUMNS = [*range(22), *range(41, 52)]  # XMEAS 1-22 and XMV 1-11
-ALPHA, ONSET, ORDER = 0.01, 160, 3
+ALPHA, ONSET, ORDER, HALF_LIFE = 0.01, 160, 3, 10
+# Rows in a thousand that PCA's T² and Q miss, for faults 1 to 21: their Table 4, at second hand.
+PCA_MISSES = (
+    "8 20 998 956 775 11 85 34 994 666 794 29 60 158 988 834 259 113 996 701 736",
+    "3 14 991 38 746 0 0 24 981 659 356 25 45 0 973 755 108 101 873 550 570",
+)
 
 
 def read(name):
-    rows = np.loadtxt(FOLDER / f"{name}.dat.gz")
-    return (rows.T if name == "d00" else rows)[:, COLUMNS]
+    return datasets.fetch(f"tep/{name}", as_frame=False)[:, COLUMNS]
 
 
 def mahalanobis(train, rows):
@@ -27,12 +27,25 @@ def mahalanobis(train, rows):
     return np.sum(centred * np.linalg.solve(np.cov(train.T), centred.T).T, axis=1)
 
 
-def mahalanobis_limit(train):
-    """Set the limit as Monitor does: a scaled chi-squared matched to five held-out blocks."""
+def smoothed(values, start, kept):
+    return signal.lfilter([1 - kept], [1, -kept], values, zi=[kept * start])[0]
+
+
+def static_detector(train, half_life=None):
+    """Return the Mahalanobis distance and its limit, both made as Monitor makes its own."""
     blocks = np.array_split(np.arange(len(train)), 5)
     held_out = np.hstack([mahalanobis(np.delete(train, b, axis=0), train[b]) for b in blocks])
-    mean, variance = held_out.mean(), held_out.var(ddof=1)
-    return variance / (2 * mean) * stats.chi2.isf(ALPHA, 2 * mean**2 / variance)
+    mean, variance, kept = held_out.mean(), held_out.var(ddof=1), 0
+    if half_life:
+        (n, p), kept = train.shape, 0.5 ** (1 / half_life)
+        held_out *= (1 - (p + 3) / (0.8 * n)) / (1 - (p + 3) / n)  # all rows fit better than a fold
+        mean = held_out.mean()
+        autocov = np.correlate(held_out - mean, held_out - mean, "full")[n - 1 :] / n
+        lags = np.arange(1, 1 + 2 * np.argmin(autocov[1:-1:2] + autocov[2::2] > 0))
+        variance = (autocov[0] + 2 * autocov[lags] @ kept**lags) * (1 - kept) / (1 + kept)
+        variance += 2 * (autocov[0] + 2 * autocov[lags].sum()) / n
+    limit = variance / (2 * mean) * stats.chi2.isf(ALPHA, 2 * mean**2 / variance)
+    return lambda rows: smoothed(mahalanobis(train, rows), mean, kept), limit
 
 
 def show(label, shares):
@@ -47,7 +60,7 @@ detectors = {
     "combined": (lambda rows: monitor.check(rows).combined, limits.combined),
     "dynamic": (lambda rows: monitor.check(rows).dynamic, limits.dynamic),
     "static": (lambda rows: monitor.check(rows).static, limits.static),
-    "Mahalanobis": (lambda rows: mahalanobis(train, rows), mahalanobis_limit(train)),
+    "Mahalanobis": static_detector(train),
 }
 false_alarms, detected, level = [], [], []
 for index, limit in detectors.values():
@@ -55,8 +68,8 @@ for index, limit in detectors.values():
     false_alarms.append(np.mean(calm > limit))
     detected.append(np.mean(faulty > limit, axis=1))
     level.append(np.mean(faulty > np.sort(calm)[-10]))  # the published study's limit
-published = 1 - np.loadtxt(FOLDER / "published_pca_missed_detection.csv", delimiter=",", skiprows=1)
-table = np.column_stack([*detected, published[:, 1:]])
+published = 1 - np.array([misses.split() for misses in PCA_MISSES], dtype=float) / 1000
+table = np.column_stack([*detected, *published])
 
 print(f"| % of rows | {' | '.join(detectors)} | PCA T² | PCA Q |\n|{' --- |' * 7}")
 show("false alarms", [*false_alarms, 0.01, 0.01])
@@ -67,6 +80,33 @@ for number, shares in enumerate(table, start=1):
 textbook = stats.chi2.isf(ALPHA, monitor.estimator_.rank_)
 share = np.mean(monitor.check(normal).combined[ORDER:] > textbook)
 print(f"\nFalse alarms of the combined index with the chi-squared limit: {share:.1%}")
+
+slow = Monitor(PredVAR(13, ORDER), alpha=ALPHA, smoothing=HALF_LIFE).fit(train)
+rivals = {
+    "Monitor": detectors["combined"],
+    "Monitor, smoothed": (lambda rows: slow.check(rows).combined, slow.limits_.combined),
+    "Mahalanobis": detectors["Mahalanobis"],
+    "Mahalanobis, smoothed": static_detector(train, HALF_LIFE),
+}
+titles = "alarms on `d00_te`", "before the faults", "detection", "at 1% on `d00_te`", "delay, rows"
+print(f"\n| | {' | '.join(titles)} |\n|{' --- |' * 6}")
+delays = {}
+for name, (index, limit) in rivals.items():
+    calm, runs = index(normal)[ORDER:], np.array([index(run) for run in faults])
+    alarms = runs[:, ONSET:] > limit
+    delays[name] = np.where(alarms.any(axis=1), alarms.argmax(axis=1), np.inf)
+    events = (
+        calm > limit,
+        runs[:, ORDER:ONSET] > limit,
+        alarms,
+        runs[:, ONSET:] > np.sort(calm)[-10],
+    )
+    shares = " | ".join(f"{100 * event.mean():.1f}" for event in events)
+    print(f"| {name} | {shares} | {np.median(delays[name]):.0f} |")
+print("\nRows from the onset to the first alarm, for faults 1 to 21:")
+for name, rows in delays.items():
+    print(f"{name}:", *(f"{each:.0f}" for each in rows))
+print()
 
 # Bias each sensor in turn, and see whether the contributions of the alarmed rows blame it.
 model = monitor.estimator_
