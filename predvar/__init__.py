@@ -11,6 +11,7 @@ from predvar import datasets, metrics, rrvar
 from predvar._batch import FitManyError, fit_many
 from predvar._errors import ConvergenceWarning, DataWarning, NotFittedError, PredVARWarning
 from predvar._estimators.methods import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR
+from predvar._forecaster import Forecaster
 from predvar._load import load
 from predvar._monitor import Monitor
 from predvar._selection import select_size
@@ -26,6 +27,7 @@ __all__ = [
     "DataWarning",
     "DiCCA",
     "FitManyError",
+    "Forecaster",
     "LaVAR",
     "Monitor",
     "NotFittedError",

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from predvar._estimators.loading import read_estimator
+from predvar._forecaster import read_forecaster
 from predvar._monitor import read_monitor
 from predvar._storage.archive import Archive, FormatError, field, newer, path_name
 
@@ -11,11 +12,12 @@ from predvar._storage.archive import Archive, FormatError, field, newer, path_na
 _READERS = {
     "estimator": lambda archive, header: read_estimator(archive, field(header, "estimator", dict)),
     "monitor": read_monitor,
+    "forecaster": read_forecaster,
 }
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Read an estimator or a monitor that its `save` method wrote. No code in the file is run.
+    """Read an estimator, monitor or forecaster that its `save` wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -23,7 +25,7 @@ def load(path: str | os.PathLike) -> Any:
 
     Returns
     -------
-    PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or Monitor
+    PredVAR, LaVAR, DiCCA, BoxTiao, OneShot, Monitor or Forecaster
 
     Raises
     ------

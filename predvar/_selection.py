@@ -4,10 +4,16 @@ from collections.abc import Iterable
 from typing import Any
 
 from predvar._errors import ConvergenceWarning, warn
-from predvar._estimators.base import Estimator, fitting_of
+from predvar._estimators.base import Estimator
+from predvar._estimators.fitting import machine_for, naming_bad_cells, selection_of, space_of
 from predvar._estimators.methods import PredVAR
+from predvar._input.census import check_windows, report_losses
+from predvar._input.rows import read_rows
 from predvar._input.settings import CRITERIA, check_choice, check_count
 from predvar._model.reports import SizeSelection
+from predvar._progress import progress_bar
+from predvar._solve.sizes import make_grid
+from predvar._threads import one_blas_thread
 
 
 def select_size(
@@ -59,10 +65,16 @@ def select_size(
         raise ValueError("An init array fixes one size. Give select_size a named init instead.")
     criterion = check_choice("criterion", criterion, CRITERIA)
     settings = settings._replace(n_components=None, order=lags[0], criterion=criterion)
-    with fitting_of(Y, settings) as (fitting, _, _):
-        grid = fitting.grid(components, lags)
-        fitting.report_losses(grid.top_order)
-    best = grid.selection(allow_none=True)
+    rows = read_rows(Y, settings.missing).without_short_runs(lags[0]).without_gaps()
+    with one_blas_thread, progress_bar(settings.progress), naming_bad_cells(rows):
+        space = space_of(
+            rows, settings._replace(order=lags[-1]) if settings.half_life else settings
+        )
+        check_windows(rows.census, rows.n_windows(lags[0]), 1, lags[0])
+        grid = make_grid(space, settings, machine_for(space), components, lags)
+    top = max((order for order in lags if grid.room[order]), default=lags[0])
+    report_losses(rows.census, rows.n_windows(top), top)
+    best = selection_of(grid, allow_none=True)
     if not best.feasible.any():
         raise ValueError(
             "No size of the grid is feasible: the data has too few rows, or too low a rank, for "
@@ -74,7 +86,7 @@ def select_size(
             "may be too high. Use PredVAR(solver='ml'), or raise max_iter.",
             ConvergenceWarning,
         )
-    _report_edge("n_components", best.n_components, components, grid.most_components)
+    _report_edge("n_components", best.n_components, components, max(grid.room.values()))
     _report_edge("orders", best.order, lags, float("inf"))
     return best
 

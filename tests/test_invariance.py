@@ -5,6 +5,7 @@ import pytest
 from comparisons import assert_same_model, assert_valid
 from numpy.testing import assert_allclose, assert_array_equal
 
+import predvar
 from predvar import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR, datasets
 
 # One case for each way through a fit: moments, data, held-out rows, row space, principal axes.
@@ -79,6 +80,7 @@ def test_constant_copied_and_summed_channels(method, dtype, tolerance, channels)
 def test_one_vast_outlier_does_not_overflow_the_sums(dtype, channels):
     Y = datasets.planted(3000, channels, 2, 2, seed=0)[0].astype(dtype)
     Y[1001, 1] = np.finfo(dtype).max / 1e4
-    model = PredVAR(2, 2).fit(Y)
+    with pytest.warns(predvar.DataWarning, match="row 1001"):
+        model = PredVAR(2, 2).fit(Y)
     assert_valid(model)
     assert model.scale_[1] == pytest.approx(float(Y[1001, 1]) / np.sqrt(2998), rel=1e-3)

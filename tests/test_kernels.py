@@ -2,6 +2,8 @@
 
 import sys
 
+import operator
+
 import numpy as np
 import pytest
 from comparisons import windows
@@ -14,7 +16,7 @@ from predvar._core.lag_assembly import lagged_moments
 from predvar._core.projection_products import Passes
 from predvar._core.series import Series
 from predvar._core.whitening import Channels, Whitening
-from predvar._statistics.moments import measure, merge
+from predvar._statistics.moments import measure
 
 LAYOUTS = {
     "C": np.ascontiguousarray,
@@ -117,7 +119,7 @@ def test_merged_moments_keep_their_digits_under_a_large_offset():
     parts[0][:, 1] = 0.5  # constant at first
     total = measure([parts[0] + 1e12], 2, 0)
     for part in parts[1:]:
-        total = merge(total, measure([part + 1e12], 2, 0))
+        total = operator.add(total, measure([part + 1e12], 2, 0))
     scaled = [(part - (total.shift - 1e12)) / total.unit for part in parts]
     stacked = windows(scaled, 2)
     assert_allclose(total.products, stacked.T @ stacked, atol=1e-11)

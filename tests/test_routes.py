@@ -6,18 +6,17 @@ from comparisons import assert_same_model, objective
 from scipy import signal
 
 from predvar import BoxTiao, LaVAR, PredVAR, datasets
-from predvar._solve import problem
-from predvar._statistics.plan import Shape, automatic_start, wants_moments
-from predvar._statistics.sources import Rows
+from predvar import _plan
+from predvar._estimators import fitting
+from predvar._plan import Machine, Shape, make_plan
 from predvar.metrics import d_distance
 
 
 @pytest.fixture
 def fit_by(monkeypatch):
     def fit(route, estimator, Y, start="subspace"):
-        monkeypatch.setattr(problem, "wants_moments", lambda *_: route == "moments")
-        monkeypatch.setattr(problem, "fits_in_memory", lambda _: False)  # so no change of route
-        monkeypatch.setattr(problem, "automatic_start", lambda _: start)
+        changes = {"route": route, "start": start, "data_steps": np.inf}
+        monkeypatch.setattr(fitting, "make_plan", lambda *a: make_plan(*a)._replace(**changes))
         return type(estimator)(**estimator.get_params()).fit(Y)
 
     return fit
@@ -63,7 +62,7 @@ def test_the_cheap_start_finds_quiet_dynamics_that_show_only_at_a_late_lag(fit_b
 
 
 def test_a_slow_search_moves_to_the_moments_and_converges(monkeypatch, eastman):
-    monkeypatch.setattr(problem, "wants_moments", lambda *_: False)
+    monkeypatch.setattr(_plan, "_wants_moments", lambda *_: False)
     start = BoxTiao(6, 5).fit(eastman).weights_
     model = PredVAR(6, 5, init=start, max_iter=120).fit(eastman)
     found = objective([eastman], model.mean_, model.weights_, 5)
@@ -81,14 +80,15 @@ def test_a_slow_search_moves_to_the_moments_and_converges(monkeypatch, eastman):
     ],
 )
 def test_the_cost_model(shape, n_solves, moments, start):
-    assert wants_moments(shape, n_solves, Rows([np.empty((1, 1))], [], 0)) == moments
-    assert automatic_start(shape) == start
+    plan = make_plan(shape, PredVAR()._settings(), "memory", Machine(), n_solves)
+    assert (plan.route, plan.start) == ("moments" if moments else "data", start)
 
 
-def test_the_memory_of_a_fit_does_not_grow_with_a_mapped_file(tmp_path):
-    mapped = Rows([np.memmap(tmp_path / "rows", float, "w+", shape=(1, 1))], [], 0)
-    assert not wants_moments(Shape(20_000, 300, 10, 3), 1, mapped)
-    assert wants_moments(Shape(2_500_000, 300, 10, 3), 1, mapped)
+def test_the_memory_of_a_fit_does_not_grow_with_a_mapped_file():
+    def route(rows):
+        return make_plan(Shape(rows, 300, 10, 3), PredVAR()._settings(), "file", Machine()).route
+
+    assert (route(20_000), route(2_500_000)) == ("data", "moments")
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from comparisons import assert_same_model
 from hypothesis import given, settings
@@ -11,10 +12,15 @@ from hypothesis import strategies as st
 
 import predvar
 from predvar import DiCCA, PredVAR, datasets
-from predvar._estimators.fitting import Fitting
+from predvar._estimators import base
 
 Y = datasets.planted(1500, 5, 2, 2, seed=0)[0]
 quiet = pytest.mark.filterwarnings("ignore::predvar.DataWarning")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("streams")
 
 
 def feed(model, chunks):
@@ -31,14 +37,15 @@ def feed(model, chunks):
     st.sampled_from([1, 3, "auto"]),
     st.booleans(),
 )
-def test_any_chunking_with_any_gaps(cuts, gaps, order, restored):
+def test_any_chunking_with_any_gaps(folder, cuts, gaps, order, restored):
     data = Y.copy()
     data[[*gaps, *[cut - 2 for cut in cuts[::3]]], 1] = np.nan
     model = PredVAR(2, order, missing="drop", tol=1e-10)
     for chunk in np.split(data, cuts):
         model.partial_fit(chunk)
         if restored:
-            model._stream = type(model._stream).from_arrays(model._stream.to_arrays(), 5)
+            model.save(folder / "stream")
+            model = predvar.load(folder / "stream")
     assert_same_model(model, PredVAR(2, order, missing="drop", tol=1e-10).fit(data), 1e-7)
 
 
@@ -66,8 +73,8 @@ def test_new_runs():
 
 
 def test_it_solves_only_when_asked_and_only_once(monkeypatch):
-    solves, fit = [], Fitting.fit
-    monkeypatch.setattr(Fitting, "fit", lambda *args: solves.append(1) or fit(*args))
+    solves, fit = [], base.fit_space
+    monkeypatch.setattr(base, "fit_space", lambda *args: solves.append(1) or fit(*args))
     model = feed(PredVAR(2, 2), np.split(Y[:1000], 10))
     assert (model.n_features_in_, solves) == (5, [])
     assert (model.n_windows_, model.transform(Y).shape, solves) == (998, (1500, 2), [1])
@@ -109,12 +116,28 @@ def test_it_continues_a_fit_also_after_saving(tmp_path, first):
     assert_same_model(model.partial_fit(Y[first:]), PredVAR(2, 2).fit(Y))
 
 
-def test_continuing_a_wide_fit_keeps_its_shrinkage():
+@pytest.mark.parametrize("size", [(2, 2), (2, "auto"), ("auto", "auto")])
+@pytest.mark.parametrize(("first", "rows"), [(30, 200), (150, 350), (150, 900), (500, 900)])
+def test_fit_then_partial_fit_is_one_fit(size, first, rows):
+    data = datasets.planted(rows, 40, 2, 2, seed=0)[0]
+    model = PredVAR(*size, tol=1e-10).fit(data[:first]).partial_fit(data[first:])
+    whole = PredVAR(*size, tol=1e-10).fit(data)
+    assert_same_model(model, whole, 1e-7)
+    assert model.held_out_score_ == pytest.approx(whole.held_out_score_)
+
+
+def test_a_choice_that_the_rows_are_gone_for_warns():
     data = datasets.planted(200, 40, 2, 2, seed=0)[0]
-    model = PredVAR(2, 2).fit(data[:150])
-    chosen = model.shrinkage_
-    assert_same_model(model.partial_fit(data[150:]), PredVAR(2, 2, shrinkage=chosen).fit(data))
-    assert model.held_out_score_ is None
+    model = PredVAR(2, 2, shrinkage=3).fit(data[:150]).set_params(shrinkage="auto")
+    with pytest.warns(predvar.DataWarning, match="earlier rows are gone"):
+        assert model.partial_fit(data[150:]).shrinkage_ > 0
+
+
+def test_chunks_of_a_newest_first_file_are_not_joined():
+    frame = pd.DataFrame(Y, pd.date_range("2020", periods=len(Y)))[::-1]
+    with pytest.warns(predvar.DataWarning, match="begins before the last one ended"):
+        model = feed(PredVAR(2, 2), [frame[:700], frame[700:]])
+    assert_same_model(model, PredVAR(2, 2).fit([Y[800:], Y[:800]]))
 
 
 def test_what_a_stream_cannot_do_is_refused():

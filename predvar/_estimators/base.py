@@ -1,47 +1,24 @@
 """What every method shares: fitting at once or in chunks, and keeping the result."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, Self
 
-from predvar._errors import NotFittedError
-from predvar._estimators.analysis import Fitted
-from predvar._estimators.fitting import Fitting
+from predvar._errors import DataWarning, NotFittedError, warn
+from predvar._estimators.fitted import Fitted
+from predvar._estimators.fitting import fit_rows, fit_space, naming_bad_cells, space_of
 from predvar._estimators.protocol import SklearnProtocol
 from predvar._estimators.saving import write_estimator
 from predvar._gaps.fitting import fit_through_gaps
-from predvar._input.rows import read_rows
+from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings
+from predvar._input.suspects import report_suspects
 from predvar._model.model import Fit
+from predvar._plan import FEW_CHANNELS
 from predvar._progress import progress_bar
-from predvar._solve.shrinkage import WINDOWS_A_CHANNEL
-from predvar._statistics.moments import NotFiniteError
-from predvar._statistics.plan import FEW_CHANNELS, highest_order
-from predvar._statistics.sources import Rows
+from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
 from predvar._storage.archive import Arrays, write_archive
 from predvar._threads import one_blas_thread
-
-
-@contextmanager
-def fitting_of(Y: Any, settings: Settings) -> Iterator[tuple[Fitting, Rows, Rows]]:
-    """Read training data, and hold the threads and the progress bar while it is fitted."""
-    rows = read_rows(Y, settings.missing).without_gaps().without_short_runs(settings.order or 1)
-    record = rows
-    with one_blas_thread, progress_bar(settings.progress):
-        try:
-            yield Fitting(rows, settings, record.census, record.names), rows, record
-            return
-        except NotFiniteError as error:
-            overflow = str(error)
-    # Clean data is never scanned: the sums show that a bad cell exists, and this finds it.
-    record.refuse_bad_cells()
-    raise ValueError(overflow)
-
-
-def fit_rows(rows: Rows, settings: Settings) -> Fit:
-    return Fitting(rows, settings, rows.census, rows.names).fit()
 
 
 class Estimator(Fitted, SklearnProtocol):
@@ -56,7 +33,7 @@ class Estimator(Fitted, SklearnProtocol):
 
         Parameters
         ----------
-        Y : array, memmap, frame or Dask array of shape (n, n_channels), or a list of them
+        Y : array, frame, xarray, or array on disk or in Dask, of shape (n, n_channels); or a list
             Rows are time. The items of a list are separate runs: no window crosses between them.
         y : None
             Ignored; scikit-learn's pipelines pass it.
@@ -64,22 +41,23 @@ class Estimator(Fitted, SklearnProtocol):
         return self._fit_to(Y, continuable=True)
 
     def _fit_to(self, Y: Any, continuable: bool, settings: Settings | None = None) -> Self:
-        settings = settings or self._settings()
-        if settings.missing == "fill":
-            rows = read_rows(Y, "fill")
-            with one_blas_thread, progress_bar(settings.progress):
+        settings, stream = settings or self._settings(), None
+        rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1)
+        with one_blas_thread, progress_bar(settings.progress), naming_bad_cells(rows):
+            whole = rows.without_gaps()
+            if settings.missing == "fill":
                 fit = fit_through_gaps(rows, settings, fit_rows)
-            vars(self).update(
-                _fit=fit, _stream=None, _names=rows.names, _n_channels=rows.n_channels
-            )
-            return self
-        with fitting_of(Y, settings) as (fitting, rows, record):
-            fit, stream = fitting.fit(), None
-            if continuable and rows.n_channels <= FEW_CHANNELS and hasattr(rows, "longest_moments"):
-                stream = Stream.after_fit(rows, record.census, fit.shrinkage)
-        vars(self).update(
-            _fit=fit, _stream=stream, _names=record.names, _n_channels=rows.n_channels
-        )
+            else:
+                fit = fit_space(space := space_of(whole, settings), settings, whole.census)
+                stream = Stream.after_fit(whole, settings, space.sums) if continuable else None
+            report_suspects(whole, fit.model.mean, fit.model.scale)
+        return self._keep(fit, stream, rows)
+
+    def _keep(self, fit: Fit | None, stream: Stream | None, rows: Rows) -> Self:
+        """Change the state in one step, and only after all that can fail."""
+        continued = fit is None and self._n_channels is not None
+        labels = {} if continued else {"_names": rows.names, "_columns": rows.columns}
+        vars(self).update(labels, _fit=fit, _stream=stream, _n_channels=rows.n_channels)
         return self
 
     def partial_fit(self, chunk: Any, y: Any = None, *, new_run: bool = False) -> Self:
@@ -89,7 +67,7 @@ class Estimator(Fitted, SklearnProtocol):
 
         Parameters
         ----------
-        chunk : array, memmap or frame of shape (n, n_channels), or a list of them
+        chunk : anything that `fit` takes
             The rows that follow the last ones given. In a list, each later item is a new run.
         y : None
             Ignored.
@@ -107,30 +85,24 @@ class Estimator(Fitted, SklearnProtocol):
         2998
         """
         settings = self._settings()
-        record = read_rows(
-            chunk, settings.missing, self._names, self._n_channels, allow_empty=True
-        ).without_gaps()
-        stream = self._stream or self._new_stream(settings, record.n_channels)
-        _check_streamable(settings, stream)
-        with one_blas_thread:
-            stream = stream.extended(record, bool(new_run))
-        vars(self).update(
-            _fit=None, _stream=stream, _names=record.names, _n_channels=stream.n_channels
-        )
-        return self
-
-    def _new_stream(self, settings: Settings, n_channels: int) -> Stream:
-        if self._fit is not None:
+        if settings.missing == "fill":
+            raise ValueError(
+                "missing='fill' reads the rows several times, and partial_fit does not keep them. "
+                "Pass all the rows to fit; or fill each chunk with a fitted model's impute; or "
+                "set missing='drop'."
+            )
+        if self._stream is None and self._fit is not None:
             raise ValueError(
                 "This model kept no lagged moments, so partial_fit cannot continue it: fit keeps "
-                f"them only for up to {FEW_CHANNELS} channels and more rows than channels, and "
-                "fit_many never. Give all the data to a new estimator through partial_fit."
+                f"them only for up to {FEW_CHANNELS} channels, and fit_many never. Give all the "
+                "data to a new estimator through partial_fit."
             )
-        # Rows are kept for as long as some may have to be held out, or channels outnumber them.
-        holds_out = None in (settings.shrinkage, settings.order, settings.n_components)
-        hold = n_channels * (WINDOWS_A_CHANNEL if holds_out else 1)
-        order = settings.order or highest_order(n_channels)
-        return Stream(n_channels, order, hold, heads=settings.order is None)
+        options = {"allow_empty": True, "keep_ends": settings.missing != "raise"}
+        rows = read_rows(chunk, settings.missing, self._names, self._n_channels, **options)
+        stream = self._stream or Stream.empty(rows.n_channels, settings)
+        stream.check(settings)
+        with one_blas_thread:
+            return self._keep(None, stream.extended(rows.without_gaps(), bool(new_run)), rows)
 
     def _result(self) -> Fit:
         fit, stream = self._fit, self._stream
@@ -140,13 +112,19 @@ class Estimator(Fitted, SklearnProtocol):
             raise NotFittedError(
                 f"This {type(self).__name__} has not been fitted. Call fit or partial_fit first."
             )
-        settings = self._settings()
-        _check_streamable(settings, stream)
+        stream.check(settings := self._settings())
         with one_blas_thread, progress_bar(settings.progress):
-            fitting = Fitting(
-                stream.source(), settings, stream.census, self._names, stream.shrinkage
-            )
-            self._fit = fit = fitting.fit(stream.order)
+            source = stream.source()
+            space = space_of(source, settings) if isinstance(source, Rows) else Space(source)
+            wide = space.place == "sums" and space.shape(1, settings.order or 1).is_wide
+            if wide and settings.shrinkage is None and not settings.half_life:
+                settings = settings._replace(shrinkage=stream.shrinkage or None)
+                warn(
+                    "The earlier rows are gone, so the shrinkage cannot be chosen as one fit would "
+                    "choose it. Set shrinkage, or give all the rows to a new estimator.",
+                    DataWarning,
+                )
+            self._fit = fit = fit_space(space, settings, stream.census._replace(names=self._names))
         return fit
 
     def save(self, path: str | os.PathLike) -> None:
@@ -154,17 +132,3 @@ class Estimator(Fitted, SklearnProtocol):
         arrays: Arrays = {}
         header = {"kind": "estimator", "estimator": write_estimator(self, arrays)}
         write_archive(path, header, arrays)
-
-
-def _check_streamable(settings: Settings, stream: Stream) -> None:
-    if (settings.max_rank or stream.n_channels) < stream.n_channels or settings.criterion == "cv":
-        option = "criterion='cv'" if settings.criterion == "cv" else "max_rank"
-        raise ValueError(
-            f"{option} reads the rows several times, and partial_fit does not keep them. "
-            "Pass a memmap or a Dask array to fit instead."
-        )
-    if (settings.order or 1) > stream.order:
-        raise ValueError(
-            f"order is now {settings.order}, but the rows so far were summed at order "
-            f"{stream.order}. Set it back, or start again with a new estimator."
-        )

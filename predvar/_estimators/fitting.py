@@ -1,198 +1,170 @@
-"""A whole fit: reduce wide data, choose what was left open, solve, and build the model."""
+"""A whole fit: choose what was left open, plan, solve, and build the model."""
 
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from predvar._errors import ConvergenceWarning, DataWarning, warn
+from predvar._errors import ConvergenceWarning, DataWarning, collected_warnings, warn
+from predvar._estimators.assembly import assemble
 from predvar._input.census import Census, check_windows, report_losses
-from predvar._input.rows import DOUBLE_PRECISION
+from predvar._input.rows import DOUBLE_PRECISION, Rows
 from predvar._input.settings import Settings
-from predvar._model.covariance import Covariance, DenseCovariance
+from predvar._memory import available_memory, require_memory
+from predvar._model.covariance import FactorCovariance
 from predvar._model.model import Fit, Model
-from predvar._model.reports import HeldOut, SizeSelection
+from predvar._model.reports import SizeSelection
+from predvar._plan import Machine, Shape, highest_order, make_plan
 from predvar._solve.grid import Grid
-from predvar._solve.held_out import largest_size, summarise
-from predvar._solve.lifting import lift_parameters, lift_predictors
 from predvar._solve.problem import Problem
-from predvar._solve.search import search_size
-from predvar._solve.shrinkage import WINDOWS_A_CHANNEL, Choice, choose_shrinkage
-from predvar._statistics.plan import highest_order
-from predvar._statistics.projections import mean_and_scale
-from predvar._statistics.reduction import Reduction, reduce
-from predvar._statistics.sources import Rows, Source
-
-_PILOT_SIZE = (8, 2)  # the shrinkage for a grid of sizes is chosen at this one
-_OVERFITTED = 5  # windows a degree of freedom, below which chance alone gives an R^2 near 0.4
+from predvar._solve.shrinkage import Choice, choose_shrinkage, untested_shrinkage
+from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
+from predvar._statistics.moments import NotFiniteError
+from predvar._statistics.space import Space
+from predvar._statistics.sums import Sums, fold_moments
+from predvar._threads import n_threads
 
 
-class Fitting:
-    """`last_shrinkage` stands in where rows would be held out, but only moments are left."""
+def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
+    k, order, selection, machine = settings.n_components, settings.order, None, machine_for(space)
+    check_windows(census, space.shape(k or 1, order or 1).n_windows, k or 1, order or 1)
+    if k is None or order is None:
+        selection = selection_of(automatic_grid(space, settings, machine), allow_none=k is None)
+        # If no size was feasible, the smallest one fails below with its reason.
+        k, order = k or selection.n_components, order or selection.order or 1
 
-    def __init__(
-        self,
-        source: Source,
-        settings: Settings,
-        census: Census,
-        names: tuple | None,
-        last_shrinkage: float = 0.0,
-    ) -> None:
-        self._census, self._names, self._last_shrinkage = census, names, last_shrinkage
-        self._original = source
-        p, order, start = source.n_channels, settings.order or 1, settings.start
-        n_windows = source.n_windows(order)
-        check_windows(census, names, n_windows, settings.n_components or 1, order)
-        if not isinstance(start, str) and len(start) != p:
-            raise ValueError(
-                f"init has {len(start)} rows, but the data has {p} channels. Its shape must be "
-                "(n_channels, n_components), like weights_."
-            )
-        self.reduction: Reduction | None = None
-        if isinstance(source, Rows) and (p > n_windows or (settings.max_rank or p) < p):
-            self.reduction = reduce(source, settings.max_rank)
-            source = self.reduction.scores
-            if not isinstance(start, str):
-                weights = self.reduction.lower(start.T * self.reduction.scale)
-                settings = settings._replace(start=weights.T)
-        self.source, self.settings = source, settings
+    shape = space.shape(max(k, 1), order)
+    plan = make_plan(shape, settings, space.place, machine)
+    choice = Choice(settings.shrinkage or 0.0)
+    if settings.shrinkage is None and shape.is_wide and k:
+        choice = Choice(untested_shrinkage(shape))
+        if plan.sketch is not None:
+            choice = choose_shrinkage(space.planned(plan), plan.sketch, shape)
 
-    def report_losses(self, order: int) -> None:
-        report_losses(self._census, self._names, self._original.n_windows(order), order)
+    problem = Problem(space, plan, settings, shape, choice.shrinkage)
+    problem.check_rank(k)
+    report_losses(census, space.source.n_windows(order), order)
+    if k == 0:
+        return Fit(assemble(problem, None, choice), 0, True, choice.shrinkage, selection)
+    tol = settings.tol
+    if tol is None:
+        tol = 1e-6 if space.source.precision == DOUBLE_PRECISION else 1e-4
+    found, _, n_iter, converged = problem.solve(tol, settings.max_iter)
+    if choice.trials is None:
+        _report_overfit(problem, untested=settings.shrinkage is None and plan.sketch is not None)
+    if not converged:
+        _report_unconverged(settings, tol)
+    return Fit(assemble(problem, found, choice), n_iter, converged, choice.shrinkage, selection)
 
-    def _is_wide(self, order: int) -> bool:
-        return self._original.n_windows(order) < WINDOWS_A_CHANNEL * self._original.n_channels
 
-    @cached_property
-    def _common_scale(self) -> np.ndarray:
-        """The one scale of all folds, so that their errors compare."""
-        if self.reduction is not None:
-            return np.ones(self.source.n_channels)
-        assert isinstance(self.source, Rows)
-        return mean_and_scale(self.source)[1]
+def fit_rows(rows: Rows, settings: Settings) -> Fit:
+    """Fit rows that have no gap within their spans."""
+    with naming_bad_cells(rows):
+        return fit_space(space_of(rows, settings), settings, rows.census)
 
-    def _problem(self, size: tuple[int, int]) -> Problem:
-        scale = None if self.reduction is None else self._common_scale
-        return Problem(self.source, self.settings, size, scale)
 
-    def _shrinkage(self, size: tuple[int, int]) -> Choice:
-        if self.settings.shrinkage is not None or not self._is_wide(size[1]):
-            return Choice(self.settings.shrinkage or 0.0)
-        if not isinstance(self.source, Rows):
-            return Choice(self._last_shrinkage)
-        typical = 1.0 if self.reduction is None else float(self.reduction.variances.mean())
-        return choose_shrinkage(self.source, self.settings, size, self._common_scale, typical)
+def fit_folds(
+    rows: Rows,
+    settings: Settings,
+    fit: Fit,
+    n_folds: int,
+    fitter: Callable[[Rows, Settings], Fit] | None = None,
+) -> Iterator[Model | ValueError]:
+    """Yield the model without each block of `rows.folds`, with the choices that `fit` made.
 
-    @cached_property
-    def _pilot_shrinkage(self) -> float:
-        order, source = self.settings.order or _PILOT_SIZE[1], self.source
-        k = self.settings.n_components or 1
-        if self.settings.shrinkage is None and isinstance(source, Rows):
-            if not source.n_windows(order):
-                order = 1
-            most = min(largest_size(source, order), self._problem((1, order)).route.rank)
-            k = max(1, min(self.settings.n_components or _PILOT_SIZE[0], most // 2))
-        return self._shrinkage((k, order)).shrinkage
+    Unless a `fitter` must see the rows, the folds' moments are added up where that is cheaper.
+    """
+    k, order, covariance = fit.model.n_components or 1, fit.model.order or 1, fit.model.covariance
+    n_factors = covariance.factors.shape[1] if isinstance(covariance, FactorCovariance) else None
+    settings = settings._replace(
+        n_components=k, order=order, shrinkage=fit.shrinkage, n_factors=n_factors
+    )
+    shape = Shape(rows.n_windows(order) * (n_folds - 1) // n_folds, rows.n_channels, k, order)
+    plan = make_plan(shape, settings, "memory", machine_for(Space(rows)), n_folds - 1)
+    adds_up = plan.route == "moments" and not (n_factors or fitter or settings.half_life)
+    sums = fold_moments(rows, order, n_folds) if adds_up else [(None, None)] * n_folds
+    for (training, _), (moments, _) in zip(rows.folds(n_folds), sums, strict=True):
+        outcome: Model | ValueError
+        try:
+            with collected_warnings():  # they would repeat those of the fit
+                if moments is None:
+                    outcome = (fitter or fit_rows)(training, settings).model
+                else:
+                    outcome = fit_space(Space(Sums(moments)), settings, training.census).model
+        except ValueError as error:
+            outcome = error
+        yield outcome
 
-    def grid(self, components: list[int], orders: list[int]) -> Grid:
-        source, criterion = self.source, self.settings.criterion
-        # As a search grows, its criterion and shrinkage stay those of its lowest order.
-        wide, rows = self._is_wide(orders[0]), source if isinstance(source, Rows) else None
-        if criterion is None:
-            holds_out = wide and rows and largest_size(rows, orders[0]) >= components[0]
-            criterion = "cv" if holds_out else "hq"
-        if criterion == "cv" and rows is None:
-            raise ValueError(
-                "criterion='cv' needs the rows, which partial_fit does not keep. Use fit, or "
-                "another criterion."
-            )
-        scale = self._common_scale if criterion == "cv" or self.reduction else None
-        shrinkage = self._pilot_shrinkage if wide else self.settings.shrinkage or 0.0
-        settings = self.settings._replace(criterion=criterion)
-        return Grid(source, settings, components, orders, scale, shrinkage)
 
-    def fit(self, reach: int | None = None) -> Fit:
-        """`reach` is the highest order that the source can give, if it has a limit."""
-        settings, selection = self.settings, None
-        k, order = settings.n_components, settings.order
-        if k is None or order is None:
-            reach = reach or highest_order(self._original.n_channels)
-            selection = search_size(self.grid, settings, self.source.n_channels, reach)
-            if selection.n_components == 0 and k is None:
-                return self._without_dynamics(selection)
-            # If no size was feasible, the smallest one fails below with its reason.
-            k, order = k or selection.n_components, order or selection.order or 1
+@contextmanager
+def naming_bad_cells(rows: Rows) -> Iterator[None]:
+    """Clean data is never scanned: the sums show that a bad cell exists, and this finds it."""
+    try:
+        yield
+        return
+    except NotFiniteError as error:
+        overflow = str(error)
+    rows.refuse_bad_cells()
+    raise ValueError(overflow)
 
-        problem = self._problem((k, order))
-        problem.check_rank(k)
-        self.report_losses(order)
-        shrinkage, predictors = self._shrinkage((k, order))
-        tol = settings.tol
-        if tol is None:
-            tol = 1e-6 if self.source.precision == DOUBLE_PRECISION else 1e-4
-        solution = problem.solve(shrinkage, tol, settings.max_iter)
-        found, univariate = solution.parameters, settings.iteration == "dicca"
-        if self.reduction is not None:
-            found = lift_parameters(found, self.reduction, univariate)
-        mean, scale, covariance = self._channels(problem)
-        held_out: HeldOut | None = None
-        if predictors is not None:
-            assert isinstance(self._original, Rows)
-            if self.reduction is not None:
-                predictors = lift_predictors(predictors, self.reduction)
-            held_out = summarise(self._original, scale, predictors, found.weights.T)
-        elif settings.shrinkage is None and shrinkage > 0 and isinstance(self.source, Rows):
-            warn(
-                f"There are too few rows to hold any out, so shrinkage was set to {shrinkage:.3g} "
-                "untested, and predictability_ is overfitted. Pass more rows, or a smaller size.",
-                DataWarning,
-            )
-        else:
-            _report_overfit(problem, shrinkage)
-        if not solution.converged:
-            _report_unconverged(settings, tol)
-        model = Model(
-            mean,
-            scale,
-            found.loadings,
-            found.weights,
-            found.coefs,
-            found.innovation_cov,
-            found.gamma[k:, k:],
-            covariance,
-            problem.shape.n_windows,
-            univariate,
-            held_out,
+
+def space_of(rows: Rows, settings: Settings) -> Space:
+    p, order, start = rows.n_channels, settings.order or 1, settings.start
+    if not isinstance(start, str) and len(start) != p:
+        raise ValueError(
+            f"init has {len(start)} rows, but the data has {p} channels. Its shape must be "
+            "(n_channels, n_components), like weights_."
         )
-        return Fit(model, solution.n_iter, solution.converged, shrinkage, selection)
+    shape = Shape(rows.n_windows(order), p, 1, order)
+    if settings.half_life and shape.n_windows:
+        top = settings.order or highest_order(p)
+        while not rows.n_windows(top):
+            top -= 1
+        require_memory(shape._replace(order=top).moment_bytes, "half_life", "Use fewer channels.")
+        return Space(Sums.of(rows, top, not settings.order, settings.half_life))
+    if shape.is_wide and (settings.max_rank or p) >= p and not rows.in_memory:
+        if 0 < shape.n_windows < p and rows.is_lazy:
+            raise ValueError(
+                f"The Dask array has more channels ({p}) than usable rows, so its moments would "
+                "outweigh it. Set max_rank, or pass Y.compute()."
+            )
+        require_memory(8 * rows.n_rows * p, "Reading so few rows a channel", "Set max_rank.")
+        rows = rows.gathered()  # they take less room than their moments
+    space = Space(rows)
+    space.keeps_heads = not settings.order
+    return space
 
-    def _channels(self, problem: Problem) -> tuple[np.ndarray, np.ndarray, Covariance]:
-        if self.reduction is not None:
-            return self.reduction.mean, self.reduction.scale, self.reduction.covariance()
-        channels = problem.route.channels
-        covariance = DenseCovariance(channels.correlation, problem.route.rank)
-        return channels.mean, channels.scale, covariance
 
-    def _without_dynamics(self, selection: SizeSelection) -> Fit:
-        problem = self._problem((1, self.settings.order or 1))
-        problem.check_rank(0)
-        self.report_losses(problem.shape.order)
-        mean, scale, covariance = self._channels(problem)
-        none, empty = np.zeros((len(mean), 0)), np.zeros((0, 0))
-        parameters = none, none, np.zeros((0, 0, 0)), empty, empty
-        model = Model(mean, scale, *parameters, covariance, problem.shape.n_windows)
-        return Fit(model, 0, True, self.settings.shrinkage or 0.0, selection)
+def machine_for(space: Space) -> Machine:
+    n, p, _, _ = space.shape(1, 1)
+    if p * max(n, 100 * p) < 1 << 22:  # asking for the memory would cost more than it could save
+        return Machine(n_threads())
+    return Machine(n_threads(), available_memory())
 
 
-def _report_overfit(problem: Problem, shrinkage: float) -> None:
-    n, freedom = problem.shape.n_windows, float(problem.route.rank)
-    if shrinkage > 0 and n < _OVERFITTED * freedom:
-        whitening = problem.route.whitening(shrinkage)
-        freedom = whitening.rank - shrinkage * float(np.vdot(whitening.basis, whitening.basis))
-    if n < _OVERFITTED * freedom:
+def selection_of(grid: Grid, allow_none: bool) -> SizeSelection:
+    sizes = np.array(grid.components), np.array(grid.orders)
+    return SizeSelection(
+        *grid.winner(allow_none), grid.criterion, *sizes, grid.tables, grid.baseline
+    )
+
+
+def _report_overfit(problem: Problem, untested: bool) -> None:
+    n, shrinkage = problem.shape.n_windows, problem.shrinkage
+    if untested:
+        warn(
+            f"There are too few rows to hold any out, so shrinkage was set to {shrinkage:.3g} "
+            "untested, and predictability_ is overfitted. Pass more rows, or a smaller size.",
+            DataWarning,
+        )
+    elif n < WINDOWS_A_REGRESSOR * problem.shape.n_channels and n < WINDOWS_A_REGRESSOR * (
+        freedom := problem.freedom()
+    ):
+        cure = "fit with shrinkage='auto', which also gives held_out_predictability_"
         warn(
             f"predictability_ is overfitted: at shrinkage={shrinkage:.3g} the fit chose among "
-            f"{freedom:.0f} free directions with only {n} windows. Score it on new rows, or fit "
-            "with shrinkage='auto', which also gives held_out_predictability_.",
+            f"{freedom:.0f} free directions with only {n} windows. Score it on new rows, or "
+            f"{'raise half_life' if problem.settings.half_life else cure}.",
             DataWarning,
         )
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from predvar._estimators import methods
-from predvar._statistics.stream import Stream
-from predvar._storage.archive import Archive, count, damaged, field, newer, require
+from predvar._storage.archive import Archive, count, field, newer, require
 from predvar._storage.results import read_fit
+from predvar._storage.streams import read_stream
 
 _METHODS = ("PredVAR", "LaVAR", "DiCCA", "BoxTiao", "OneShot")
 
@@ -41,9 +41,5 @@ def read_estimator(archive: Archive, record: Any) -> Any:
     if fit is not None:
         estimator._fit = read_fit(archive, fit, n_channels)
     if stream is not None:
-        entries = {str(name): archive.entry(f"stream/{name}") for name in stream}
-        try:
-            estimator._stream = Stream.from_arrays(entries, n_channels)
-        except (KeyError, TypeError, ValueError) as error:
-            raise damaged(f"its stream is inconsistent: {error}") from error
+        estimator._stream = read_stream(archive.within("stream"), stream, n_channels)
     return estimator

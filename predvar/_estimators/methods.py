@@ -37,13 +37,15 @@ class PredVAR(Estimator):
         below that is chosen on held-out rows.
     max_rank : int or None, default None
         Look for the weights only among this many leading principal axes.
-    missing : {"raise", "drop"}, default "raise"
-        Refuse NaN, or leave out the windows that touch one.
+    missing : {"raise", "drop", "fill"}, default "raise"
+        Refuse NaN; leave out the windows that touch one; or fit from all the observed cells.
     criterion : {"auto", "hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv"}, default "auto"
         What chooses an "auto" size; see `select_size`. "auto" is Hannan-Quinn, or held-out error
         below 10 windows a channel.
     progress : bool, default False
         Show a progress bar; needs tqdm.
+    half_life : float or None, default None
+        Forget: a row counts half as much after this many more rows, in `fit` and `partial_fit`.
 
     Examples
     --------
@@ -70,6 +72,7 @@ class PredVAR(Estimator):
         missing: str = "raise",
         criterion: str = "auto",
         progress: bool = False,
+        half_life: float | None = None,
     ) -> None:
         _keep_arguments(locals())
 
@@ -109,6 +112,7 @@ class LaVAR(Estimator):
         missing: str = "raise",
         criterion: str = "auto",
         progress: bool = False,
+        half_life: float | None = None,
     ) -> None:
         _keep_arguments(locals())
 
@@ -146,6 +150,7 @@ class DiCCA(Estimator):
         missing: str = "raise",
         criterion: str = "auto",
         progress: bool = False,
+        half_life: float | None = None,
     ) -> None:
         _keep_arguments(locals())
 
@@ -170,7 +175,7 @@ class DiCCA(Estimator):
         smaller.set_params(n_components=k, order=fit.model.order)
         smaller._fit = replace(fit, model=fit.model.leading(k), selection=None)
         smaller._names, smaller._n_channels = self._names, self._n_channels
-        smaller._stream = self._stream
+        smaller._columns, smaller._stream = self._columns, self._stream
         return smaller
 
 
@@ -189,6 +194,7 @@ class _Direct(Estimator):
         missing: str = "raise",
         criterion: str = "auto",
         progress: bool = False,
+        half_life: float | None = None,
     ) -> None:
         _keep_arguments(locals())
 

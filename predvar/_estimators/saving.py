@@ -7,6 +7,7 @@ import numpy as np
 
 from predvar._storage.archive import Arrays
 from predvar._storage.results import write_fit
+from predvar._storage.streams import write_stream
 
 
 def write_settings(estimator: Any, folder: str, arrays: Arrays) -> dict[str, Any]:
@@ -51,7 +52,7 @@ def write_estimator(estimator: Any, arrays: Arrays) -> dict[str, Any]:
     record["fit"] = None if fit is None else write_fit(fit, arrays)
     record["stream"] = None
     if estimator._stream is not None:
-        stream = estimator._stream.to_arrays()
+        stream = write_stream(estimator._stream)
         record["stream"] = list(stream)
         arrays.update({f"stream/{name}": array for name, array in stream.items()})
     return record

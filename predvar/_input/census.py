@@ -15,11 +15,10 @@ class Census(NamedTuple):
     n_rows: int
     n_runs: int
     gaps: np.ndarray | None  # (p,) missing cells in each channel; None if none were looked for
+    names: tuple | None = None
 
 
-def check_windows(
-    census: Census, names: tuple | None, n_windows: int, n_components: int, order: int
-) -> None:
+def check_windows(census: Census, n_windows: int, n_components: int, order: int) -> None:
     """Refuse too few windows for the size, and blame the gaps where they are the cause."""
     needed = (order + 1) * n_components + 1
     if n_windows >= needed:
@@ -28,7 +27,7 @@ def check_windows(
     if census.gaps is not None and census.n_rows - order * census.n_runs >= needed:
         raise ValueError(
             f"Gaps leave only {n_windows} usable windows of {order + 1} rows, but {size}. "
-            + _blame(census, names)
+            + _blame(census)
         )
     raise ValueError(
         f"Too few rows: {census.n_rows} sample(s) give {n_windows} windows of {order + 1} rows, "
@@ -36,19 +35,20 @@ def check_windows(
     )
 
 
-def report_losses(census: Census, names: tuple | None, n_windows: int, order: int) -> None:
+def report_losses(census: Census, n_windows: int, order: int) -> None:
     """Say how many windows the gaps cost, if that is a large share."""
     offered = census.n_rows - order * census.n_runs
     if census.gaps is not None and offered - n_windows > _LARGE_SHARE * offered:
         warn(
             f"Left out {offered - n_windows} of {offered} windows ({1 - n_windows / offered:.0%}) "
-            f"because they touch a gap. {_blame(census, names)}",
+            f"because they touch a gap. {_blame(census)}",
             DataWarning,
         )
 
 
-def _blame(census: Census, names: tuple | None) -> str:
+def _blame(census: Census) -> str:
     assert census.gaps is not None
+    names = census.names
     worst = np.argsort(-census.gaps, kind="stable")[: np.count_nonzero(census.gaps)].tolist()
     if not worst:
         return "The gaps are jumps in the time axis: resample it, or lower the order."

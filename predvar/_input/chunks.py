@@ -3,8 +3,9 @@
 import copy
 import pickle
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -25,6 +26,7 @@ class Stretch(NamedTuple):
     segments: list[np.ndarray]
     order: int
     continued: bool = False  # the first segment's first `order` rows are also in another stretch
+    ages: Sequence[int] = ()  # the number of rows in the data after each segment
 
 
 def readable(values: Any) -> Any:
@@ -42,7 +44,7 @@ def checked(Y: Any, *, missing: str, names: tuple | None, run: int | None) -> An
         Y = Y.rechunk({0: "auto", 1: -1})
     # A masked cell needs a NaN.
     dtype = np.dtype(np.float32 if Y.dtype.kind == "f" and Y.dtype.itemsize <= 4 else float)
-    options = {"missing": "raise" if missing == "raise" else "drop", "names": names, "run": run}
+    options = {"missing": missing, "names": names, "run": run}
     return Y.map_blocks(_check_chunk, dtype=dtype, meta=np.empty((0, 0), dtype), **options)
 
 
@@ -101,9 +103,11 @@ def _share_out(spans: Bounds, firsts: list[int], order: int) -> dict[int, tuple[
     return shares
 
 
-def _sum_chunk(order: int, bounds: Bounds, continued: bool, chunk: np.ndarray, call: Any) -> Any:
-    function, args = call
-    return function(Stretch([chunk[a:b] for a, b in bounds], order, continued), *args)
+def _sum_chunk(
+    order: int, later: int, bounds: Bounds, continued: bool, chunk: Any, call: Any
+) -> Any:
+    (function, args), ages = call, [later - b for _, b in bounds]
+    return function(Stretch([chunk[a:b] for a, b in bounds], order, continued, ages), *args)
 
 
 def _on_worker(function: Callable, chunk: np.ndarray, pickled: bytes) -> Any:
@@ -112,17 +116,20 @@ def _on_worker(function: Callable, chunk: np.ndarray, pickled: bytes) -> Any:
         return function(chunk, pickle.loads(pickled))
 
 
-def totals(pieces: list[tuple[Any, Bounds]], order: int, call: tuple, add: Any) -> Iterator[Any]:
-    """Yield the sums of `call` = (function, args) over the given spans of each run."""
+def totals(
+    pieces: list[tuple[Any, Bounds, int]], order: int, call: tuple, add: Any
+) -> Iterator[Any]:
+    """Yield the sums of `call` = (function, args) over pieces (run, spans, rows from it on)."""
     # One plain layer of tasks: a Delayed for each chunk would copy the whole graph each time.
     name, layer, arrays = f"predvar-sum-{uuid4().hex}", dict[Any, Any](), []
-    for run, spans in pieces:
+    for run, spans, later in pieces:
         extended, firsts = _with_history(run, order) if is_dask(run) else (None, _firsts(run))
         arrays += [] if extended is None else [extended]
         for index, share in _share_out(spans, firsts, order).items():
-            task = partial(_sum_chunk, order, *share)
+            top = max(firsts[index] - order, 0)
+            task = partial(_sum_chunk, order, later - top, *share)
             if extended is None:
-                yield task(readable(run[max(firsts[index] - order, 0) : firsts[index + 1]]), call)
+                yield task(readable(run[top : firsts[index + 1]]), call)
             else:
                 chunk = extended.name, index, 0
                 layer[name, len(layer)] = partial(_on_worker, task), chunk, f"{name}-call"
@@ -152,7 +159,7 @@ def map_rows(function: Callable, run: Any, breaks: Any, history: int, width: int
         shape = tuple(np.diff(firsts).tolist()), (width,)
         return extended.map_blocks(_map_chunk, sent, chunks=shape, meta=np.empty((0, 0)))
     out, firsts = np.empty((run.shape[0], width)), _firsts(run)
-    for first, end in zip(firsts, firsts[1:], strict=False):
+    for first, end in pairwise(firsts):
         chunk = readable(run[max(first - history, 0) : end])
         out[first:end] = _own_rows(function, chunk, breaks, history, first)
     return out

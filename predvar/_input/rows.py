@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import accumulate, pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -13,7 +14,6 @@ from predvar._errors import DataWarning, warn
 from predvar._input import chunks
 from predvar._input.arrays import (
     Table,
-    check_dask,
     is_dask,
     read_table,
     refuse_bad_cells,
@@ -69,7 +69,29 @@ class Rows:
 
     @property
     def census(self) -> Census:
-        return Census(sum(run.shape[0] for run in self.runs), len(self.runs), self.gaps)
+        return Census(self.rows_from_each_run[0], len(self.runs), self.gaps, self.names)
+
+    @property
+    def columns(self) -> Any:
+        """The channels' labels as they were given, where the names do not say it all."""
+        return next((each.columns for each in self.labels if each is not None), None)
+
+    @property
+    def time_range(self) -> tuple[Any, Any]:
+        """The instants of the first and of the last row; None for one that has no time."""
+        ends = [getattr(each, "times", None) for each in (*self.labels[:1], *self.labels[-1:])]
+        if not ends or any(times is None or not len(times.instants) for times in ends):
+            return None, None
+        return ends[0].instants[0], ends[1].instants[-1]
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(map(is_dask, self.runs))
+
+    @property
+    def rows_from_each_run(self) -> list[int]:
+        """The number of rows in each run and those after it, gaps included."""
+        return [*accumulate(run.shape[0] for run in self.runs[::-1])][::-1]
 
     def n_windows(self, order: int) -> int:
         return sum([stop - start - order for _, start, stop in self.spans if stop - start > order])
@@ -80,6 +102,9 @@ class Rows:
 
     def take(self, positions: np.ndarray) -> np.ndarray:
         """Return the rows at these ascending positions among the spans' rows, as float64."""
+        if len(self.spans) == 1:
+            run, start, _ = self.spans[0]
+            return np.asarray(self.runs[run][positions + start], dtype=float)
         runs, starts, stops = np.array(self.spans).T
         ends = np.cumsum(stops - starts)
         span = np.searchsorted(ends, positions, side="right")
@@ -87,17 +112,27 @@ class Rows:
         parts = [self.runs[run][rows[runs[span] == run]] for run in np.unique(runs[span])]
         return np.concatenate([np.asarray(part, dtype=float) for part in parts])
 
+    def heads(self, count: int) -> tuple[tuple[np.ndarray, int], ...]:
+        """Return up to `count` first rows of each span of two or more, and the last one's age."""
+        spans = [(run, a, min(b, a + count)) for run, a, b in self.spans if b - a > 1]
+        first, later = replace(self, spans=spans), self.rows_from_each_run
+        ends = [*accumulate(b - a for _, a, b in spans)]
+        heads = np.split(first.take(np.arange(ends[-1])), ends[:-1])
+        return tuple(zip(heads, (later[run] - b for run, _, b in spans), strict=True))
+
     def total(
         self, order: int, function: Callable[..., T], *args: Any, add: Any = operator.add
     ) -> T:
         """Return function(stretch, *args), added up over stretches that hold each window once."""
+        later = self.rows_from_each_run
         if self.in_memory:
-            return function(Stretch(self.segments(order), order), *args)
+            ages = [later[run] - b for run, a, b in self.spans if b - a > order]
+            return function(Stretch(self.segments(order), order, False, ages), *args)
         bounds: dict[int, list[tuple[int, int]]] = {}
         for run, start, stop in self.spans:
             if stop - start > order:
                 bounds.setdefault(run, []).append((start, stop))
-        pieces = [(self.runs[run], spans) for run, spans in bounds.items()]
+        pieces = [(self.runs[run], spans, later[run]) for run, spans in bounds.items()]
         return reduce(add, chunks.totals(pieces, order, (function, args), add))
 
     def map(self, function: Callable[..., np.ndarray], history: int, width: int) -> list:
@@ -122,6 +157,11 @@ class Rows:
         """Return the rows weights @ (y - mean)."""
         runs = self.map(partial(_project, mean, weights), 0, len(weights))
         return type(self)(runs, self.spans, self.precision)
+
+    def renumbered(self, values: np.ndarray) -> Self:
+        """Return rows with the same spans, from values that lie row for row with those spans."""
+        ends = accumulate((stop - start for _, start, stop in self.spans), initial=0)
+        return type(self)([values], [(0, a, b) for a, b in pairwise(ends)], self.precision)
 
     def gathered(self) -> Self:
         """Return the same rows in memory."""
@@ -163,9 +203,9 @@ class Rows:
         """Name the first bad cell. A Dask array names its own, when it is computed."""
         for index, run in enumerate(self.runs):
             if not is_dask(run) and run.shape[0] < only_shorter_than:
-                missing = "raise" if self.missing == "raise" else "drop"
-                number = index if self.listed else None
-                refuse_bad_cells(run, missing=missing, names=self.names, run=number)
+                where = {"names": self.names, "run": index if self.listed else None}
+                labels = self.labels[index] if self.labels else None
+                refuse_bad_cells(run, missing=self.missing, labels=labels, **where)
 
     def without_gaps(self) -> Self:
         """Cut the spans at the rows that have a missing cell, unless those are to be refused."""
@@ -190,26 +230,24 @@ def read_rows(
     *,
     jumps: str | None = None,
     allow_empty: bool = False,
+    keep_ends: bool = False,
 ) -> Rows:
     """Read one run or a list of them, without a copy of an array or a look at its cells.
 
     Frames are matched to `names`. `jumps` treats jumps in time, by default as `missing` says.
     """
-    listed = split_runs(Y)
+    listed, by_position = split_runs(Y), n_channels is not None and names is None
     rows = Rows([], [], DOUBLE_PRECISION, names, labels := [], listed is not None, missing)
     for index, run in enumerate(listed or [Y]):
-        number = index if listed else None
-        table = read_run(run, number, jumps or missing, rows.names, n_channels, allow_empty)
+        number, matched = index if listed else None, None if by_position else rows.names
+        table = read_run(run, number, jumps or missing, matched, n_channels, allow_empty, keep_ends)
         values, breaks = table.values, table.breaks
-        if n_channels is None or (names is None and rows.names is None and rows.runs):
-            rows.names = rows.names or getattr(table.labels, "names", None)
-        n_channels = values.shape[1]
-        if values.dtype.kind == "f" and values.dtype.itemsize < 8:
-            rows.precision = max(rows.precision, float(np.finfo(values.dtype).eps))
+        rows.names = rows.names or getattr(table.labels, "names", None)
+        rows.precision, n_channels = max(rows.precision, table.precision), values.shape[1]
         if is_dask(values):
             values = chunks.checked(values, missing=missing, names=rows.names, run=number)
         ends = [0, *([] if breaks is None else breaks.tolist()), values.shape[0]]
-        rows.spans += [(index, a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        rows.spans += [(index, a, b) for a, b in pairwise(ends)]
         rows.runs.append(chunks.readable(values))
         labels.append(table.labels)
     return rows
@@ -222,14 +260,12 @@ def read_run(
     names: tuple | None,
     width: int | None,
     allow_empty: bool = False,
+    keep_ends: bool = False,
 ) -> Table:
     """Like `read_table`, but an error names its run."""
-    allow_empty = allow_empty or run is not None
+    options = {"allow_empty": allow_empty or run is not None, "keep_ends": keep_ends}
     try:
-        if is_dask(Y):
-            check_dask(Y, width, allow_empty=allow_empty)
-            return Table(Y, None, None)
-        return read_table(Y, missing=jumps, names=names, n_channels=width, allow_empty=allow_empty)
+        return read_table(Y, missing=jumps, names=names, n_channels=width, **options)
     except (TypeError, ValueError) as error:
         if run is None or type(error) not in (TypeError, ValueError):
             raise

@@ -23,6 +23,8 @@ class Settings(NamedTuple):
     missing: str
     criterion: str | None
     progress: bool
+    half_life: float | None = None
+    n_factors: int | None = None  # of a wide fit's covariance, where a refit must match another
 
 
 def check_count(name: str, value: Any, least: int = 1, otherwise: str = "") -> int:
@@ -76,7 +78,17 @@ def read_settings(
     if not isinstance(estimator.progress, (bool, np.bool_)):
         raise ValueError(f"progress must be True or False, but is {estimator.progress!r}.")
     criterion = check_choice("criterion", estimator.criterion, ("auto", *CRITERIA))
-    shrinkage = estimator.shrinkage
+    shrinkage, half_life = estimator.shrinkage, estimator.half_life
+    if half_life is not None:
+        if isinstance(half_life, bool) or not isinstance(half_life, Real) or not half_life >= 1:
+            raise ValueError(
+                f"half_life must be a number of rows of at least 1, or None, but is {half_life!r}."
+            )
+        if max_rank is not None or criterion == "cv":
+            raise ValueError(
+                "half_life works on the weighted moments of all the channels, so it cannot be "
+                "combined with max_rank or criterion='cv'. Leave one of them out."
+            )
     return Settings(
         n_components,
         _size("order", estimator.order),
@@ -89,6 +101,7 @@ def read_settings(
         check_choice("missing", estimator.missing, ("raise", "drop", "fill")),
         None if criterion == "auto" else criterion,
         bool(estimator.progress),
+        None if half_life is None or half_life == np.inf else float(half_life),
     )
 
 

@@ -3,16 +3,11 @@
 from collections.abc import Callable
 from itertools import pairwise
 
-import numpy as np
-
 from predvar._errors import ConvergenceWarning, warn
 from predvar._input.settings import Settings
-from predvar._model.reports import SizeSelection
 from predvar._solve.grid import Grid
 
-_FIRST_COMPONENTS, _FIRST_ORDERS = 6, 4
-_MANY_COMPONENTS = 16
-_WORTH_GROWING = 5e-3  # the share of the held-out error that the last growth must have saved
+_FIRST_COMPONENTS, _FIRST_ORDERS = 6, 4  # enough for most planted and many real series
 
 
 def search_size(
@@ -20,7 +15,8 @@ def search_size(
     settings: Settings,
     n_channels: int,
     highest_order: int,
-) -> SizeSelection:
+    cure: str,
+) -> Grid:
     """Search over whichever of the two sizes the settings leave open."""
     fixed, allow_none = settings.n_components, settings.n_components is None
     components = [fixed] if fixed else list(range(1, min(_FIRST_COMPONENTS, n_channels) + 1))
@@ -29,21 +25,17 @@ def search_size(
         grid = make_grid(components, [top] if settings.order else _ladder(0, top))
         if allow_none:
             _grow_components(grid)
-        best = grid.selection(allow_none)
-        if settings.order or best.order < top or not _still_gaining(best, 1, top // 2):
+        if settings.order or grid.winner(allow_none)[1] < top or not grid.gained(order=top // 2):
             break
         if top == highest_order:
-            warn(
-                f"The best order, {top}, is the highest that the automatic search tries for this "
-                "data. Set a higher `order`, or compare some with select_size.",
-                ConvergenceWarning,
-            )
+            if cure:
+                message = f"The best order, {top}, is the highest that the automatic search tries"
+                warn(f"{message} {cure}", ConvergenceWarning)
             break
         components, top = grid.components, min(2 * top, highest_order)
-    while allow_none and best.criterion != "cv" and (between := _beside(best)):
+    while allow_none and grid.criterion != "cv" and (between := _beside(grid)):
         grid.add(between)
-        best = grid.selection(allow_none)
-    return best
+    return grid
 
 
 def _ladder(after: int, last: int) -> list[int]:
@@ -55,29 +47,16 @@ def _ladder(after: int, last: int) -> list[int]:
 
 
 def _grow_components(grid: Grid) -> None:
-    before = 0
-    while (last := grid.components[-1]) < grid.most_components:
-        best = grid.selection(allow_none=True)
+    before, most = 0, max(grid.room.values())
+    while (last := grid.components[-1]) < most:
         # Oscillations come in pairs, so the size before the last is on the edge too.
-        if best.n_components < max(last - 1, 1) or not _still_gaining(best, 0, before):
+        if grid.winner(True)[0] < max(last - 1, 1) or not grid.gained(components=before):
             return
-        more = _ladder(last, min(last + max(3, last // 2), grid.most_components))
-        # Held-out error seldom wants more lags for more variables, and such fits are the dearest.
-        thrifty = best.criterion == "cv" and last >= _MANY_COMPONENTS
-        grid.add(more, best.order + 1 if thrifty else None)
+        grid.add(_ladder(last, min(last + max(3, last // 2), most)))
         before = last
 
 
-def _still_gaining(best: SizeSelection, axis: int, before: int) -> bool:
-    """Held-out error has no penalty on size, so it can creep down for ever."""
-    sizes = best.order_grid if axis else best.component_grid
-    earlier = best.table.compress(sizes <= before, axis)
-    if best.criterion != "cv" or np.isnan(earlier).all():
-        return True
-    return bool(np.nanmin(best.table) < (1 - _WORTH_GROWING) * np.nanmin(earlier))
-
-
-def _beside(best: SizeSelection) -> list[int]:
+def _beside(grid: Grid) -> list[int]:
     """Return the midpoints of the untried sizes on either side of the winner."""
-    pairs = pairwise(best.component_grid.tolist())
-    return [(a + b) // 2 for a, b in pairs if best.n_components in (a, b) and b - a > 1]
+    best = grid.winner(True)[0]
+    return [(a + b) // 2 for a, b in pairwise(grid.components) if best in (a, b) and b - a > 1]

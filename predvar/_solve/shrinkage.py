@@ -1,100 +1,131 @@
-"""Choose the shrinkage by the one-step error on held-out rows."""
+"""Choose the shrinkage on held-out blocks of a sketch, and report how well the choice does there."""
 
-from collections.abc import Iterable
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from predvar._input.settings import Settings
-from predvar._solve.held_out import Fold, Predictor, fold_threads, largest_size, make_folds
-from predvar._statistics.sources import Rows
-from predvar._threads import map_threads
+from predvar._core.dense import product
+from predvar._core.held_out import Trial
+from predvar._plan import Shape, Sketching
+from predvar._scaling import reciprocal
+from predvar._statistics.moments import Moments
+from predvar._statistics.sketch import Sketch
+from predvar._statistics.space import Space
 
-WINDOWS_A_CHANNEL = 10  # from here on, whitening needs no shrinkage
-TRIAL_TOL = 1e-2  # errors on held-out rows cannot tell finer fits apart
-TRIAL_STEPS = 15
-
-# Powers of ten, of the mean variance along the data's principal axes.
-_FIRST_POWERS = (-2.0, -1.0, 0.0)
-_LOWEST_POWER, _HIGHEST_POWER = -6.0, 2.0
-_WORTH_GOING_ON = 1e-3  # the share of the gain that a further power of ten must have added
-_CHEAP_CHANNELS = 256  # up to here every fold tries every power
-_ENOUGH_WINDOWS = 300  # held out, to tell powers of ten apart
+# The sketch cannot see overfitting outside itself, so the shrinkage must hide what lies there.
+_ABOVE_EDGE = 3
+_WORTH_A_STEP = 0.005  # the gain in merit of half a power of ten; less is noise
+_MOST_STEPS = 8
 
 
 class Choice(NamedTuple):
     shrinkage: float
-    predictors: dict[int, Predictor] | None = None  # by fold; None if no rows were held out
+    space: Space | None = None
+    sketch: Sketch | None = None
+    trials: list[Trial] | None = None  # of the folds; None if no rows were held out
+    n_windows: int = 0  # that they were tested on
 
 
-class _Trials:
-    """Rough fits of the folds, by power of ten."""
-
-    def __init__(self, rows: Rows, settings: Settings, typical: float) -> None:
-        self._threads, self._typical = fold_threads(rows), typical
-        self._steps = min(settings.max_iter, TRIAL_STEPS)
-        self.gains: dict[float, float] = {}
-        self.predictors: dict[float, dict[int, Predictor]] = {}
-
-    def run(self, powers: Iterable[float], folds: list[Fold]) -> None:
-        tasks = [(power, fold) for power in powers for fold in folds]
-        results = map_threads(self._try, tasks, "shrinkage", self._threads)
-        for (power, fold), result in zip(tasks, results, strict=True):
-            if result is not None:
-                self.predictors.setdefault(power, {})[fold.number] = result[0]
-                self.gains[power] = self.gains.get(power, 0) + result[1]
-
-    def _try(self, task: tuple[float, Fold]) -> tuple[Predictor, float] | None:
-        power, fold = task
-        problem = fold.problem
-        (statistics,) = problem.route.statistics(self._typical * 10**power, [problem.shape.order])
-        try:
-            # Starting from a neighbouring power's fit would inherit its local minimum.
-            start = problem.start(statistics.whitening)
-            predictor = fold.predictor(problem.run(statistics, start, TRIAL_TOL, self._steps))
-        except ValueError:  # the other blocks have a lower rank than the size
-            return None
-        return predictor, fold.gain(predictor)
-
-    @property
-    def best(self) -> float:
-        return max(self.gains, key=lambda power: (len(self.predictors[power]), self.gains[power]))
+class _Attempt(NamedTuple):
+    merit: float
+    explained: float
+    step: int  # half powers of ten from the first
+    trials: list[Trial]
 
 
-def choose_shrinkage(
-    rows: Rows, settings: Settings, size: tuple[int, int], scale: np.ndarray, typical: float
-) -> Choice:
-    """Try powers of ten around the `typical` variance, then half a power around the best."""
-    folds = []
-    if largest_size(rows, size[1]) >= size[0]:
-        folds = make_folds(rows, settings, size, scale, n_solves=len(_FIRST_POWERS))
-    searched, others = _split(folds, rows.n_channels)
-    trials = _Trials(rows, settings, typical)
-    trials.run(_FIRST_POWERS, searched)
-    if not (gains := trials.gains):
-        return Choice(typical)
-    best = trials.best
-    while best in (min(gains), max(gains)) and _LOWEST_POWER < best < _HIGHEST_POWER:
-        step = -1 if best == min(gains) else 1
-        if gains[best] - gains.get(best - step, np.inf) < _WORTH_GOING_ON * abs(gains[best]):
-            break
-        trials.run([best + step], searched)
-        if trials.best == best:
-            break
-        best += step
-    side = max((-1, 1), key=lambda side: gains.get(best + side, -np.inf))
-    trials.run([best + side / 2], searched)
-    best = trials.best
-    trials.run([best], others)
-    return Choice(typical * 10**best, trials.predictors[best])
+def untested_shrinkage(shape: Shape) -> float:
+    """Sampling noise adds about p / N to the variances; a few times that did well on real data."""
+    return _ABOVE_EDGE * shape.n_channels / shape.n_windows
 
 
-def _split(folds: list[Fold], n_channels: int) -> tuple[list[Fold], list[Fold]]:
-    """Return the folds that choose the shrinkage, and those that only test the choice."""
-    if n_channels <= _CHEAP_CHANNELS:
-        return folds, []
-    spread = folds[1::2] + folds[::2]
-    count = 2
-    while count < len(spread) and sum(f.n_windows for f in spread[:count]) < _ENOUGH_WINDOWS:
-        count += 1
-    return spread[:count], spread[count:]
+def first_shrinkage(sketch: Sketch, shape: Shape) -> float:
+    return _ABOVE_EDGE * sketch.edge or 10 ** (round(2 * math.log10(shape[1] / shape[0])) / 2)
+
+
+def testable(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
+    """Return the blocks that leave enough windows to train on."""
+    *blocks, total = sketch.blocks(order)
+    return [block for block in blocks if total.count - block.count > (order + 1) * n_components]
+
+
+def make_trial(sketch: Sketch, top: int, block: Moments, shrinkage: float, *size: int) -> Trial:
+    """`size` is (n_components, order), and the windows are those of the order `top`."""
+    total, (k, order) = sketch.blocks(top)[-1], size
+    n, m = total.count - block.count, len(sketch.axes)
+    return Trial(total.products, block.products, n, shrinkage, m, order, k)
+
+
+def hides_dynamics(sketch: Sketch, shape: Shape) -> bool:
+    """Whether the spectrum still falls at the edge, so that weak dynamics could lie below it."""
+    ratio = min(shape[:2]) / max(shape[:2])
+    noise_edge = sketch.outside * (1 + math.sqrt(ratio)) ** 2  # of Marchenko and Pastur's law
+    return sketch.edge > 2 * noise_edge and len(sketch.axes) < 400  # a trial costs their cube
+
+
+def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
+    """Walk in half powers of ten for as long as the merit on two of the folds rises."""
+    _, _, k, order = shape
+    sketch = space.sketch(how, order)
+    blocks = testable(sketch, k, order) if k <= len(sketch.axes) else []
+    if not blocks:
+        return Choice(untested_shrinkage(shape))
+    deciding, first = blocks[1::2] or blocks, first_shrinkage(sketch, shape)
+    n, spare = sum(block.count for block in deciding), sketch.total - sketch.variances.sum()
+    m = len(sketch.axes)
+    squares = sum(np.trace(block.products[:m, :m]) for block in deciding) + n * max(spare, 0)
+
+    def attempt(step: int) -> _Attempt:
+        trials = [
+            make_trial(sketch, order, b, first * 10 ** (step / 2), k, order) for b in deciding
+        ]
+        explained, information = np.sum([trial.scores(k) for trial in trials], axis=0)
+        # The information finds the latent series. The error, which is flat where that is all that
+        # differs, keeps them from being faint directions that predict nothing else.
+        merit = math.log(max(information / len(trials), 0) + 0.1)
+        return _Attempt(
+            merit - 2 * math.log(max(1 - explained / squares, 1e-12)), explained, step, trials
+        )
+
+    best = attempt(0)
+    if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
+        return choose_shrinkage(space, how._replace(n_axes=2 * m), shape)
+    for direction in (1,) if sketch.edge else (1, -1):
+        while best.step * direction >= 0 and abs(best.step) < _MOST_STEPS:
+            found = attempt(best.step + direction)
+            # Less shrinkage is the risk, so it must not raise the error either.
+            worse = direction < 0 and found.explained < best.explained
+            if worse or found.merit < best.merit + _WORTH_A_STEP:
+                break
+            best = found
+    shrinkage, others = first * 10 ** (best.step / 2), [b for b in blocks if b not in deciding]
+    trials = best.trials + [make_trial(sketch, order, b, shrinkage, k, order) for b in others]
+    return Choice(shrinkage, space, sketch, trials, sum(block.count for block in blocks))
+
+
+def _weakest(trials: list[Trial]) -> float:
+    """Return the held-out predictability of the last latent variable."""
+    variances, innovations = np.sum([trial.sums()[:2] for trial in trials], axis=0)[:, -1, -1]
+    return 1 - innovations / variances if variances > 0 else 0.0
+
+
+def held_out_figures(
+    choice: Choice, axes: np.ndarray, weights: np.ndarray, varies: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """Pool the folds' errors, the latent ones in the basis nearest that of the final weights.
+
+    `axes` are the sketch's and `weights` the fit's, both as rows of standardised channels.
+    """
+    n = choice.n_windows
+    variances, innovations, explained = map(np.array, zip(*map(Trial.sums, choice.trials)))
+    loadings = np.array([trial.loadings for trial in choice.trials])
+    left, _, right = np.linalg.svd(product(axes, weights.T).T @ loadings.transpose(0, 2, 1))
+    turn = left @ right
+    variance, innovation = (turn @ [variances, innovations] @ turn.transpose(0, 2, 1)).sum(axis=1)
+    by_channel = np.einsum("ij,ij->j", product(explained.sum(axis=0) / n, axes), axes)
+    return (
+        float(by_channel.sum() / np.count_nonzero(varies)),
+        1 - np.diagonal(innovation) * reciprocal(np.diagonal(variance)),
+        np.maximum(varies - by_channel, 0),
+        (innovation + innovation.T) / (2 * n),
+    )

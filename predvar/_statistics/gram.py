@@ -4,9 +4,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from predvar._core.whitening import Channels, Whitening
+from predvar._input.rows import Rows
 from predvar._statistics.moments import measure
 from predvar._statistics.projections import covariances
-from predvar._statistics.sources import Rows
+from predvar._statistics.sums import moments_of
 
 _FEWEST_CHANNELS = 128  # below this, mending costs more than float32 saves
 _WEAK = 1e-5  # a variance along which float32 products, good to 1e-8 or so, have too few digits
@@ -15,11 +16,18 @@ _NEARLY_NULL = 1e-11  # a variance that even the mended matrix cannot tell from 
 
 
 def channels_of(
-    rows: Rows, order: int, scale: np.ndarray | None
+    rows: Rows, order: int, scale: np.ndarray | None, mended: bool
 ) -> tuple[Channels, Whitening | None]:
     """Return the channels, and their plain whitening if it had to be found."""
+    if not rows.in_memory:
+        return Channels(moments_of(rows, 0), scale), None
     segments, p = rows.segments(order), rows.n_channels
-    if p >= _FEWEST_CHANNELS and scale is None and all(s.dtype == np.float32 for s in segments):
+    if (
+        mended
+        and p >= _FEWEST_CHANNELS
+        and scale is None
+        and all(s.dtype == np.float32 for s in segments)
+    ):
         channels = Channels(measure(segments, order, rows.precision, lagged=False, single=True))
         if _mend(channels, rows, order):
             whitening = Whitening(channels)

@@ -1,15 +1,15 @@
-"""Lagged moments: all that a fit needs of a series, in a form that merges."""
+"""Weighted lagged moments: all that a fit needs of a series. They add, subtract and decay."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from predvar._core.lag_assembly import lagged_moments
+from predvar._core.moment_algebra import add_moments
 from predvar._core.series import Series
-from predvar._threads import one_blas_thread, share_out
+from predvar._threads import sharing_moments
 
-_SPARE_BYTES = 1 << 26  # the threads' own sums may always take this much
-_BAND_CELLS = 1 << 14  # of a merge's temporaries, which then stay in the cache
+ARRAYS = "shift", "unit", "row_sums", "sums", "products"
 
 
 class NotFiniteError(ValueError):
@@ -19,11 +19,12 @@ class NotFiniteError(ValueError):
         super().__init__("The data holds values so large that their sums overflow. Rescale it.")
 
 
-class Moments(NamedTuple):
-    """Sums of z = (y - shift) / unit over the windows [z_k, z_(k-1), ..., z_(k-order)].
+@dataclass(eq=False, slots=True)
+class Moments:
+    """Weighted sums of z = (y - shift) / unit over the windows [z_k, z_(k-1), ..., z_(k-order)].
 
     The shift is near the mean, so that nothing cancels under a large offset. Without their lags,
-    `sums` and `products` cover z_k alone.
+    `sums` and `products` cover z_k alone. No operation changes its operands.
     """
 
     shift: np.ndarray  # (p,)
@@ -31,47 +32,67 @@ class Moments(NamedTuple):
     row_sums: np.ndarray  # (p,) over every row of a window, each counted once
     sums: np.ndarray  # ((order + 1) p,)
     products: np.ndarray  # ((order + 1) p, (order + 1) p)
-    n_rows: int
-    n_windows: int
+    n_rows: float  # the total weight of the rows
+    n_windows: float  # and of the windows
     order: int
     precision: float  # the relative rounding of the data
+    count: int  # of the windows, whatever they weigh
+    squared_weights: float  # of the windows
+
+    def __reduce__(self) -> tuple:
+        return _aligned, tuple(getattr(self, name) for name in self.__slots__)
+
+    @property
+    def n_effective(self) -> float:
+        """The number of equal windows that would give as good an estimate."""
+        return self.n_windows**2 / self.squared_weights if self.squared_weights else 0.0
+
+    def about(self, shift: np.ndarray, unit: np.ndarray, weight: float = 1.0) -> "Moments":
+        """Return the same moments about another shift and in another unit, times a weight."""
+        arrays = np.empty(len(shift)), np.empty(len(self.sums)), np.empty(self.products.shape)
+        add_moments(self, weight, shift, unit, *arrays, True)
+        weights, squared = (weight * self.n_rows, weight * self.n_windows), self.squared_weights
+        rest = self.order, self.precision, self.count, weight**2 * squared
+        return Moments(shift, unit, *arrays, *weights, *rest)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        gap = other.shift - self.shift
+        shift = self.shift + gap * (other.n_windows / (self.n_windows + other.n_windows or 1))
+        unit = np.maximum(np.maximum(self.unit, other.unit), np.abs(gap))
+        return self.about(shift, unit)._include(other, 1)
+
+    def __sub__(self, other: "Moments") -> "Moments":
+        """Take out windows that were added; what is left keeps the rounding of the whole."""
+        return self.about(self.shift, self.unit)._include(other, -1)
+
+    def __mul__(self, weight: float) -> "Moments":
+        return self.about(self.shift, self.unit, weight)
+
+    def _include(self, other: "Moments", sign: int) -> "Moments":
+        arrays = self.row_sums, self.sums, self.products
+        add_moments(other, sign, self.shift, self.unit, *arrays, False)
+        for name in "n_rows", "n_windows", "count", "squared_weights":
+            setattr(self, name, getattr(self, name) + sign * getattr(other, name))
+        self.precision = max(self.precision, other.precision)
+        return self
 
     def shortened(self, order: int) -> "Moments":
         """Return the moments of the same windows, cut to a lower order."""
         size = (order + 1) * len(self.shift)
         products = np.ascontiguousarray(self.products[:size, :size])
-        return self._replace(sums=self.sums[:size], products=products, order=order)
+        return replace(self, sums=self.sums[:size], products=products, order=order)
 
-    def uncounting(self, rows: np.ndarray) -> "Moments":
+    def uncounting(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Moments":
         """Take rows out of the mean, because other moments already count them."""
-        total = ((rows - self.shift) / self.unit).sum(axis=0)
-        return self._replace(row_sums=self.row_sums - total, n_rows=self.n_rows - len(rows))
+        weights = np.ones(len(rows)) if weights is None else weights
+        total = (weights[:, None] * (rows - self.shift) / self.unit).sum(axis=0)
+        return replace(self, row_sums=self.row_sums - total, n_rows=self.n_rows - weights.sum())
 
 
-def merge(first: Moments, second: Moments) -> Moments:
-    """Return the moments of both sets of windows, about a common shift and in a common unit."""
-    n_rows, n_windows = first.n_rows + second.n_rows, first.n_windows + second.n_windows
-    gap = second.shift - first.shift
-    shift = first.shift + gap * (second.n_windows / n_windows)
-    unit = np.maximum(np.maximum(first.unit, second.unit), np.abs(gap))
-    row_sums, sums = np.zeros_like(first.row_sums), np.zeros_like(first.sums)
-    products = np.zeros_like(first.products)
-    for part in first, second:
-        gain, offset = part.unit / unit, (part.shift - shift) / unit
-        gains, offsets = np.tile(gain, part.order + 1), np.tile(offset, part.order + 1)
-        halfway = gains * part.sums + part.n_windows / 2 * offsets
-        row_sums += gain * part.row_sums + part.n_rows * offset
-        sums += halfway + part.n_windows / 2 * offsets
-        pair, height = np.array([halfway, offsets]), max(_BAND_CELLS // len(gains), 1)
-        swapped = pair[::-1].copy()
-        for top in range(0, len(products), height):
-            band = slice(top, top + height)
-            moved = part.products[band] * gains
-            moved *= gains[band, None]
-            moved += pair[:, band].T @ swapped
-            products[band] += moved
-    precision = max(first.precision, second.precision)
-    return Moments(shift, unit, row_sums, sums, products, n_rows, n_windows, first.order, precision)
+def _aligned(*fields: np.ndarray) -> Moments:
+    """The core reads aligned arrays, and a cluster delivers others."""
+    arrays = (np.require(array, requirements="CA") for array in fields[: len(ARRAYS)])
+    return Moments(*arrays, *fields[len(ARRAYS) :])  # type: ignore[arg-type]
 
 
 def measure(
@@ -83,15 +104,8 @@ def measure(
 ) -> Moments:
     """Return the moments of the windows within the segments; `single` multiplies in float32."""
     series = Series(segments, order)
-    p, n, n_lags = series.n_channels, series.n_windows, order if lagged else 0
-    part_bytes = 8 * (n_lags + 1) * p * p
-    parts, threads = share_out(n * p * p * (2 * n_lags + 1), part_bytes)
-    if (parts - 1) * part_bytes > max(_SPARE_BYTES, n * p / 2):
-        # Every thread of ours keeps its own sums; those of BLAS share one copy.
-        with one_blas_thread.lifted():
-            sums = lagged_moments(series, lagged, single, 1, 1)
-    else:
-        sums = lagged_moments(series, lagged, single, parts, threads)
+    with sharing_moments(series, lagged) as (parts, threads):
+        sums, n = lagged_moments(series, lagged, single, parts, threads), series.n_windows
     if sums is None:
         raise NotFiniteError
-    return Moments(*sums, n + order * len(segments), n, order, precision)
+    return Moments(*sums, n + order * len(segments), n, order, precision, n, n)

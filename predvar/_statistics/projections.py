@@ -5,9 +5,10 @@ import numpy as np
 from predvar._core.lag_assembly import channel_sums
 from predvar._core.projection_products import Passes
 from predvar._core.series import Series
+from predvar._input.chunks import Stretch
+from predvar._input.rows import Rows
 from predvar._scaling import reciprocal
 from predvar._statistics.moments import NotFiniteError
-from predvar._statistics.sources import Rows, Stretch
 from predvar._threads import share_out
 
 ALL_CONSTANT = "Every channel is constant, so there is nothing to model. Check the data."
@@ -24,8 +25,23 @@ def make_passes(stretch: Stretch, mean: np.ndarray, scale: np.ndarray, n_weights
     series = Series(stretch.segments, stretch.order)
     in_place = is_near_zero(mean, scale)
     # A pass waits for memory when the weights are few, so it is never cheaper than with four.
-    flops = 2 * series.n_windows * series.n_channels * max(n_weights, 4)
-    return Passes(series, mean, in_place, *share_out(flops, 8 * series.n_channels * n_weights))
+    p, cells = series.n_channels, series.n_windows * series.n_channels
+    staged = 8 * p * 25  # the scratch rows of a thread
+    sharing = share_out(2 * cells * max(n_weights, 4), 8 * p * n_weights, staged, cells)
+    return Passes(series, mean, in_place, *sharing)
+
+
+def scores_of(
+    rows: Rows, mean: np.ndarray, scale: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, Rows]:
+    """Return the covariance of v = weights @ (y - mean) / scale, and its rows."""
+    raw_weights = np.multiply(weights, reciprocal(scale), order="C")
+    if rows.in_memory:
+        passes = make_passes(Stretch(rows.segments(0), 0), mean, scale, len(weights))
+        within, scores = passes.scores(raw_weights)
+        return within, rows.renumbered(scores)
+    within = covariances(rows, 0, mean, scale, weights, np.eye(1, len(weights)))[0]
+    return within, rows.projected(mean, raw_weights)
 
 
 def covariances(
@@ -58,11 +74,6 @@ def _sum_covariances(
     return both
 
 
-def channel_means(rows: Rows, order: int, shift: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Return the means of z and of z^2 over the windows' newest rows; z = (y - shift) / unit."""
-    return rows.total(order, _sum_channels, shift, reciprocal(unit)) / rows.n_windows(order)
-
-
 def _sum_channels(stretch: Stretch, shift: np.ndarray, gain: np.ndarray) -> np.ndarray:
     series = Series(stretch.segments, stretch.order)
     return channel_sums(series, np.ascontiguousarray(shift), np.ascontiguousarray(gain))
@@ -75,7 +86,7 @@ def mean_and_scale(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         shift = sample[0] + (sample - sample[0]).mean(axis=0)
         unit = np.abs(sample - shift).max(axis=0)
         unit = np.where(unit > 0, unit, np.where(shift != 0, np.abs(shift), 1))
-        first, second = channel_means(rows, 0, shift, unit)
+        first, second = rows.total(0, _sum_channels, shift, reciprocal(unit)) / rows.n_rows
         mean, scale = shift + unit * first, unit * np.sqrt(np.maximum(second - first**2, 0))
     if not np.isfinite(mean + scale).all():
         raise NotFiniteError

@@ -1,239 +1,197 @@
 """A series that arrives in chunks: its moments so far, and the few rows that must be kept."""
 
-import copy
-from collections.abc import Mapping
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from predvar._errors import DataWarning, warn
 from predvar._input.census import Census
+from predvar._input.chunks import Stretch
+from predvar._input.rows import Rows
+from predvar._input.settings import Settings
 from predvar._memory import require_memory
-from predvar._statistics.moments import Moments, measure, merge
-from predvar._statistics.plan import Shape
-from predvar._statistics.sources import Rows, Source, Stretch, stretch_moments
+from predvar._plan import FEW_CHANNELS, WINDOWS_A_CHANNEL, Shape, highest_order
+from predvar._statistics.moments import Moments
+from predvar._statistics.sums import Sums, decay, stretch_moments
 
-_BATCH_ROWS = 512, 8192  # the fewest and the most rows to sum at once
-_BLOCK_ROWS, _BLOCK_CELLS = 4096, 1 << 21  # a long chunk is taken this much at a time
 _LARGEST = 1e300  # sums of values beyond this could overflow, after the chunk was accepted
 
 
+class Piece(NamedTuple):
+    rows: np.ndarray
+    end: int  # the number of rows that the stream had seen after its last
+    opens: bool = True  # whether it begins a segment
+
+
+@dataclass(eq=False)
 class Stream:
-    """Rows wait until they are many enough to be worth summing, and no longer needed as rows.
+    """Rows wait until they are many enough to be worth summing, and no longer needed as rows."""
 
-    `order` is the highest that it can give. With `heads`, the first rows of each segment are kept
-    too, so that a lower order loses no window.
-    """
-
-    def __init__(self, n_channels: int, order: int, hold: int, heads: bool) -> None:
-        self.n_channels, self.order = n_channels, order
-        self.hold = hold  # no row is summed before there are this many windows
-        self.precision, self.shrinkage = 0.0, 0.0
-        self.census = Census(0, 0, None)
-        self._summed: Moments | None = None
-        self._heads: tuple[np.ndarray, ...] | None = () if heads else None
-        self._waiting: list[tuple[np.ndarray, bool]] = []  # rows, and whether they open a segment
-        self._n_waiting = self._n_waiting_windows = 0
-        self._length = 0  # of the open segment; 0 after a gap
-        self._continued = False  # the first `order` waiting rows are already summed
+    n_channels: int
+    order: int  # the highest that it can give
+    hold: int  # no row is summed before there are this many windows
+    heads: tuple[Piece, ...] | None  # each segment's first rows, so that no order loses a window
+    half_life: float | None = None
+    precision: float = 0.0
+    shrinkage: float = 0.0  # of a fit whose rows are gone; only files of version 1 have one
+    census: Census = field(default=Census(0, 0, None))
+    summed: Moments | None = None
+    summed_end: int = 0  # the weights in `summed` are those after this many rows
+    waiting: list[Piece] = field(default_factory=list)
+    continued: bool = False  # the first `order` waiting rows are already summed
+    n_open: int = 0  # rows in the open segment; 0 after a gap
+    n_waiting: int = 0
+    n_waiting_windows: int = 0
+    last_time: Any = None  # of the last row, if it had one; not saved
 
     @classmethod
-    def after_fit(cls, rows: Rows, census: Census, shrinkage: float) -> Self:
-        """Carry on from a fit, with the moments that it formed."""
-        summed = rows.longest_moments
-        assert summed is not None
-        stream = cls(rows.n_channels, summed.order, 0, heads=False)
-        stream._summed, stream.precision = summed, rows.precision
-        stream.census, stream.shrinkage = census, shrinkage
+    def empty(cls, n_channels: int, settings: Settings) -> Self:
+        # Rows are kept for as long as some may have to be held out, or channels outnumber them.
+        holds_out = None in (settings.shrinkage, settings.order, settings.n_components)
+        hold = 0 if settings.half_life else n_channels * (WINDOWS_A_CHANNEL if holds_out else 1)
+        order, heads = settings.order or highest_order(n_channels), None if settings.order else ()
+        return cls(n_channels, order, hold, heads, settings.half_life)
+
+    @classmethod
+    def after_fit(cls, rows: Rows, settings: Settings, sums: Sums | None) -> Self | None:
+        """Carry on from a fit of few channels: with its moments, or its rows if they are few."""
+        stream = cls.empty(rows.n_channels, settings)
+        if rows.n_channels > FEW_CHANNELS and not settings.half_life:
+            return None
+        if rows.n_windows(settings.order or 1) < stream.hold:
+            return stream.extended(rows, True)
+        if sums is None:
+            return None
+        census, order = rows.census, sums.top.order
+        stream.order, stream.census, stream.precision = order, census, rows.precision
+        stream.summed, stream.summed_end = sums.top, census.n_rows
+        stream.last_time = rows.time_range[1]
+        if stream.heads is not None:
+            stream.heads = tuple(Piece(head, census.n_rows - age) for head, age in sums.heads)
         run, start, stop = rows.spans[-1]
         if run == len(rows.runs) - 1 and stop == rows.runs[run].shape[0]:
-            tail = rows.runs[run][max(start, stop - summed.order) : stop]
-            stream._wait_on(np.array(tail, dtype=float), stop - start > summed.order)
+            tail = np.array(rows.runs[run][max(start, stop - order) : stop], dtype=float)
+            if stream.heads and 1 < stop - start <= order:
+                stream.heads = stream.heads[:-1]  # a short open segment waits whole
+            stream.wait_on([Piece(tail, census.n_rows)], True, stop - start > order)
         return stream
 
-    def _wait_on(self, tail: np.ndarray, continued: bool) -> None:
-        self._waiting, self._continued = [(tail, True)] if len(tail) else [], continued
-        self._n_waiting, self._n_waiting_windows, self._length = len(tail), 0, len(tail)
+    def check(self, settings: Settings) -> None:
+        """Refuse settings that the rows so far cannot serve."""
+        if (settings.max_rank or self.n_channels) < self.n_channels or settings.criterion == "cv":
+            option = "criterion='cv'" if settings.criterion == "cv" else "max_rank"
+            raise ValueError(
+                f"{option} reads the rows several times, and partial_fit does not keep them. "
+                "Pass a memmap or a Dask array to fit instead."
+            )
+        if (settings.order or 1) > self.order or settings.half_life != self.half_life:
+            name = "order" if settings.half_life == self.half_life else "half_life"
+            raise ValueError(
+                f"{name} is now {getattr(settings, name)}, but the rows so far were summed at "
+                f"{name} {getattr(self, name)}. Set it back, or start again with a new estimator."
+            )
 
-    def extended(self, record: Rows, new_run: bool) -> Self:
+    def wait_on(self, segments: list[Piece], is_open: bool, continued: bool) -> None:
+        self.waiting, self.continued = [each for each in segments if len(each.rows)], continued
+        lengths = [len(each.rows) for each in self.waiting]
+        self.n_waiting, self.n_open = sum(lengths), lengths[-1] if is_open and lengths else 0
+        self.n_waiting_windows = sum(max(length - self.order, 0) for length in lengths)
+
+    def extended(self, rows: Rows, new_run: bool) -> Self:
         """Return the stream with these runs added; the first continues the last unless new."""
-        record.refuse_bad_cells()
-        stream = copy.copy(self)
-        stream._waiting = list(self._waiting)
-        stream.precision = max(self.precision, record.precision)
-        n_rows, n_runs, gaps = record.census
-        joined = self.census.n_runs > 0 and not new_run
-        if self.census.gaps is not None:
-            gaps = self.census.gaps + (0 if gaps is None else gaps)
-        stream.census = Census(
-            self.census.n_rows + n_rows, self.census.n_runs + n_runs - joined, gaps
-        )
-        step = max(_BLOCK_ROWS, _BLOCK_CELLS // self.n_channels)
-        end = (0, 0) if joined else None
-        for run, start, stop in record.spans:
+        rows.refuse_bad_cells()
+        before, added, (first_time, last_time) = self.census, rows.census, rows.time_range
+        comparable = None not in (first_time, self.last_time) and not new_run
+        if comparable and type(first_time) is type(self.last_time) and first_time <= self.last_time:
+            new_run = True  # as when a newest-first file is read in chunks
+            warn(
+                "The chunk begins before the last one ended, so it is taken as a new run. Pass "
+                "chunks oldest first, or new_run=True.",
+                DataWarning,
+            )
+        joined, gaps = before.n_runs > 0 and not new_run, added.gaps
+        if before.gaps is not None:
+            gaps = before.gaps + (0 if gaps is None else gaps)
+        census = Census(before.n_rows + added.n_rows, before.n_runs + added.n_runs - joined, gaps)
+        precision = max(self.precision, rows.precision)
+        stream = replace(self, waiting=list(self.waiting), precision=precision, census=census)
+        stream.last_time = last_time if added.n_rows else self.last_time
+        step = max(4096, (1 << 21) // self.n_channels)  # a long chunk is taken 16 MB at a time
+        end, later = (0, 0) if joined else None, rows.rows_from_each_run
+        for run, start, stop in rows.spans:
             if (run, start) != end or start > 0:
-                stream._length = 0
+                stream.n_open = 0
             for top in range(start, stop, step):
-                stream._append(np.array(record.runs[run][top : min(top + step, stop)], dtype=float))
+                block = np.array(rows.runs[run][top : min(top + step, stop)], dtype=float)
+                stream._append(block, census.n_rows - later[run] + top + len(block))
             end = (run, stop)
-        if end != (len(record.runs) - 1, record.runs[-1].shape[0]):
-            stream._length = 0
+        if end != (len(rows.runs) - 1, rows.runs[-1].shape[0]):
+            stream.n_open = 0
         return stream
 
-    def _append(self, rows: np.ndarray) -> None:
+    def _append(self, rows: np.ndarray, end: int) -> None:
         if max(rows.max(), -rows.min()) > _LARGEST:
             raise ValueError(f"The chunk holds values beyond {_LARGEST:g}. Rescale the data.")
-        self._waiting.append((rows, self._length == 0))
-        self._length += len(rows)
-        self._n_waiting += len(rows)
-        self._n_waiting_windows += min(len(rows), max(self._length - self.order, 0))
-        # A merge costs as much as summing hundreds of rows, so they wait until they fill as much
-        # memory as the moments do.
-        fewest, most = _BATCH_ROWS
-        batch = min(max((self.order + 1) ** 2 * self.n_channels, fewest), most)
-        if self._n_waiting >= batch and not self._holds_rows:
+        self.waiting.append(Piece(rows, end, self.n_open == 0))
+        self.n_open += len(rows)
+        self.n_waiting += len(rows)
+        self.n_waiting_windows += min(len(rows), max(self.n_open - self.order, 0))
+        # Adding moments costs as much as summing hundreds of rows, so they wait until they fill
+        # as much memory as the moments do.
+        batch = min(max((self.order + 1) ** 2 * self.n_channels, 512), 8192)
+        if self.n_waiting >= batch and not self._holds_rows:
             self._sum_waiting()
 
     @property
     def _holds_rows(self) -> bool:
-        return self._summed is None and self._n_waiting_windows < max(self.hold, 1)
+        return self.summed is None and self.n_waiting_windows < max(self.hold, 1)
 
-    def _segments(self) -> list[np.ndarray]:
-        groups: list[list[np.ndarray]] = []
-        for rows, opens in self._waiting:
-            if opens:
-                groups.append([])
-            groups[-1].append(rows)
-        return [group[0] if len(group) == 1 else np.concatenate(group) for group in groups]
+    def segments(self) -> list[Piece]:
+        groups: list[list[Piece]] = []
+        for piece in self.waiting:
+            groups += [[]] * piece.opens
+            groups[-1].append(piece)
+        return [Piece(np.concatenate([each.rows for each in g]), g[-1].end) for g in groups]
 
     def _sum_waiting(self) -> None:
-        segments, order = self._segments(), self.order
-        if usable := [rows for rows in segments if len(rows) > order]:
+        segments, order = self.segments(), self.order
+        if usable := [each for each in segments if len(each.rows) > order]:
             held = Shape(0, self.n_channels, 1, order).moment_bytes
             require_memory(held, "A stream of this many channels", "Use fit with max_rank.")
-            continued = self._continued and len(segments[0]) > order
-            new = stretch_moments(Stretch(usable, order, continued), self.precision)
-            self._summed = new if self._summed is None else merge(self._summed, new)
-        last = segments[-1] if self._length else np.empty((0, self.n_channels))
-        continued = len(last) > order or (
-            bool(self._length) and self._continued and len(segments) == 1
-        )
-        if self._heads is not None:
+            now, continued = usable[-1].end, self.continued and usable[0] is segments[0]
+            ages = [now - each.end for each in usable]
+            stretch = Stretch([each.rows for each in usable], order, continued, ages)
+            total = stretch_moments(stretch, self.precision, self.half_life)
+            if self.summed is not None:
+                weight = float(decay(now - self.summed_end, self.half_life))
+                total = (self.summed if weight == 1 else self.summed * weight) + total
+            self.summed, self.summed_end = total, now
+        last = segments[-1:] if self.n_open else []
+        is_long = any(len(each.rows) > order for each in last)
+        if self.heads is not None:
             # A short open segment has no head yet: it stays waiting, whole.
-            closed = segments[: len(segments) - (0 < len(last) <= order)]
-            fresh = closed[self._continued :]
-            self._heads += tuple(rows[: order + 1].copy() for rows in fresh if len(rows) > 1)
-        self._wait_on(last[-order:].copy(), continued)
+            fresh = segments[self.continued : len(segments) - (bool(last) and not is_long)]
+            self.heads += tuple(
+                Piece(rows[: order + 1].copy(), end - max(len(rows) - order - 1, 0))
+                for rows, end, _ in fresh
+                if len(rows) > 1
+            )
+        continued = is_long or (bool(last) and self.continued and len(segments) == 1)
+        self.wait_on([Piece(rows[-order:].copy(), end) for rows, end, _ in last], True, continued)
 
-    def _settled(self) -> Self:
-        stream = copy.copy(self)
+    def settled(self) -> Self:
+        stream = replace(self)
         if not self._holds_rows:
             stream._sum_waiting()
         return stream
 
-    def source(self) -> Source:
-        stream = self._settled()
-        if stream._summed is None:
-            segments = stream._segments() or [np.empty((0, self.n_channels))]
-            spans = [(run, 0, len(rows)) for run, rows in enumerate(segments)]
-            return Rows(segments, spans, self.precision)
-        heads = None
-        if stream._heads is not None:
-            heads = [*stream._heads, *([] if stream._continued else stream._segments())]
-        return _Summed(stream._summed, heads)
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        stream = self._settled()
-        n_rows, n_runs, gaps = self.census
-        flags = stream._length > 0, stream._continued
-        arrays = {
-            "counts": np.array([self.order, self.hold, n_rows, n_runs, *flags], dtype=np.int64),
-            "amounts": np.array([self.precision, self.shrinkage]),
-        }
-        if gaps is not None:
-            arrays["gaps"] = gaps
-        for name, parts in ("waiting", stream._segments()), ("heads", stream._heads):
-            if parts is not None:
-                arrays[name] = np.concatenate([np.empty((0, self.n_channels)), *parts])
-                arrays[f"{name}_lengths"] = np.array([len(part) for part in parts], dtype=np.int64)
-        if (summed := stream._summed) is not None:
-            arrays |= dict(zip(Moments._fields, summed[:5], strict=False))
-            arrays["summed_counts"] = np.array(summed[5:7], dtype=np.int64)
-        return arrays
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], n_channels: int) -> Self:
-        """Undo `to_arrays`; raises ValueError if the arrays do not belong together."""
-
-        def read(name: str, kind: str, *shape: int | None) -> Any:
-            array = arrays.get(name)
-            if not (
-                array is not None
-                and array.dtype == np.dtype(f"{kind}8")
-                and array.ndim == len(shape)
-                and all(
-                    size in (None, found) for size, found in zip(shape, array.shape, strict=True)
-                )
-                and (np.isfinite(array) if kind == "f" else array >= 0).all()
-            ):
-                raise ValueError(f"the stream's {name} is missing or invalid")
-            return np.array(array, order="C")
-
-        def parts(name: str) -> list[np.ndarray]:
-            lengths = read(f"{name}_lengths", "i", None).tolist()
-            rows = read(name, "f", sum(lengths), n_channels)
-            return np.split(rows, np.cumsum(lengths))[:-1] if lengths else []
-
-        order, hold, n_rows, n_runs, is_open, continued = read("counts", "i", 6).tolist()
-        stream, waiting = cls(n_channels, order, hold, heads=False), parts("waiting")
-        stream.precision, stream.shrinkage = read("amounts", "f", 2).tolist()
-        stream.census = Census(
-            n_rows, n_runs, read("gaps", "i", n_channels) if "gaps" in arrays else None
-        )
-        stream._heads = tuple(parts("heads")) if "heads" in arrays else None
-        stream._waiting, stream._continued = [(rows, True) for rows in waiting], bool(continued)
-        stream._n_waiting = sum(map(len, waiting))
-        stream._n_waiting_windows = sum(max(len(rows) - order, 0) for rows in waiting)
-        stream._length = len(waiting[-1]) if is_open and waiting else 0
-        if "products" in arrays:
-            size = (order + 1) * n_channels
-            shapes = [(n_channels,)] * 3 + [(size,), (size, size)]
-            sums = [
-                read(name, "f", *shape)
-                for name, shape in zip(Moments._fields, shapes, strict=False)
-            ]
-            counts = read("summed_counts", "i", 2).tolist()
-            stream._summed = Moments._make([*sums, *counts, order, stream.precision])
-        summed = stream._summed
-        if (
-            order < 1
-            or min(stream.precision, stream.shrinkage) < 0
-            or (summed is not None and not 0 < summed.n_windows < summed.n_rows)
-            or (summed is not None and summed.unit.min() <= 0)
-            or (continued and (summed is None or not waiting or len(waiting[0]) < order))
-        ):
-            raise ValueError("the stream's counts contradict each other")
-        return stream
-
-
-class _Summed:
-    """Moments of one order, which give those of the lower ones."""
-
-    def __init__(self, summed: Moments, heads: list[np.ndarray] | None) -> None:
-        self._summed, self._heads = summed, heads or []
-        self.n_channels, self.precision = len(summed.shift), summed.precision
-
-    def n_windows(self, order: int) -> int:
-        return self._summed.n_windows + sum(len(rows) - order for rows in self._early(order))
-
-    def _early(self, order: int) -> list[np.ndarray]:
-        """Return the rows of the windows that are too early for the full order."""
-        early = (rows[: self._summed.order] for rows in self._heads)
-        return [rows for rows in early if len(rows) > order]
-
-    def moments(self, order: int) -> Moments:
-        top = self._summed.order
-        shortened = self._summed.shortened(order)
-        if not (early := self._early(order)):
-            return shortened
-        counted = np.concatenate([rows[: top * (len(rows) > top)] for rows in self._heads])
-        return merge(shortened, measure(early, order, self.precision).uncounting(counted))
+    def source(self) -> Rows | Sums:
+        stream = self.settled()
+        if stream.summed is None:
+            runs = [each.rows for each in stream.segments()] or [np.empty((0, self.n_channels))]
+            return Rows.of(runs, self.precision)
+        short = [] if stream.continued else stream.segments()
+        heads = [] if stream.heads is None else [*stream.heads, *short]
+        aged = tuple((rows, stream.summed_end - end) for rows, end, _ in heads)
+        return Sums(stream.summed, aged, self.half_life)

@@ -34,5 +34,6 @@ cdef class Passes(Job):
     cdef int gather(self, Matrix out) except -1 nogil
     cdef void project_tile(self, Part* part, Py_ssize_t item) noexcept nogil
     cdef void pull_tile(self, Part* part, Py_ssize_t item) noexcept nogil
+    cdef int reserve(self, Matrix weights) except -1 nogil
     cdef int project(self, Matrix weights, Matrix gamma) except -1 nogil
     cdef int pull(self, Matrix mix, Matrix spread, Matrix out) except -1 nogil

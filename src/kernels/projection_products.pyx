@@ -188,15 +188,21 @@ cdef class Passes(Job):
         self.work.release(mark)
         return 0
 
-    cdef int project(self, Matrix weights, Matrix gamma) except -1 nogil:
-        """gamma = cov([v_k, ..., v_(k-s)]). The latent series is kept for `pull`."""
-        cdef Py_ssize_t i, j, k = weights.rows, size = k * self.starts[self.series.n_tiles]
+    cdef int reserve(self, Matrix weights) except -1 nogil:
+        """Make room for the latent series of these weights."""
+        cdef Py_ssize_t k = weights.rows, size = k * self.starts[self.series.n_tiles]
         if size > self.latent.columns:
             self.store.release(0)
             self.latent.columns = 0
             self.store.new(&self.offsets, 1, k)
             self.store.new(&self.latent, 1, size)
         self.weights, self.pulling = weights, False
+        return 0
+
+    cdef int project(self, Matrix weights, Matrix gamma) except -1 nogil:
+        """gamma = cov([v_k, ..., v_(k-s)]). The latent series is kept for `pull`."""
+        cdef Py_ssize_t i, j, k = weights.rows
+        self.reserve(weights)
         skinny.dots(self.mean, weights, column_block(self.offsets, 0, k))
         self.gather(gamma)
         for i in range(k, gamma.rows):
@@ -229,6 +235,42 @@ cdef class Passes(Job):
             self.project(rows, gamma_view)
             self.pull(mixing, unit, cross_view)
         return gamma, cross
+
+    def scores(self, weights):
+        """Return the covariance of v, and v itself (windows, k), for a series of order 0."""
+        cdef Matrix rows = view(weights)
+        cdef Py_ssize_t item, first = 0, k = rows.rows
+        if rows.columns != self.series.n_channels or self.series.order or not k:
+            raise ValueError("The weights do not match the series.")
+        gamma, latent = np.empty((k, k)), np.empty((k, self.series.n_windows))
+        cdef Matrix gamma_view = view(gamma), out = view(latent), piece
+        self.rough = False
+        with nogil:
+            self.project(rows, gamma_view)
+            for item in range(self.series.n_tiles):
+                piece = self.latent_of(item)
+                linalg.copy(piece, column_block(out, first, piece.columns))
+                first += piece.columns
+        return gamma, latent.T
+
+    def combination(self, mix):
+        """Return mix @ (y - mean) for a mix of shape (k, windows), of a series of order 0."""
+        cdef Matrix rows = view(mix), piece, unit
+        cdef Py_ssize_t item, first = 0, k = rows.rows
+        if rows.columns != self.series.n_windows or self.series.order or not k:
+            raise ValueError("The mix does not match the series.")
+        result, eye = np.empty((k, self.series.n_channels)), np.eye(k)
+        cdef Matrix out = view(result)
+        unit, self.rough = view(eye), False
+        with nogil:
+            self.reserve(out)
+            for item in range(self.series.n_tiles):
+                piece = self.latent_of(item)
+                linalg.copy(column_block(rows, first, piece.columns), piece)
+                first += piece.columns
+            self.pull(unit, unit, out)
+            linalg.rescale(out, self.series.n_windows)
+        return result
 
 
 cdef void add_edge(Matrix edge, double sign, Matrix stacked, Matrix gamma) noexcept nogil:

@@ -7,6 +7,7 @@ cdef struct Outcome:
     bint converged
 
 
+cdef int factor_definite(Matrix covariance, Matrix factor) except -1 nogil
 cdef int factor_past(Matrix gamma, Matrix factor, Matrix explained) except -1 nogil
 cdef double regress(Matrix gamma, Matrix residual_filter, Matrix root, Workspace work) \
     except? 1e300 nogil

@@ -1,13 +1,16 @@
-"""Maximum likelihood: preconditioned L-BFGS on f = log det Sigma_eps over subspaces."""
+"""Maximum likelihood: preconditioned L-BFGS on f = log det Sigma_eps over subspaces.
+
+Where the whitening is not exact, cov(v) is only near I, and f is less its log determinant.
+"""
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs, log, sqrt
 
 from predvar._core cimport curvature as hessian, latent, linalg, symmetric_evd
 from predvar._core.curvature cimport Curvature
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
-from predvar._core.workspace cimport Matrix, Workspace, row_block
+from predvar._core.workspace cimport Matrix, Workspace, at, block, row_block
 
 cdef enum:
     MEMORY = 16
@@ -23,6 +26,7 @@ cdef double SUFFICIENT_DECREASE = 1e-4
 # A basis, and the VAR that belongs to it.
 cdef struct Point:
     Matrix basis, gamma, residual_filter, root, weighted, gradient
+    Matrix precision  # inv(cov(v))
     double objective
 
 
@@ -42,12 +46,25 @@ cdef int allocate(Point* point, Matrix like, Py_ssize_t order, Workspace work) e
     work.new(&point.residual_filter, k, size)
     work.new(&point.weighted, k, size)
     work.new(&point.root, k, k)
+    work.new(&point.precision, k, k)
+    linalg.identity(point.precision)
     return 0
 
 
 cdef int evaluate(Statistics statistics, Point* point, Workspace work) except -1 nogil:
     statistics.project(point.basis, point.gamma, work)
     point.objective = latent.regress(point.gamma, point.residual_filter, point.root, work)
+    if statistics.sketch is None:
+        return 0
+    cdef Py_ssize_t c, k = point.basis.rows, mark = work.n_blocks
+    cdef Matrix root
+    work.new(&root, k, k)
+    latent.factor_definite(block(point.gamma, 0, 0, k, k), root)
+    for c in range(k):
+        point.objective -= 2 * log(at(root, c, c)[0])
+    linalg.invert_lower(root)
+    linalg.multiply_tn(root, root, point.precision)
+    work.release(mark)
     return 0
 
 
@@ -62,11 +79,20 @@ cdef int make_tangent(Matrix basis, Matrix rows, Workspace work) except -1 nogil
 
 cdef int differentiate(Statistics statistics, Point* point, Workspace work) except -1 nogil:
     """grad f = 2 sum_i A_i' inv(Sigma_eps) cov(eps_k, y_(k-i)), outside the basis."""
-    cdef Py_ssize_t mark = work.n_blocks
-    cdef Matrix scratch
+    cdef Py_ssize_t k = point.basis.rows, mark = work.n_blocks
+    cdef Matrix scratch, mix = point.residual_filter, spread = point.weighted
     work.new(&scratch, point.weighted.columns, point.weighted.rows)
     latent.weigh(point.residual_filter, point.root, point.weighted, scratch)
-    statistics.pull(point.residual_filter, point.weighted, point.gradient, work)
+    if statistics.sketch is not None:
+        # The same pass takes off 2 inv(cov(v)) cov(v_k, y_k), which no longer lies in the basis.
+        work.new(&mix, 2 * k, mix.columns)
+        work.new(&spread, 2 * k, mix.columns)
+        linalg.copy(point.residual_filter, row_block(mix, 0, k))
+        linalg.identity(row_block(mix, k, k))
+        linalg.copy(point.weighted, row_block(spread, 0, k))
+        linalg.fill(row_block(spread, k, k), 0)
+        linalg.add(-1, point.precision, block(spread, k, 0, k, k))
+    statistics.pull(mix, spread, point.gradient, work)
     linalg.rescale(point.gradient, 2)
     work.release(mark)
     return make_tangent(point.basis, point.gradient, work)
@@ -201,11 +227,14 @@ cdef int minimise(
 ) except -1 nogil:
     """Lower f until the next step would move the basis, and f, by less than `tol`.
 
-    Leaves the final basis and its gamma in the arguments.
+    Leaves the final basis and its gamma in the arguments, and as the last projection.
     """
     cdef Py_ssize_t slot, n_flat = 0, k = basis.rows
     cdef Py_ssize_t interval = refresh_interval(statistics, k)
     cdef Py_ssize_t next_refresh = max(WHITE_ITERATIONS, interval)
+    cdef bint has_moments = statistics.moments.data != NULL, moved = True
+    if statistics.sketch is not None and k < statistics.sketch.rank:
+        has_moments, next_refresh, interval = True, 0, MEMORY  # the start is already close
     cdef Point point, trial
     cdef History history
     cdef Curvature curvature
@@ -227,19 +256,20 @@ cdef int minimise(
         differentiate(statistics, &point, work)
     while not outcome.converged:
         work.poll(b"iterations", outcome.n_iter, 0)
-        if statistics.moments.data != NULL and outcome.n_iter >= next_refresh:
+        if has_moments and outcome.n_iter >= next_refresh:
             hessian.resolve_directions(&curvature, statistics, point.basis, work)
-            hessian.update(&curvature, point.residual_filter, point.weighted, work)
+            hessian.update(&curvature, point.residual_filter, point.weighted, point.precision, work)
             next_refresh = outcome.n_iter + max(interval, 3)
         elif curvature.directions.rows == 0 and updated_at - point.objective > STALE:
             updated_at = point.objective
-            hessian.update(&curvature, point.residual_filter, point.weighted, work)
+            hessian.update(&curvature, point.residual_filter, point.weighted, point.precision, work)
         propose(&point, &history, &curvature, step, work)
         decrease = fabs(linalg.inner(point.gradient, step))
         outcome.converged = decrease < tol and linalg.inner(step, step) < k * tol * tol
         if outcome.converged or outcome.n_iter >= max_iter:
             break
-        if search_line(statistics, &point, step, &trial, work):
+        moved = search_line(statistics, &point, step, &trial, work)
+        if moved:
             n_flat = n_flat + 1 if point.objective - trial.objective < rounding_of(&point) else 0
             remember(&history, &point, &trial, work)
             point, trial = trial, point
@@ -250,6 +280,8 @@ cdef int minimise(
         else:
             # Not even the plain preconditioned step helps: rounding hides what is left.
             outcome.converged = True
+    if not moved:
+        evaluate(statistics, &point, work)
     linalg.copy(point.basis, basis)
     linalg.copy(point.gamma, gamma)
     return 0

@@ -6,7 +6,7 @@ the shrinkage, and a floor above rounding error that keeps smooth series solvabl
 
 from predvar._core cimport linalg, skinny
 from predvar._core.projection_products cimport Passes
-from predvar._core.whitening cimport Channels, Whitening
+from predvar._core.whitening cimport Whitening
 from predvar._core.workspace cimport (
     Matrix, Workspace, at, block, column_block, lag_block, row_block, view,
 )
@@ -35,6 +35,10 @@ cdef class Statistics:
         """
         raise NotImplementedError
 
+    cdef int loadings(self, Matrix out, Workspace work) except -1 nogil:
+        """out = cov(v_k, standardised y_k) of the last projection, without the added noise"""
+        raise NotImplementedError
+
 
 cdef class MomentRoute(Statistics):
     """Works from the lagged moments: a step costs the same however long the series was."""
@@ -45,7 +49,8 @@ cdef class MomentRoute(Statistics):
 
     @staticmethod
     def from_moments(Whitening whitening not None, moments):
-        cdef MomentRoute self = MomentRoute(whitening, moments.order, moments.n_windows)
+        cdef MomentRoute self = MomentRoute(whitening, moments.order, round(moments.n_effective))
+        cdef double share = 1 / moments.n_windows
         cdef Matrix sums = view(moments.sums), products = view(moments.products)
         cdef Py_ssize_t size = (self.order + 1) * self.rank
         cdef Workspace memory = Workspace(), work = Workspace()
@@ -54,10 +59,10 @@ cdef class MomentRoute(Statistics):
         self.owner = memory
         memory.new(&self.moments, size, size)
         if size < BRIEF_SIZE:
-            self.whiten(products, sums, work)
+            self.whiten(products, sums, share, work)
         else:
             with nogil:
-                self.whiten(products, sums, work)
+                self.whiten(products, sums, share, work)
         return self
 
     def at_order(self, Py_ssize_t order):
@@ -69,10 +74,11 @@ cdef class MomentRoute(Statistics):
         lower.owner = self.owner
         return lower
 
-    cdef int whiten(self, Matrix products, Matrix sums, Workspace work) except -1 nogil:
+    cdef int whiten(
+        self, Matrix products, Matrix sums, double share, Workspace work
+    ) except -1 nogil:
         cdef Matrix basis = self.whitening.basis_view, scaled, half, level, offset, noise
         cdef Py_ssize_t i, j, r = self.rank, p = basis.columns, n_lags = self.order + 1
-        cdef double share = 1.0 / self.n_windows
         work.new(&scaled, r, p)
         work.new(&half, r, n_lags * p)
         work.new(&level, 1, n_lags * r)
@@ -147,14 +153,13 @@ cdef class DataRoute(Statistics):
     cdef Matrix basis, weights  # of the last projection; `weights` is for standardised channels
     cdef Py_ssize_t capacity
 
-    def __init__(self, Whitening whitening not None, Passes passes not None):
-        cdef Channels channels = whitening.channels
-        cdef Matrix scale = view(channels.scale)
+    def __init__(self, Whitening whitening not None, Passes passes not None, sketch=None):
+        cdef Matrix scale = view(whitening.scale)
         cdef Py_ssize_t j
         if passes.series.n_channels != scale.columns:
             raise ValueError("The series does not match the whitening.")
         Statistics.__init__(self, whitening, passes.series.order, passes.series.n_windows)
-        self.passes, self.memory = passes, Workspace()
+        self.passes, self.sketch, self.memory = passes, sketch, Workspace()
         self.memory.new(&self.inverse_scale, 1, scale.columns)
         self.suits_float32 = True
         for j in range(scale.columns):
@@ -174,7 +179,7 @@ cdef class DataRoute(Statistics):
         work.new(&raw_weights, k, p)
         work.new(&noise, k, k)
         linalg.copy(basis, self.basis)
-        skinny.combinations(basis, self.whitening.basis_view, self.weights)
+        self.whitening.to_weights(basis, self.weights, work)
         scale_columns(self.weights, self.inverse_scale, raw_weights)
         self.passes.rough = self.rough and self.suits_float32
         self.passes.project(raw_weights, gamma)
@@ -201,9 +206,17 @@ cdef class DataRoute(Statistics):
                 1, lag > 0,
             )
         linalg.multiply(same_lag, self.weights, pulled, self.whitening.shrinkage + CHANNEL_FLOOR, 1)
-        skinny.dots(pulled, self.whitening.basis_view, out)
+        self.whitening.to_white(pulled, out, work)
         linalg.multiply(same_lag, self.basis, out, WHITE_FLOOR, 1)
         work.release(mark)
+        return 0
+
+    cdef int loadings(self, Matrix out, Workspace work) except -1 nogil:
+        cdef Matrix now
+        work.new(&now, out.rows, (self.order + 1) * out.rows)
+        linalg.identity(now)
+        self.passes.pull(now, column_block(now, 0, out.rows), out)
+        scale_columns(out, self.inverse_scale, out)
         return 0
 
 

@@ -51,8 +51,11 @@ cdef int finish(
     cdef Matrix weights, cross
     work.new(&weights, k, scale.columns)
     work.new(&cross, k, scale.columns)
-    skinny.combinations(basis, statistics.whitening.basis_view, weights)
-    skinny.dots(weights, statistics.whitening.channels.correlation_view, cross)
+    statistics.whitening.to_weights(basis, weights, work)
+    if statistics.sketch is None:
+        skinny.dots(weights, statistics.whitening.channels.correlation_view, cross)
+    else:
+        statistics.loadings(cross, work)
     if statistics.whitening.shrinkage > 0:
         for lag in range(statistics.order + 1):
             linalg.multiply_nt(
@@ -78,8 +81,10 @@ def solve(
         statistics.moments.data == NULL and (first in (BOX_TIAO, ONE_SHOT) or method == DICCA)
     ):
         raise ValueError("This method needs the lagged moments.")
+    if statistics.sketch is not None and (named or method != LIKELIHOOD):
+        raise ValueError("This method needs an exact whitening.")
 
-    cdef Matrix rows = view(basis), scale = view(statistics.whitening.channels.scale)
+    cdef Matrix rows = view(basis), scale = view(statistics.whitening.scale)
     cdef Parameters parameters = Parameters(
         scale.columns, n_components, statistics.order, method == DICCA
     )

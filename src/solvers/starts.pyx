@@ -11,10 +11,10 @@ from predvar._core.workspace cimport Matrix, Workspace, at, block, column_block,
 cdef Py_ssize_t MIN_OVERSAMPLING = 4
 cdef Py_ssize_t MAX_STEPS = 12, HASTY_STEPS = 7
 cdef double SETTLED = 0.03  # a gain in the objective below which the block has settled
-cdef double CHANCE_SHARE = 0.05  # of a leader's variance, that scouts can supply by chance
-cdef double RISING = 1.15  # the growth in a step of a scout's R^2 that is worth following
+cdef double CHANCE_SHARE = 0.05  # of a leading variable, that oversampling supplies by chance
+cdef double RISING = 1.15  # the growth in a step of an extra row's R^2 that is worth following
 cdef double HEAD_START = 8  # most of the noise is weaker than its strongest part, by about this
-cdef double LEAST_TAPS = 0.3  # the least norm of a scout's filter
+cdef double LEAST_TAPS = 0.3  # the least norm of an extra row's filter
 
 
 cdef int box_tiao(Matrix gamma, Matrix basis, double* shares, Workspace work) except -1 nogil:
@@ -79,10 +79,10 @@ cdef int advance(
     Statistics statistics, Matrix gamma, Matrix ranking, Matrix residual, Matrix root, Matrix rows,
     Workspace work,
 ) except -1 nogil:
-    """Move the ranked rows one step: the leaders together, by their VAR, and each scout on its own.
+    """Move the ranked rows one step: the leading ones by their VAR, and each extra one alone.
 
-    For the leaders this is the likelihood's Newton step with a white complement. For a scout the
-    same formula is a power step on the autocovariances, weighted by the scout's own AR filter.
+    For the leading rows this is the likelihood's Newton step with a white complement. For an extra
+    row the same formula is a power step on the autocovariances, weighted by its own AR filter.
     """
     cdef Py_ssize_t c, lag, k = rows.rows, m = root.rows, n_lags = statistics.order + 1
     cdef Py_ssize_t mark = work.n_blocks
@@ -125,9 +125,9 @@ cdef int advance(
 
 
 cdef int lock_leading(Matrix ranking, Py_ssize_t m, Workspace work) except -1 nogil:
-    """Where the scouts have brought nothing, rank them apart from the leaders, and say so.
+    """Where the extra rows have brought nothing, rank them apart from the others, and say so.
 
-    Mixing them in by chance would undo the leaders' convergence at every step.
+    Mixing them in by chance would undo the convergence at every step.
     """
     cdef Py_ssize_t n_extra = ranking.rows - m
     cdef Matrix brought = block(ranking, 0, m, m, n_extra)
@@ -144,19 +144,19 @@ cdef int subspace_iteration(
 ) except -1 nogil:
     """A start for large problems: a few steps on a wider block, and the paper's start within it.
 
-    The block begins as the loudest directions, where dynamics usually are, and random scouts,
-    which find them where they are not.
+    The block begins as the principal axes, where dynamics usually are, and is oversampled with
+    random rows, which find them where they are not.
     """
     cdef Py_ssize_t m = basis.rows, r = basis.columns, n_lags = statistics.order + 1
     cdef Py_ssize_t step, k = min(r, m + max(MIN_OVERSAMPLING, m // 3)), mark = work.n_blocks
-    cdef Matrix rows, gamma, ranking, shares, leaders, residual, root
-    cdef double objective, gain, reach, weakest, before, scout = 0, best = INFINITY
+    cdef Matrix rows, gamma, ranking, shares, leading, residual, root
+    cdef double objective, gain, reach, weakest, before, extra = 0, best = INFINITY
     cdef bint held, rising, settled
     work.new(&rows, k, r)
     work.new(&gamma, n_lags * k, n_lags * k)
     work.new(&ranking, k, k)
     work.new(&shares, 1, k)
-    work.new(&leaders, n_lags * m, n_lags * m)
+    work.new(&leading, n_lags * m, n_lags * m)
     work.new(&residual, m, n_lags * m)
     work.new(&root, m, m)
     fill_random(rows)
@@ -168,19 +168,19 @@ cdef int subspace_iteration(
         statistics.project(rows, gamma, work)
         box_tiao(gamma, ranking, shares.data, work)
         held = k < r and lock_leading(ranking, m, work)
-        latent.change_basis(gamma, row_block(ranking, 0, m), leaders, work)
-        objective = latent.regress(leaders, residual, root, work)
+        latent.change_basis(gamma, row_block(ranking, 0, m), leading, work)
+        objective = latent.regress(leading, residual, root, work)
         gain = best - objective
         if gain > 0:
             best = objective
             linalg.multiply(row_block(ranking, 0, m), rows, basis)
         if k == r or step == (HASTY_STEPS if hasty else MAX_STEPS):
             break
-        weakest, scout, before = shares.data[m - 1], shares.data[m], scout
-        # A direction as predictable as the weakest leader gains about this factor on the noise
-        # in a step. Go on until one would have begun to show, and while one does.
+        weakest, extra, before = shares.data[m - 1], shares.data[m], extra
+        # A direction as predictable as the weakest kept one gains about this factor on the
+        # noise in a step. Go on until one would have begun to show, and while one does.
         reach = step * log(max(weakest, 1e-9) * statistics.n_windows / r / 2)
-        rising = scout > RISING * before and scout * statistics.n_windows > 3 * r
+        rising = extra > RISING * before and extra * statistics.n_windows > 3 * r
         settled = (held or gain < SETTLED) and reach > log(r / HEAD_START) and not rising
         if settled and gain <= 0:
             break

@@ -2,14 +2,18 @@ from predvar._core.workspace cimport Matrix, Workspace
 
 
 cdef class Channels:
-    cdef readonly object mean, scale, correlation
+    cdef readonly object mean, scale, correlation, rounding
     cdef Workspace memory
     cdef Matrix offset, gain, tolerance, correlation_view
 
 
 cdef class Whitening:
     cdef readonly Channels channels
-    cdef readonly object basis
+    cdef readonly object basis, scale
     cdef readonly double shrinkage
     cdef readonly Py_ssize_t rank
     cdef Matrix basis_view
+    cdef Matrix axes  # of a sketch; its data is NULL where the whitening is exact
+
+    cdef int to_weights(self, Matrix basis, Matrix out, Workspace work) except -1 nogil
+    cdef int to_white(self, Matrix covariances, Matrix out, Workspace work) except -1 nogil

@@ -5,7 +5,7 @@ import numpy as np
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, sqrt
 
-from predvar._core cimport linalg
+from predvar._core cimport linalg, skinny
 from predvar._core.workspace cimport (
     Matrix, Workspace, at, block, column_block, row_block, view,
 )
@@ -34,7 +34,8 @@ cdef class Channels:
         self.memory = Workspace()
         self.memory.new(&self.offset, 1, p)
         self.memory.new(&self.gain, 1, p)
-        self.memory.new(&self.tolerance, 1, p)
+        self.rounding = np.empty(p)
+        self.tolerance = view(self.rounding)
         cdef double* offset = self.offset.data
         cdef double* gain = self.gain.data
 
@@ -59,6 +60,21 @@ cdef class Channels:
                 )
 
 
+def rank_of(correlation, rounding):
+    """Return the rank that a `Whitening` finds, from the two arrays of its channels."""
+    arrays = [np.require(array, float, "CA") for array in (correlation, rounding)]
+    cdef Matrix matrix = view(arrays[0]), tolerance = view(arrays[1]), square, weight
+    cdef Py_ssize_t rank, p = tolerance.columns
+    cdef Workspace work = Workspace()
+    if not matrix.rows == matrix.columns == p:
+        raise ValueError("The shapes do not match.")
+    with nogil:
+        work.new(&square, p, p)
+        work.new(&weight, 1, p)
+        rank = factor(matrix, tolerance, 0, square, <int*>work.take(p * sizeof(int)), weight, work)
+    return rank
+
+
 cdef class Whitening:
     """`basis` (rank, p) turns standardised channels into white ones.
 
@@ -68,7 +84,7 @@ cdef class Whitening:
     def __init__(self, Channels channels not None, double shrinkage=0):
         cdef Py_ssize_t p = channels.gain.columns
         cdef Workspace work = Workspace()
-        self.channels, self.shrinkage = channels, shrinkage
+        self.channels, self.scale, self.shrinkage = channels, channels.scale, shrinkage
         basis = np.empty((p, p))
         cdef Matrix square = view(basis)
         if p < BRIEF_CHANNELS:
@@ -78,6 +94,82 @@ cdef class Whitening:
                 self.rank = whiten(channels, shrinkage, square, work)
         self.basis, self.basis_view = basis[: self.rank], row_block(square, 0, self.rank)
 
+    cdef int to_weights(self, Matrix basis, Matrix out, Workspace work) except -1 nogil:
+        """From rows in white coordinates to weights of the standardised channels."""
+        skinny.combinations(basis, self.basis_view, out)
+        return 0
+
+    cdef int to_white(self, Matrix covariances, Matrix out, Workspace work) except -1 nogil:
+        """From covariances with the standardised channels to those with the white ones."""
+        skinny.dots(covariances, self.basis_view, out)
+        return 0
+
+
+cdef class SketchWhitening(Whitening):
+    """Whitens exactly along orthonormal `axes` (m, p), and by one constant outside them.
+
+    That is nearly white, with no p x p matrix, if the shrinkage exceeds the variances outside.
+    `within` whitens the scores on the axes, and `outside` is the mean variance of the rest.
+    """
+
+    cdef object kept
+    cdef double gain
+
+    def __init__(self, Whitening within not None, axes, double outside, scale):
+        self.scale, self.shrinkage, self.rank = scale, within.shrinkage, len(scale)
+        if within.basis.shape != (len(axes),) * 2 or axes.shape[1] != self.rank:
+            raise ValueError("The axes do not match the whitening.")
+        self.gain = 1 / sqrt(outside + self.shrinkage)
+        self.kept = axes, within.basis - self.gain * np.eye(len(axes))
+        self.axes, self.basis_view = view(axes), view(self.kept[1])
+
+    def to_basis(self, weights):
+        """Undo `to_weights`."""
+        axes, change = self.kept
+        inner = weights @ axes.T
+        within = np.linalg.solve(change.T + self.gain * np.eye(len(axes)), inner.T).T
+        return weights / self.gain + (within - inner / self.gain) @ axes
+
+    cdef int apply(self, Matrix rows, bint turned, Matrix out, Workspace work) except -1 nogil:
+        cdef Py_ssize_t mark = work.n_blocks
+        cdef Matrix inner, mixed
+        work.new(&inner, rows.rows, self.axes.rows)
+        work.new(&mixed, rows.rows, self.axes.rows)
+        skinny.dots(rows, self.axes, inner)
+        if turned:
+            skinny.dots(inner, self.basis_view, mixed)
+        else:
+            skinny.combinations(inner, self.basis_view, mixed)
+        skinny.combinations(mixed, self.axes, out)
+        linalg.add(self.gain, rows, out)
+        work.release(mark)
+        return 0
+
+    cdef int to_weights(self, Matrix basis, Matrix out, Workspace work) except -1 nogil:
+        return self.apply(basis, False, out, work)
+
+    cdef int to_white(self, Matrix covariances, Matrix out, Workspace work) except -1 nogil:
+        return self.apply(covariances, True, out, work)
+
+
+cdef Py_ssize_t factor(
+    Matrix correlation, Matrix tolerance, double shrinkage, Matrix square, int* order,
+    Matrix weight, Workspace work,
+) except -1 nogil:
+    """Put the pivoted Cholesky factor of the weighted channels in `square`; return its rank."""
+    cdef Py_ssize_t i, j, p = square.rows
+    cdef double tie_break
+    # Weighted so, each channel meets its own tolerance at a pivot of 1. The tie-break makes the
+    # pivots, and so the white coordinates, independent of the order of the channels.
+    for j in range(p):
+        tie_break = linalg.inner(row_block(correlation, j, 1), row_block(correlation, j, 1))
+        weight.data[j] = (1 + 0.01 * tie_break / (p + tie_break)) / sqrt(tolerance.data[j])
+    for i in range(p):
+        for j in range(p):
+            at(square, i, j)[0] = at(correlation, i, j)[0] * weight.data[i] * weight.data[j]
+        at(square, i, i)[0] += shrinkage * weight.data[i] ** 2
+    return linalg.pivoted_cholesky(square, order, 1, work)
+
 
 cdef Py_ssize_t whiten(
     Channels channels, double shrinkage, Matrix square, Workspace work
@@ -85,20 +177,12 @@ cdef Py_ssize_t whiten(
     """Write the basis into the first rows of `square`, and return the rank."""
     cdef Py_ssize_t i, j, rank, p = square.rows
     cdef int* order = <int*>work.take(p * sizeof(int))
-    cdef Matrix weight, row, correlation = channels.correlation_view
-    cdef double tie_break
+    cdef Matrix weight, row
     work.new(&weight, 1, p)
     work.new(&row, 1, p)
-    # Weighted so, each channel meets its own tolerance at a pivot of 1. The tie-break makes the
-    # pivots, and so the white coordinates, independent of the order of the channels.
-    for j in range(p):
-        tie_break = linalg.inner(row_block(correlation, j, 1), row_block(correlation, j, 1))
-        weight.data[j] = (1 + 0.01 * tie_break / (p + tie_break)) / sqrt(channels.tolerance.data[j])
-    for i in range(p):
-        for j in range(p):
-            at(square, i, j)[0] = at(correlation, i, j)[0] * weight.data[i] * weight.data[j]
-        at(square, i, i)[0] += shrinkage * weight.data[i] ** 2
-    rank = linalg.pivoted_cholesky(square, order, 1, work)
+    rank = factor(
+        channels.correlation_view, channels.tolerance, shrinkage, square, order, weight, work
+    )
     for i in range(p):
         if weight.data[order[i]] > 0:
             linalg.rescale(block(square, i, 0, 1, min(i + 1, rank)), 1 / weight.data[order[i]])

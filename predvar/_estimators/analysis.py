@@ -1,1 +1,0 @@
-from predvar._estimators.fitted import Fitted as Fitted

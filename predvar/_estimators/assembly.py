@@ -1,0 +1,65 @@
+"""From a solution in some space to the frozen model, in the channels' own units."""
+
+from functools import partial
+
+import numpy as np
+
+from predvar._core.canonical import Parameters
+from predvar._core.dense import product
+from predvar._core.whitening import rank_of
+from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
+from predvar._model.model import Model
+from predvar._model.reports import HeldOut
+from predvar._solve.problem import Problem
+from predvar._solve.shrinkage import Choice, held_out_figures
+from predvar._statistics.projections import covariances
+from predvar._statistics.sketch import Sketch
+
+
+def assemble(problem: Problem, found: Parameters | None, choice: Choice) -> Model:
+    """`found` is None for a model with no dynamics."""
+    root, space, (_, _, k, order) = problem.root, problem.space, problem.shape
+    mean, scale = (problem.mean, problem.scale) if space is root else root.standard(0, False)
+    axes = choice.space.lift(choice.sketch.axes) if choice.space and choice.sketch else None
+    covariance = _covariance(problem, scale, choice.sketch, axes)
+    n_windows, univariate = root.source.n_windows(order), problem.settings.iteration == "dicca"
+    n_effective = root.moments(order).n_effective if problem.settings.half_life else None
+    if found is None:
+        none, empty = np.zeros((len(mean), 0)), np.zeros((0, 0))
+        latent = none, none, np.zeros((0, 0, 0)), empty, empty
+        return Model(mean, scale, *latent, covariance, n_windows, n_effective=n_effective)
+    if space is not root:  # the loadings also reach the axes that were left out
+        weights, now = space.lift(found.weights.T), np.eye(k, len(found.gamma))
+        gamma, cross = covariances(root.rows, order, mean, scale, weights, now)
+        gamma += 1e-12 * np.eye(len(gamma))  # the floor of routes.pyx
+        found = Parameters.from_covariances(weights, cross, gamma, scale, univariate)
+    held_out = None
+    if axes is not None:
+        held_out = HeldOut(*held_out_figures(choice, axes, found.weights.T * scale, scale > 0))
+    latent = found.loadings, found.weights, found.coefs, found.innovation_cov, found.gamma[k:, k:]
+    return Model(mean, scale, *latent, covariance, n_windows, univariate, held_out, n_effective)
+
+
+def _covariance(
+    problem: Problem, scale: np.ndarray, lifted: Sketch | None, axes: np.ndarray | None
+) -> Covariance:
+    """The Gram matrix, if the fit formed one; else the axes that stand above the noise."""
+    if problem.space is problem.root and (channels := problem.channels) is not None:
+        if problem.shrinkage == 0:
+            return DenseCovariance(channels.correlation, problem.rank())
+        arrays = channels.correlation, channels.rounding
+        return DenseCovariance(channels.correlation, partial(rank_of, *arrays))
+    sketch = problem.space.sketch(problem.plan.factors, problem.shape.order)
+    variances, (short, long) = sketch.variances, sorted((problem.root.rows.n_rows, len(scale)))
+    n_rest = max(short - len(variances), 0)
+    rest = max(np.count_nonzero(scale) - variances.sum(), 0) / max(n_rest, 1)
+    # White noise spreads its eigenvalues up to this edge (Marchenko and Pastur).
+    edge = 1.2 * np.median(np.r_[variances, [rest] * n_rest]) * (1 + np.sqrt(short / long)) ** 2
+    count = problem.settings.n_factors or max(min(np.sum(variances > edge), short // 10), 1)
+    scaled = sketch.turn[:count] * np.sqrt(variances[:count, None])
+    if sketch is lifted and axes is not None:
+        factors = product(scaled, axes)
+    else:
+        factors = problem.space.lift(product(scaled, sketch.axes))
+    remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), 1e-8)  # stays definite
+    return FactorCovariance(factors.T, np.where(scale > 0, remainder, 0))

@@ -1,0 +1,151 @@
+"""The moments of rows wherever they lie: whole, with forgetting, at lower orders, and by folds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import pairwise
+from operator import add
+
+import numpy as np
+
+from predvar._input.chunks import Stretch
+from predvar._input.rows import Rows
+from predvar._statistics.moments import Moments, measure
+
+_LONGEST_BLOCK = 20  # half-lives, over which the weights span six digits
+
+
+def decay(ages: np.ndarray | float, half_life: float | None) -> np.ndarray:
+    """Return the weight of rows that have this many rows after them."""
+    return np.exp2(np.negative(ages) / (half_life or np.inf))
+
+
+def stretch_moments(stretch: Stretch, precision: float, half_life: float | None) -> Moments:
+    segments, order, continued, ages = stretch
+    if half_life is None:
+        moments = measure(segments, order, precision)
+    else:
+        moments = reduce(add, _decayed(stretch, precision, half_life))
+    if not continued:
+        return moments
+    weights = None if half_life is None else _weights(segments[0], ages[0], half_life)[:order]
+    return moments.uncounting(segments[0][:order], weights)
+
+
+def _weights(rows: np.ndarray, age: int, half_life: float | None) -> np.ndarray:
+    return decay(age + np.arange(len(rows))[::-1], half_life)
+
+
+def _decayed(stretch: Stretch, precision: float, half_life: float) -> Iterator[Moments]:
+    """Yield the weighted moments of blocks of windows, newest last."""
+    order, p = stretch.order, stretch.segments[0].shape[1]
+    step = int(max(min(_LONGEST_BLOCK * half_life, max(2**20 / p, 8 * order**2 * p)), order + 1))
+    for segment, age in zip(stretch.segments, stretch.ages, strict=True):
+        for end in range(len(segment), order, -step)[::-1]:
+            rows, later = segment[max(end - step - order, 0) : end], age + len(segment) - end
+            block = _weighted(rows, order, precision, half_life)
+            if end - step - order > 0:
+                block = block.uncounting(rows[:order], _weights(rows, 0, half_life)[:order])
+            yield block * float(decay(later, half_life))
+
+
+def _weighted(rows: np.ndarray, order: int, precision: float, half_life: float) -> Moments:
+    """Rows scaled by the roots of their weights give the weighted products, lag by lag.
+
+    A channel of ones, scaled alike, gives the weighted sums.
+    """
+    n, p = len(rows) - order, rows.shape[1]
+    weights, shift = _weights(rows, 0, half_life), np.array(rows[-1], dtype=float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        scaled = np.c_[rows - shift, np.ones(len(rows))]
+        unit = np.abs(scaled).max(axis=0)
+        unit[:p] = np.where(unit[:p] > 0, unit[:p], np.where(shift != 0, np.abs(shift), 1e-100))
+        scaled *= np.sqrt(weights)[:, None] / unit
+    products = measure([scaled], order, precision).about(np.zeros(p + 1), np.ones(p + 1)).products
+    older = np.repeat(decay(-np.arange(order + 1) / 2, half_life), p + 1)
+    products *= np.outer(older, older)
+    channels = np.arange(len(older)) % (p + 1) < p
+    arrays = (
+        np.sqrt(weights) @ scaled[:, :p],
+        products[p, channels],
+        products[channels][:, channels],
+    )
+    totals = weights.sum(), weights[order:].sum(), order, precision, n, np.sum(weights[order:] ** 2)
+    return Moments(shift, unit[:p], *map(np.ascontiguousarray, arrays), *totals)
+
+
+def moments_of(rows: Rows, order: int, half_life: float | None = None) -> Moments:
+    return rows.total(order, stretch_moments, rows.precision, half_life)
+
+
+@dataclass(eq=False)
+class Sums:
+    """Moments of one order, and the first rows of each span, with which they give every lower one."""
+
+    top: Moments
+    heads: tuple[tuple[np.ndarray, int], ...] = ()  # up to order + 1 rows, and the last one's age
+    half_life: float | None = None
+    _lower: dict[int, Moments] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, rows: Rows, order: int, heads: bool, half_life: float | None = None) -> "Sums":
+        return cls(
+            moments_of(rows, order, half_life), rows.heads(order + 1) if heads else (), half_life
+        )
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.top.shift)
+
+    @property
+    def precision(self) -> float:
+        return self.top.precision
+
+    def n_windows(self, order: int) -> int:
+        if order > self.top.order:
+            return 0
+        early = (min(len(rows), self.top.order) - order for rows, _ in self.heads)
+        return self.top.count + sum(n for n in early if n > 0)
+
+    def moments(self, order: int) -> Moments:
+        if order == self.top.order:
+            return self.top
+        if order not in self._lower:
+            self._lower = {order: self._at(order)}
+        return self._lower[order]
+
+    def _at(self, order: int) -> Moments:
+        """Add the windows that are too early for the top order."""
+        top, shortened = self.top.order, self.top.shortened(order)
+        early = [(r[:top], age + (len(r) > top)) for r, age in self.heads if len(r) > order]
+        if not early:
+            return shortened
+        segments, ages = zip(*early, strict=True)
+        extra = stretch_moments(Stretch([*segments], order, False, ages), 0, self.half_life)
+        counted = [(rows, age) for rows, age in self.heads if len(rows) > top]
+        if counted:
+            weights = [_weights(rows, age, self.half_life)[:top] for rows, age in counted]
+            first = np.concatenate([rows[:top] for rows, _ in counted])
+            extra = extra.uncounting(first, np.concatenate(weights))
+        return shortened + extra
+
+
+def fold_moments(rows: Rows, order: int, count: int) -> Iterator[tuple[Moments | None, ...]]:
+    """Yield the (training, held-out) moments of `rows.folds(count)`; None where no window is.
+
+    The rows are read once: a training fold is the other blocks, and the seams between them.
+    """
+
+    def of(first: int, last: int) -> Moments | None:
+        part = rows.within((first, last))
+        return moments_of(part, order) if part.n_windows(order) else None
+
+    edges = [rows.n_rows * fold // count for fold in range(count + 1)]
+    blocks = [of(first, last) for first, last in pairwise(edges)]
+    seams = [of(edge - order, edge + order) if edges[1] > order else None for edge in edges[1:-1]]
+    # The blocks count a seam's rows in the mean.
+    seams = [seam and replace(seam, row_sums=0 * seam.row_sums, n_rows=0) for seam in seams]
+    for fold, block in enumerate(blocks):
+        parts = blocks[:fold] + blocks[fold + 1 :] + seams[: max(fold - 1, 0)] + seams[fold + 1 :]
+        found = [part for part in parts if part is not None]
+        yield reduce(add, found) if any(part.n_rows for part in found) else None, block

@@ -1,0 +1,72 @@
+"""A stream as arrays. Every name here is part of the file format, for good."""
+
+import numpy as np
+
+from predvar._input.census import Census
+from predvar._statistics.moments import ARRAYS, Moments
+from predvar._statistics.stream import Piece, Stream
+from predvar._storage.archive import Archive, Arrays, require
+
+
+def write_stream(stream: Stream) -> Arrays:
+    stream, forgets = stream.settled(), stream.half_life is not None
+    n_rows, n_runs, gaps, _ = stream.census
+    counts = stream.order, stream.hold, n_rows, n_runs, stream.n_open > 0, stream.continued
+    arrays = {"counts": np.array(counts, dtype=np.int64)}
+    arrays["amounts"] = np.array([stream.precision, stream.shrinkage])
+    if gaps is not None:
+        arrays["gaps"] = gaps
+    for name, pieces in ("waiting", stream.segments()), ("heads", stream.heads):
+        if pieces is not None:
+            rows = [piece.rows for piece in pieces]
+            arrays[name] = np.concatenate([np.empty((0, stream.n_channels)), *rows])
+            arrays[f"{name}_lengths"] = np.array([*map(len, rows)], dtype=np.int64)
+            if forgets:
+                arrays[f"{name}_ends"] = np.array([piece.end for piece in pieces], dtype=np.int64)
+    if (summed := stream.summed) is not None:
+        arrays |= {name: getattr(summed, name) for name in ARRAYS}
+        counts = stream.summed_end if forgets else round(summed.n_rows), summed.count
+        arrays["summed_counts"] = np.array(counts, dtype=np.int64)
+        if forgets:
+            arrays["weights"] = np.array([summed.n_rows, summed.n_windows, summed.squared_weights])
+    if forgets:
+        arrays["half_life"] = np.array(stream.half_life)
+    return arrays
+
+
+def read_stream(archive: Archive, entries: list, p: int) -> Stream:
+    """Undo `write_stream`; `entries` are the names that it wrote."""
+
+    def counted(name: str, *shape: int | None) -> np.ndarray:
+        array = archive.integers(name, shape)
+        require((array >= 0).all(), f"the stream's {name} is negative")
+        return array
+
+    def pieces(name: str) -> list[Piece]:
+        lengths = counted(f"{name}_lengths", None).tolist()
+        rows = np.array(archive.floats(name, (sum(lengths), p)), order="C")
+        ends = counted(f"{name}_ends", len(lengths)).tolist() if half_life else [0] * len(lengths)
+        require(max(ends, default=0) <= n_rows, "the stream has rows from the future")
+        return list(map(Piece, np.split(rows, np.cumsum(lengths, dtype=int)), ends))
+
+    order, hold, n_rows, n_runs, is_open, continued = counted("counts", 6).tolist()
+    half_life = float(archive.floats("half_life", ())) if "half_life" in entries else None
+    precision, shrinkage = archive.floats("amounts", (2,)).tolist()
+    sound = order >= 1 and min(precision, shrinkage) >= 0 and (half_life is None or half_life >= 1)
+    census = Census(n_rows, n_runs, counted("gaps", p) if "gaps" in entries else None)
+    heads = tuple(pieces("heads")) if "heads" in entries else None
+    stream = Stream(p, order, hold, heads, half_life, precision, shrinkage, census)
+    stream.wait_on(pieces("waiting"), bool(is_open), bool(continued))
+    if "products" in entries:
+        shapes = [(p,)] * 3 + [((order + 1) * p,), ((order + 1) * p,) * 2]
+        sums = [np.array(a, order="C") for a in map(archive.floats, ARRAYS, shapes)]
+        rows, count = counted("summed_counts", 2).tolist()
+        weights = archive.floats("weights", (3,)).tolist() if half_life else [rows, count, count]
+        stream.summed = Moments(*sums, *weights[:2], order, precision, count, weights[2])
+        stream.summed_end = rows if half_life else 0
+        sound &= 0 < count < rows and min(weights) > 0 and sums[1].min() > 0
+    if continued:
+        sound &= stream.summed is not None and stream.n_waiting > 0
+        sound = sound and len(stream.waiting[0].rows) >= order
+    require(sound, "its stream is inconsistent: the counts contradict each other")
+    return stream
