@@ -193,6 +193,12 @@ def test_the_pivot_that_a_long_frame_is_told_to_make_works(Y):
     assert_array_equal(read(wide).values, ROWS)
 
 
+def test_a_bad_cell_is_not_blamed_on_the_layout():
+    frame = pd.DataFrame({"year": np.repeat([2020, 2021], 12), "month": np.tile(range(12), 2)})
+    with pytest.raises(ValueError, match="Column 'a', row 5 holds the text 'off'"):
+        read(frame.assign(a=[*range(5), "off", *range(18)]))
+
+
 @pytest.mark.parametrize("axes", [(0, 1, 2), (0, 2, 1)])
 def test_the_first_advice_for_trials_works(axes):
     Y = ROWS.reshape(5, 60, 3).transpose(axes)

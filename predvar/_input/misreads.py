@@ -73,7 +73,7 @@ def _misplaced_header(sheet: Sheet) -> str | None:
         words = [j for j in numeric if not is_blank(row[j]) and not looks_numeric(row[j])]
         if 2 * len(words) > len(numeric) > 1:
             top = number + 1
-        elif all(looks_numeric(row[j]) for j in numeric):
+        elif 2 * sum(looks_numeric(row[j]) for j in numeric) >= len(numeric):
             break
     if not top:
         return None
@@ -105,7 +105,7 @@ def _long_frame(sheet: Sheet) -> str | None:
         for key in repeating
         if time != key
         and not isinstance(cells[key][0], float)
-        and (_is_time(cells[time]) or looks_numeric(cells[time][0]))
+        and (_is_time(cells[time]) or _numbers_by_name(cells[time][0], cells[key][0]))
         and len(set(zip(map(str, cells[time]), map(str, cells[key]), strict=True))) == n_rows
     ]
     if not pairs:
@@ -124,7 +124,14 @@ def _long_frame(sheet: Sheet) -> str | None:
         "Give each channel its own column with a pivot: "
         f"{_pivot(sheet, time, key, values[0] if len(values) == 1 else values)}. If the frame "
         "instead stacks several runs, pass them as a list of frames."
+        + " If that column is the hour, add it to the times."
+        * looks_numeric(cells[key][0])
     )
+
+
+def _numbers_by_name(time: Any, key: Any) -> bool:
+    """Two columns of numbers are more likely a year and a month than a time and a channel."""
+    return looks_numeric(time) and not looks_numeric(key)
 
 
 def _is_time(cells: list) -> bool:
