@@ -80,12 +80,12 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
             make_trial(sketch, order, b, first * 10 ** (step / 2), k, order) for b in deciding
         ]
         explained, information = np.sum([trial.scores(k) for trial in trials], axis=0)
-        # The information finds the latent series. The error, which is flat where that is all that
-        # differs, keeps them from being faint directions that predict nothing else.
+        # The information finds the latent series. The explained variance, which is nearly flat in
+        # the shrinkage, keeps them from being faint directions that predict nothing else. The
+        # offsets keep values near 0, which are noise, from deciding.
         merit = math.log(max(information / len(trials), 0) + 0.1)
-        return _Attempt(
-            merit - 2 * math.log(max(1 - explained / squares, 1e-12)), explained, step, trials
-        )
+        merit += 4 * math.log(max(explained / squares, 0) + 0.02)
+        return _Attempt(merit, explained, step, trials)
 
     best = attempt(0)
     if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
