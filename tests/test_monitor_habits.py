@@ -186,7 +186,8 @@ def test_the_resolution_may_be_given_for_each_channel_or_by_name(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "resolution", [-1, np.nan, np.inf, "0.01", True, [0.1] * 7, [[0.1] * 8], {"a": 1}, [1, [2]]]
+    "resolution",
+    [-1, 1e200, np.nan, np.inf, "0.01", True, [0.1] * 7, [[0.1] * 8], {"a": 1}, [1, [2]]],
 )
 def test_a_wrong_resolution_is_refused(resolution):
     with pytest.raises(ValueError, match="resolution"):

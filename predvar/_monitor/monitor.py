@@ -109,6 +109,11 @@ class Monitor(Parameters):
         for warning in heard:
             warn(str(warning), type(warning))
         model, fills = fitted._result().model, fitted.missing == "fill"
+        if np.all(resolution > 10 * model.scale):
+            raise ValueError(
+                f"resolution={self.resolution!r:.60} would round every channel to a constant. It "
+                "is the step between values, such as 0.01, and not a number of digits."
+            )
         rows = rows if fills else rows.without_gaps()
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
         system = System(model, fills, slack, resolution, none, none)

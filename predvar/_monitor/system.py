@@ -157,7 +157,8 @@ class System:
     @cached_property
     def _widened(self) -> Model:
         model, covariance = self.model, self.model.covariance
-        noise = (self.resolution * model.inverse_scale) ** 2 / 12  # of a uniform rounding error
+        # The variance of a uniform rounding error. It drowns a channel long before the cap.
+        noise = (np.minimum(self.resolution, 1e4 * model.scale) * model.inverse_scale) ** 2 / 12
         relations, widened = self.slack * exact_relations(model), covariance
         if isinstance(covariance, FactorCovariance):
             widened = FactorCovariance(covariance.factors, covariance.remainder + noise)
