@@ -131,3 +131,10 @@ def test_tennessee_eastman(tep):
     assert monitor.check(tep("d00_te")).alarm.mean() <= 0.02
     assert alarms[:, :160].mean() <= 0.02
     assert alarms[:, 160:].mean() >= 0.86
+
+
+def test_a_forgetting_estimator_sets_limits_on_the_rows_it_remembers():
+    other = datasets.planted(3000, 10, 3, 2, seed=1)[0]
+    monitor = Monitor(PredVAR(3, 2, half_life=200)).fit(np.vstack([other, TRAIN]))
+    assert 0.003 < monitor.check(NEW).alarm.mean() < 0.02
+    assert monitor.check(other).alarm.mean() > 0.9

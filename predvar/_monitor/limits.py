@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from predvar._core.charting import smooth
-from predvar._errors import DataWarning, collected_warnings, warn
+from predvar._errors import DataWarning, warn
 from predvar._input.rows import Rows
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
@@ -119,17 +119,15 @@ def _held_out_indices(
     order, blocks = systems[0].model.order, [block for _, block in rows.folds(N_FOLDS)]
     found, failures = [np.empty((len(systems), 0, 4))], []
     enough = sum(block.n_windows(order) for block in blocks) >= 2 * N_FOLDS
-    # Warnings would repeat what the fit on all rows has said, about runs we made up.
-    with collected_warnings():
-        for block, model in zip(blocks, folds, strict=True) if enough else ():
-            if isinstance(model, ValueError):
-                failures.append(model)
-                continue
-            alike = [_around(model, system, rows) for system in systems]
-            for run in block.segments(order):
-                values = rounded(run, systems[0].resolution)
-                indices = np.array([system.indices(values) for system in alike])
-                found.append(indices[:, ~np.isnan(indices[0, :, 0])])
+    for block, model in zip(blocks, folds, strict=True) if enough else ():
+        if isinstance(model, ValueError):
+            failures.append(model)
+            continue
+        alike = [_around(model, system, rows) for system in systems]
+        for run in block.segments(order):
+            values = rounded(run, systems[0].resolution)
+            indices = np.array([system.indices(values) for system in alike])
+            found.append(indices[:, ~np.isnan(indices[0, :, 0])])
     held_out = np.hstack(found)
     if failures:
         problem = (

@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import math
 import os
 from collections.abc import Iterator
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -11,8 +13,10 @@ import numpy as np
 
 from predvar._errors import NotFittedError, collected_warnings, warn
 from predvar._estimators.base import Estimator
+from predvar._estimators.fitting import fit_folds, fit_rows
 from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
+from predvar._gaps.fitting import fit_through_gaps
 from predvar._input.arrays import is_dask, split_runs
 from predvar._input.rows import Rows, read_rows
 from predvar._model.model import Model
@@ -23,7 +27,9 @@ from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
 from predvar._monitor.saving import read_parts, write_parts
 from predvar._monitor.system import System, measure_slack
 from predvar._storage.archive import Archive, Arrays, write_archive
+from predvar._threads import one_blas_thread
 
+_HALF_LIVES = 5  # the latest rows, which hold 97% of the weight, set the limits
 _SUSPECT_SHARE = 0.03  # of rows that alarm, from which on they are looked at for rounding
 
 
@@ -97,9 +103,9 @@ class Monitor(Parameters):
                 f"{template!r:.60}."
             )
         alpha, weight = float(self.alpha), newest_weight(self.smoothing)
-        _refuse_dask(Y)
+        settings = template._settings()
         with collected_warnings():  # the fit will give them
-            rows = read_rows(Y, template._settings().missing)
+            rows = _read_rows(Y, settings.missing)
         resolution = read_resolution(self.resolution, rows.names, rows.n_channels)
         with collected_warnings() as heard:
             fitted = _changed(template)._fit_to(Y, continuable=False)  # so it keeps no rows
@@ -117,7 +123,11 @@ class Monitor(Parameters):
         rows = rows if fills else rows.without_gaps()
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
         system = System(model, fills, slack, resolution, none, none)
-        system, chart = cross_validate(system, rows, _refits(fitted, rows), alpha, weight)
+        if settings.half_life:  # older rows may be of a process that the model has forgotten
+            recent = math.ceil(min(_HALF_LIVES * settings.half_life, rows.n_rows))
+            rows = rows.within((rows.n_rows - recent, rows.n_rows))
+        with one_blas_thread:
+            system, chart = cross_validate(system, rows, _refits(fitted, rows), alpha, weight)
         rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
         self._state = State(fitted, system, chart, rounding)
         return self
@@ -232,8 +242,8 @@ class Monitor(Parameters):
 
     def _read(self, Y: Any) -> Rows:
         fitted = self._fitted().estimator
-        _refuse_dask(Y)
-        rows = read_rows(Y, fitted.missing, fitted._names, fitted.n_features_in_)
+        keep_ends = fitted.missing != "raise"
+        rows = _read_rows(Y, fitted.missing, fitted._names, fitted._n_channels, keep_ends=keep_ends)
         rows.refuse_bad_cells()
         return rows
 
@@ -273,9 +283,11 @@ def check_index(index: Any) -> None:
         raise ValueError(f"index must be one of {Limits._fields}, but is {index!r}.")
 
 
-def _refuse_dask(Y: Any) -> None:
+def _read_rows(Y: Any, *args: Any, **options: Any) -> Rows:
     if any(map(is_dask, split_runs(Y) or [Y])):
         raise TypeError("A Monitor does not take Dask arrays. Pass Y.compute(), or a memmap.")
+    rows = read_rows(Y, *args, **options)
+    return rows.gathered() if rows.is_lazy else rows  # an xarray on Dask
 
 
 def _changed(estimator: Estimator, **changes: Any) -> Estimator:
@@ -284,21 +296,11 @@ def _changed(estimator: Estimator, **changes: Any) -> Estimator:
     return type(estimator)(**{name: changes.get(name, value) for name, value in params.items()})
 
 
-def _refit(fitted: Estimator, runs: list[np.ndarray]) -> Model:
-    """Fit to other rows with the choices that `fitted` made."""
-    size, order = fitted.n_components_, fitted.order_
-    changes = {"n_components": size or 1, "order": order or 1, "shrinkage": fitted.shrinkage_}
-    smaller = _changed(fitted, **changes, progress=False)._fit_to(runs, continuable=False)
-    model = smaller._result().model
-    if size:
-        return model
-    empty = ("loadings", "weights", "coefs", "innovation_cov", "lag_cov")
-    return dataclasses.replace(model, **{k: getattr(fitted._result().model, k) for k in empty})
-
-
 def _refits(fitted: Estimator, rows: Rows) -> Iterator[Model | ValueError]:
-    for around, _ in rows.folds(N_FOLDS):
-        try:
-            yield _refit(fitted, around.segments(fitted.order_))
-        except ValueError as error:
-            yield error
+    """Yield a model like the fitted one without each block of the rows, or why there is none."""
+    fit, fills = fitted._result(), fitted.missing == "fill"
+    fitter = partial(fit_through_gaps, fit_rows=fit_rows) if fills else None
+    dynamics = ("loadings", "weights", "coefs", "innovation_cov", "lag_cov")
+    none = {} if fit.model.n_components else {name: getattr(fit.model, name) for name in dynamics}
+    for model in fit_folds(rows, fitted._settings(), fit, N_FOLDS, fitter):
+        yield model if isinstance(model, ValueError) else dataclasses.replace(model, **none)
