@@ -1,5 +1,7 @@
 """A look at a few rows of training data, for trends and for values far from all the others."""
 
+from bisect import insort
+
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy
@@ -15,6 +17,7 @@ cdef enum:
     SAMPLED = 32  # rows that every channel is judged on
     BLOCKS = 64  # whose means show a trend
     BLOCK_ROWS = 4  # read from each block
+    TILE = 8  # channels sampled together, since they share a cache line
     MOST_SCANNED = 8  # channels that are read whole
     CHANNELS_A_SCAN = 16  # reading one of so many costs a fit less than 1%
 
@@ -157,7 +160,8 @@ def screen(list runs, const double[:] mean, const double[:] scale):
     cdef Py_ssize_t blocked[BLOCKS * BLOCK_ROWS]
     cdef Py_ssize_t n_far_ends[2]
     cdef double z[SAMPLED]
-    cdef double gain, closeness, value, last, far_end, least = INFINITY
+    cdef double tile[TILE][SAMPLED]
+    cdef double gain, closeness, value, last, far_end, least = INFINITY, cutoff = INFINITY
     cdef Py_ssize_t closest = -1
     cdef Extremes seen
     cdef cells source
@@ -174,22 +178,30 @@ def screen(list runs, const double[:] mean, const double[:] scale):
     blocked[0], n_far_ends[0], n_far_ends[1] = -1, 0, 0
     far_end = sqrt(max(n / 10.0, 9.0))  # the row holds a tenth of the channel's variance
     for j in range(p):
+        if j % TILE == 0:
+            for i in range(SAMPLED):
+                for k in range(min(<Py_ssize_t>TILE, p - j)):
+                    tile[k][i] = cell(&source, sampled[i], j + k)
         if not scale[j] > 0:
             continue
         gain, closeness, last = 1 / scale[j], 0, 0
         n_varying += 1
         clear(&seen)
         for i in range(SAMPLED):
-            value = cell(&source, sampled[i], j)
+            value = tile[j % TILE][i]
             last = z[i] = (value - mean[j]) * gain if value == value else last
             closeness += min(fabs(last), 1.0) * (1.0 / SAMPLED)
-            note(&seen, value, 0, 0)
         for k in range(2):
             n_far_ends[k] += fabs(cell(&source, k * (n - 1), j) - mean[j]) * gain > far_end
+        if closeness < cutoff:
+            for i in range(SAMPLED):
+                note(&seen, tile[j % TILE][i], 0, 0)
         # A channel with hardly any distinct values is a flag or a rare count.
         if seen.second[0] + seen.second[1] > 0:
             if closeness < INFLATED or max(gap(&seen, 0), gap(&seen, 1)) > FAR:
-                inflated.append((closeness, j))
+                insort(inflated, (closeness, j))
+                if len(inflated) > MOST_SCANNED:
+                    cutoff = inflated.pop()[0]
             elif closeness < least:
                 least, closest = closeness, j
         if n >= SAMPLED and straightness(z, SAMPLED) > 0.55:
@@ -201,8 +213,7 @@ def screen(list runs, const double[:] mean, const double[:] scale):
         if 3 * n_far_ends[k] > n_varying:
             far.append((longest, k * (n - 1), -1, 0.0))
     if closest >= 0 and p >= CHANNELS_A_SCAN:  # a bad row too mild to inflate the scale
-        inflated.append((least, closest))
-    inflated.sort()
+        insort(inflated, (least, closest))
     for _, j in inflated[:min(1 + p // CHANNELS_A_SCAN, MOST_SCANNED)]:
         clear(&seen)
         for run in range(len(runs)):
