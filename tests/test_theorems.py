@@ -97,11 +97,11 @@ def test_the_static_helpers_agree_with_the_matrices(case):
     inner, varies = model._result().model, model.scale_ > 0
     assert_zero(static.noise_variance(inner) * model.scale_**2 - np.diag(model.noise_cov_))
     values = np.linalg.eigvalsh(model.noise_cov_)[-model.rank_ :]
-    assert static.log_det_noise_cov(inner) == pytest.approx(np.log(values).sum(), abs=1e-7)
+    assert static.static_norm(inner)[1] == pytest.approx(np.log(values).sum(), abs=1e-7)
     standard = np.zeros(Y.shape)
     standard[:, varies] = (Y - model.mean_)[:, varies] / model.scale_[varies]
     noise = (Y - model.mean_) @ model.static_weights_
-    distances = np.sum(static.white_static(inner, standard) ** 2, axis=1)
+    distances = np.sum(static.static_norm(inner)[0](standard) ** 2, axis=1)
     assert_allclose(distances, np.sum(noise @ model.static_cov_ * noise, axis=1), atol=1e-7)
 
 

@@ -1,6 +1,6 @@
 """All that a fitted estimator offers. Each method checks its arguments and calls one use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -9,8 +9,9 @@ import numpy as np
 
 from predvar._estimators.attributes import attribute, read_only
 from predvar._estimators.protocol import output_container
-from predvar._input.arrays import Table, split_runs
-from predvar._input.frames import list_names
+from predvar._gaps.impute import impute
+from predvar._input.arrays import Table
+from predvar._input.channel_names import check_input_features, feature_names
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import check_choice, check_count
 from predvar._model import static
@@ -28,12 +29,6 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
-def each_run(Y: Any, function: Callable[[Any, int | None], Any]) -> Any:
-    """Return function(Y, None), or for a list of runs a list of function(run, its number)."""
-    runs = split_runs(Y)
-    return function(Y, None) if runs is None else [function(r, i) for i, r in enumerate(runs)]
-
-
 class Fitted:
     """A model of p channels, l latent variables and order s, in the data's units."""
 
@@ -47,7 +42,7 @@ class Fitted:
         def fit(self, Y: Any, y: Any = None) -> Any: ...
         def _result(self) -> Fit: ...
 
-    mean_ = attribute("model.mean", "(p,) The mean of each channel.")
+    mean_ = attribute("model.level", "(p,) The mean of each channel; NaN if never observed.")
     scale_ = attribute("model.scale", "(p,) Each channel's standard deviation; 0 if constant.")
     loadings_ = attribute("model.loadings", "(p, l) P: how the latent variables show in channels.")
     weights_ = attribute("model.weights", "(p, l) R: v = R'(y - mean), and R'P = I.")
@@ -104,15 +99,16 @@ class Fitted:
     @property
     def feature_names_in_(self) -> np.ndarray:
         """(p,) The channel names; absent unless the training data was a frame."""
-        if self.n_features_in_ and self._names is None:
-            raise AttributeError("There are no feature_names_in_: the model was fitted to arrays.")
-        return read_only(np.array(self._names, dtype=object))
+        _ = self.n_features_in_  # which refuses an estimator that is not fitted
+        return read_only(feature_names(self._names, self._columns))
 
     def transform(self, Y: Any) -> Any:
         """Return the latent series v = R'(y - mean), of shape (n, n_components_).
 
         Here and in every method, Y is of shape (n, n_channels) and of any kind that `fit` takes,
         and results are of that kind. With missing="drop", a row with a gap gives a row of NaN.
+        With "fill" it gives the mean of v given the cells so far; `transform(impute(Y))` also
+        draws on later rows.
 
         Examples
         --------
@@ -144,7 +140,8 @@ class Fitted:
         """Predict each row of Y from the `order_` rows before it; the result has Y's shape.
 
         The first `order_` rows of a run are NaN. With missing="drop", so are the `order_` rows
-        after a gap or a jump in time; the row with the gap is itself predicted.
+        after a gap or a jump in time; the row with the gap is itself predicted. With "fill", each
+        row is predicted from all the cells before it.
 
         Examples
         --------
@@ -173,6 +170,38 @@ class Fitted:
         """
         return predict.decompose(self._model(), self._rows(Y, jumps="drop"))
 
+    def impute(self, Y: Any, return_std: bool = False) -> Any:
+        """Return Y with its missing cells filled from the other channels, the past and the future.
+
+        Observed cells stay exactly as they are. Any fitted model can impute, but one fitted with
+        missing="fill" does it best, as it has also learnt each channel's own lags.
+
+        Parameters
+        ----------
+        Y : data of shape (n, n_channels), in memory
+        return_std : bool, default False
+            Also return each cell's standard deviation, which is 0 where it was observed. This
+            takes about ten times as long, and takes the parameters as known.
+
+        Returns
+        -------
+        The same kind and shape as Y, or a pair of them
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
+        >>> Y[500:560, 3] = np.nan
+        >>> filled, std = PredVAR(2, 2, missing="fill").fit(Y).impute(Y, return_std=True)
+        >>> int(np.isnan(filled).sum()), int(np.count_nonzero(std))
+        (0, 60)
+        """
+        model = self._model()
+        rows = read_rows(Y, "fill", self._names, model.n_channels, keep_ends=True)
+        found = [predict.like_input(rows, runs) for runs in impute(model, rows, return_std)]
+        return tuple(found) if return_std else found[0]
+
     def forecast(self, Y: Any, steps: int, level: float = 0.95) -> Any:
         """Forecast the rows that follow Y, with an interval for each value.
 
@@ -184,7 +213,8 @@ class Fitted:
         Parameters
         ----------
         Y : data of shape (n, n_channels)
-            Only its last `order_` rows are read, and they must have no gap.
+            Only its last `order_` rows are read, and they must have no gap. With missing="fill"
+            they may: earlier rows then stand in, and the intervals widen.
         steps : int
             How many rows to forecast.
         level : float, default 0.95
@@ -205,14 +235,15 @@ class Fitted:
         """
         model, steps, level = self._model(), check_count("steps", steps), check_level(level)
         rows = read_rows(Y, "drop", self._names, model.n_channels, jumps=self.missing)
-        return forecast(model, rows, steps, level)
+        return forecast(model, rows, steps, level, fills=self.missing == "fill")
 
     def score(self, Y: Any, y: Any = None) -> float:
         """Return the one-step R^2 over standardised channels.
 
         It is 1 - SSE / SST over the rows that can be predicted, with both sums taken about the
         training mean and in training standard deviations. So predicting that mean scores 0, and
-        channels that were constant in training do not count. `y` is ignored.
+        channels that were constant in training do not count, nor with missing="fill" do the
+        missing cells. `y` is ignored.
         """
         return predict.score(self._model(), self._rows(Y))
 
@@ -372,16 +403,7 @@ class Fitted:
         """
         names = self._latent_names()
         if input_features is not None:
-            given = list(input_features)
-            if self._names is not None and [*map(str, given)] != [*map(str, self._names)]:
-                raise ValueError(
-                    f"input_features is not equal to feature_names_in_, {list_names(self._names)}."
-                )
-            if len(given) != self.n_features_in_:
-                raise ValueError(
-                    "input_features should have length equal to the number of channels, "
-                    f"{self.n_features_in_}, but has {len(given)}."
-                )
+            check_input_features(input_features, self._names, self._columns, self.n_features_in_)
         return np.array(names, dtype=object)
 
     def _model(self) -> Model:
@@ -391,7 +413,8 @@ class Fitted:
         return tuple(f"v{i + 1}" for i in range(self.n_components_))
 
     def _rows(self, Y: Any, jumps: str | None = None) -> Rows:
-        return read_rows(Y, self.missing, self._names, self.n_features_in_, jumps=jumps)
+        known, keep_ends = (self._names, self.n_features_in_), self.missing != "raise"
+        return read_rows(Y, self.missing, *known, jumps=jumps, keep_ends=keep_ends)
 
     def _read(self, Y: Any, run: int | None, jumps: str | None = None) -> Table:
         """Read one run of the training channels, and refuse its bad cells."""

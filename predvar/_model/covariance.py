@@ -25,6 +25,25 @@ class Whitening(NamedTuple):
         rows = rows * self.gain @ self.triangle.T if self.triangle.size else rows * self.gain
         return rows - rows @ self.left.T @ self.right
 
+    def adjoint(self, white: np.ndarray) -> np.ndarray:
+        """Apply the transposed map."""
+        white = white - white @ self.right.T @ self.left
+        return (white @ self.triangle if self.triangle.size else white) * self.gain
+
+    def factors(self) -> np.ndarray:
+        """Return U, where the squared length of the map is z'Mz with M = A'A - U U'.
+
+        A is the map's first step. The rest shrinks it along the rows of `right`, by their lengths.
+        """
+        shrink = np.linalg.norm(self.right, axis=1)
+        left = self.left @ self.triangle if self.triangle.size else self.left
+        return (left * self.gain).T * np.sqrt(shrink * (2 - shrink))
+
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal of that M."""
+        first = np.sum(self.triangle**2, axis=0) if self.triangle.size else 1
+        return first * self.gain**2 - np.sum(self.factors() ** 2, axis=1)
+
 
 class DenseCovariance:
     """Psi is the (p, p) sample correlation matrix; a constant channel has a row of zeros.
@@ -93,11 +112,6 @@ class DenseCovariance:
         """Undo `whiten`: white rows of shape (n, rank) get the covariance Psi."""
         roots, axes = self._spectrum
         return (white * roots) @ axes[:, : self.rank].T
-
-    def precision_diagonal(self) -> np.ndarray:
-        """Return the diagonal of T T'."""
-        roots, axes = self._spectrum
-        return np.sum((axes[:, : self.rank] / roots) ** 2, axis=1)
 
     def log_determinant(self, scale: np.ndarray) -> float:
         """Return the log pseudo-determinant of Psi in channels of the given scale."""
@@ -168,10 +182,6 @@ class FactorCovariance:
 
     def colour(self, white: np.ndarray) -> np.ndarray:
         return self._scatter(self._stretch(white, 1) * self._spectrum[0])
-
-    def precision_diagonal(self) -> np.ndarray:
-        roots, axes, gain = self._spectrum
-        return self._scatter((1 - axes**2 @ (1 - gain**-2)) / roots**2)
 
     def log_determinant(self, scale: np.ndarray) -> float:
         roots, _, gain = self._spectrum

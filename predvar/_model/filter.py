@@ -67,6 +67,7 @@ class Filter:
     ) -> None:
         self.missing, self.order, self.n_components = missing, model.order, model.n_components
         self.mean, self.taps = model.mean, taps_of(model.coefs)
+        self.loadings, self.level = model.loadings, model.level
         self.innovation_cov = model.innovation_cov
         weights = model.weights if extra is None else np.hstack([model.weights, extra])
         self.gain, self.norm, self.in_place = np.ones(model.n_channels), None, False

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from predvar._model.covariance import Covariance
+from predvar._model.gap_model import GapModel
 from predvar._model.reports import HeldOut, SizeSelection
 from predvar._scaling import reciprocal
 
@@ -34,6 +35,8 @@ class Model:
     univariate: bool = False  # each latent variable was regressed on its own past alone (DiCCA)
     held_out: HeldOut | None = None
     n_effective: float | None = None  # what the windows are worth, if older ones count for less
+    gap_model: GapModel | None = None  # made by a fit with missing="fill"
+    unobserved: tuple[int, ...] = ()  # channels without a single cell; their mean and scale are 0
 
     @property
     def n_channels(self) -> int:
@@ -67,6 +70,13 @@ class Model:
             lag_cov=self.lag_cov[np.ix_(lags, lags)],
             held_out=None,
         )
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """The mean as users see it: NaN for a channel that was never observed."""
+        level = self.mean.copy()
+        level[list(self.unobserved)] = np.nan
+        return level
 
     @cached_property
     def inverse_scale(self) -> np.ndarray:

@@ -36,7 +36,11 @@ def static_weights(model: Model, weights: np.ndarray) -> np.ndarray:
 @once_a_model
 def noise_cov(model: Model) -> np.ndarray:
     """Return Sigma_e, of shape (p, p), in the user's units."""
-    require_squares(model, 2, "noise_cov_")
+    require_squares(model, 3, "noise_cov_")
+    return standard_noise_cov(model) * np.outer(model.scale, model.scale)
+
+
+def standard_noise_cov(model: Model) -> np.ndarray:
     loadings, covariance = model.standard_loadings, model.covariance
     result = loadings @ model.innovation_cov @ loadings.T
     if static_rank(model):
@@ -46,8 +50,7 @@ def noise_cov(model: Model) -> np.ndarray:
             result += covariance.factors @ covariance.factors.T
             result[np.diag_indices_from(result)] += covariance.remainder
         result -= loadings @ _removed(model).T
-    result *= model.scale[:, None] / 2
-    result *= model.scale
+    result /= 2
     return result + result.T
 
 
@@ -86,29 +89,11 @@ def static_norm(model: Model) -> tuple[Whitening, float]:
     return whole._replace(left=left, right=np.vstack([whole.right, basis.T])), log_det
 
 
-@once_a_model
-def white_loading_basis(model: Model) -> np.ndarray:
-    """Return an orthonormal basis, of shape (rank, l), of the loadings after whitening."""
-    return np.linalg.qr(model.covariance.whiten(model.standard_loadings.T).T)[0]
-
-
-def white_static(model: Model, standardised: np.ndarray) -> np.ndarray:
-    """Return (n, rank) rows whose squared norms are u' S^+ u, for the static parts u.
-
-    Under the model they are chi-squared with rank - l degrees of freedom.
-    """
-    if static_rank(model) == 0:
-        return np.zeros((*standardised.shape[:-1], model.covariance.rank))
-    white, basis = model.covariance.whiten(standardised), white_loading_basis(model)
-    white -= white @ basis @ basis.T
-    return white
-
-
 def varying_bases(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Return the (p, rank - l) standardised loadings and weights of unit static noise."""
-    complement = np.linalg.qr(white_loading_basis(model), mode="complete")[0]
-    complement = complement[:, model.n_components :].T
     covariance = model.covariance
+    white_loadings = covariance.whiten(model.standard_loadings.T).T
+    complement = np.linalg.qr(white_loadings, mode="complete")[0][:, model.n_components :].T
     return _biorthogonal(
         model, covariance.colour(complement), covariance.whiten_adjoint(complement)
     )

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
+from predvar._model.gap_model import GapModel
 from predvar._model.model import Fit, Model
 from predvar._model.reports import HeldOut, SizeSelection
 from predvar._storage.archive import Archive, count, field, require
 
 _MODEL = ("mean", "scale", "loadings", "weights", "coefs", "innovation_cov", "lag_cov")
+_GAP_MODEL = ("mean", "scale", "loadings", "weights", "coefs", "own_lags", "ridge")
 _HELD_OUT = ("score", "predictability", "error_variance", "innovation_cov")
 
 
@@ -21,25 +23,29 @@ def write_fit(fit: Fit, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         for name in names:
             arrays[f"{folder}/{name}"] = np.asarray(getattr(source, name), dtype)
 
+    def put_covariance(folder: str, covariance: Covariance) -> dict[str, Any]:
+        dense = isinstance(covariance, DenseCovariance)
+        put(folder, covariance, *(["matrix"] if dense else ["factors", "remainder"]))
+        return {"covariance": "dense" if dense else "factors", "rank": int(covariance.rank)}
+
     put("model", model, *_MODEL)
     put("fit", fit, "shrinkage")
     record: dict[str, Any] = {
         "n_components": model.n_components,
         "order": model.order,
         "n_windows": int(model.n_windows),
-        "rank": int(model.covariance.rank),
+        **put_covariance("covariance", model.covariance),
         "univariate": bool(model.univariate),
         "n_iter": int(fit.n_iter),
         "converged": bool(fit.converged),
         "held_out": model.held_out is not None,
         "selection": None,
     }
-    if isinstance(model.covariance, DenseCovariance):
-        record["covariance"] = "dense"
-        put("covariance", model.covariance, "matrix")
-    else:
-        record["covariance"] = "factors"
-        put("covariance", model.covariance, "factors", "remainder")
+    if model.gap_model is not None:
+        put("gap_model", model.gap_model, *_GAP_MODEL)
+        record["gap_model"] = put_covariance("gap_model", model.gap_model.covariance)
+    if model.unobserved:
+        record["unobserved"] = list(model.unobserved)
     if model.held_out is not None:
         put("held_out", model.held_out, *_HELD_OUT)
     if model.n_effective is not None:
@@ -71,11 +77,13 @@ def read_fit(archive: Archive, record: Any, n_channels: int) -> Fit:
     require(_is_positive(parts["innovation_cov"]), "the innovation covariance is not positive")
     model = Model(
         **parts,
-        covariance=_read_covariance(archive, record, parts["scale"], dim),
+        covariance=_read_covariance(archive, record, "covariance", parts["scale"], dim),
         n_windows=count(record, "n_windows", least=1),
         univariate=field(record, "univariate", bool),
         held_out=_read_held_out(archive, p, dim) if field(record, "held_out", bool) else None,
         n_effective=_read_n_effective(archive) if record.get("n_effective") else None,
+        gap_model=_read_gap_model(archive, record.get("gap_model"), p),
+        unobserved=_read_unobserved(record, parts["scale"]),
     )
     selection = field(record, "selection", dict, None)
     return Fit(
@@ -93,6 +101,29 @@ def _read_n_effective(archive: Archive) -> float:
     return n_effective
 
 
+def _read_gap_model(archive: Archive, record: Any, p: int) -> GapModel | None:
+    if record is None:
+        return None
+    order, dim, _ = archive.floats("gap_model/coefs", (None, None, None)).shape
+    shapes = (p,), (p,), (p, dim), (p, dim), (order, dim, dim), (None, p), (p,)
+    parts = {
+        name: archive.floats(f"gap_model/{name}", shape)
+        for name, shape in zip(_GAP_MODEL, shapes, strict=True)
+    }
+    covariance = _read_covariance(archive, record, "gap_model", np.ones(p), p)
+    definite = not isinstance(covariance, DenseCovariance) or _is_positive(covariance.matrix)
+    sound = definite and len(parts["own_lags"]) and (dim == 0) == (order == 0)
+    require(sound and (parts["scale"] >= 0).all(), "the model for filling gaps is unsound")
+    return GapModel(**parts, covariance=covariance)
+
+
+def _read_unobserved(record: Any, scale: np.ndarray) -> tuple[int, ...]:
+    channels = field(record, "unobserved", list) if "unobserved" in record else []
+    constant = np.flatnonzero(scale == 0).tolist()
+    require(all(j in constant for j in channels), "a channel that was never observed varies")
+    return tuple(map(int, channels))
+
+
 def _is_positive(matrix: np.ndarray) -> bool:
     try:
         np.linalg.cholesky(matrix)
@@ -101,14 +132,16 @@ def _is_positive(matrix: np.ndarray) -> bool:
     return True
 
 
-def _read_covariance(archive: Archive, record: Any, scale: np.ndarray, dim: int) -> Covariance:
+def _read_covariance(
+    archive: Archive, record: Any, folder: str, scale: np.ndarray, dim: int
+) -> Covariance:
     p, form = len(scale), field(record, "covariance", str)
     rank = count(record, "rank", least=dim, most=int(np.count_nonzero(scale)))
     if form == "dense":
-        return DenseCovariance(archive.floats("covariance/matrix", (p, p)), rank)
+        return DenseCovariance(archive.floats(f"{folder}/matrix", (p, p)), rank)
     require(form == "factors", f"its header has covariance = {form!r:.40}")
-    remainder = archive.floats("covariance/remainder", (p,))
-    covariance = FactorCovariance(archive.floats("covariance/factors", (p, None)), remainder)
+    remainder = archive.floats(f"{folder}/remainder", (p,))
+    covariance = FactorCovariance(archive.floats(f"{folder}/factors", (p, None)), remainder)
     require((remainder >= 0).all() and covariance.rank == rank, "the covariance has a wrong rank")
     return covariance
 

@@ -51,15 +51,20 @@ def roots(coefs: np.ndarray) -> Roots:
     return Roots(values, modulus, period, bool((modulus < 1).all()))
 
 
+def carried(coefs: np.ndarray, past: np.ndarray, steps: int) -> np.ndarray:
+    """Return (steps, l, k): how k pasts, of shape (s, l, k) and oldest first, go on unshocked."""
+    order, dim, count = past.shape
+    terms, taps = np.concatenate([past, np.empty((steps, dim, count))]), taps_of(coefs).T
+    for step in range(steps):
+        terms[order + step] = taps @ terms[step : order + step].reshape(order * dim, count)
+    return terms[order:]
+
+
 def moving_average(coefs: np.ndarray, steps: int) -> np.ndarray:
     """Return Phi_0 to Phi_(steps-1), where v_k = sum_h Phi_h eps_(k-h)."""
-    order, dim, _ = coefs.shape
-    oldest_first = taps_of(coefs).T
-    terms = np.zeros((order + steps, dim, dim))
-    terms[order] = np.eye(dim)
-    for step in range(1, steps):
-        terms[order + step] = oldest_first @ terms[step : order + step].reshape(order * dim, dim)
-    return terms[order:]
+    shock, unit = np.zeros(coefs.shape), np.eye(coefs.shape[1])
+    shock[-1:] = unit
+    return np.concatenate([unit[None], carried(coefs, shock, steps - 1)])
 
 
 def impulse_response(model: Model, steps: int, shock: str) -> np.ndarray:

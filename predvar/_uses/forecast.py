@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from predvar._errors import PredVARWarning, warn
+from predvar._gaps.causal import run_kalman
+from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import refuse_bad_cells
 from predvar._input.chunks import readable
 from predvar._input.rows import Rows
+from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
-from predvar._uses.dynamics import moving_average, roots
-from predvar._uses.predict import latent, reconstruct, run_forward
+from predvar._uses.dynamics import carried, moving_average, roots
+from predvar._uses.predict import run_forward
 
 _USUAL = 3  # standard deviations from the mean, within which any forecast is unremarkable
 _OUTLYING = 10  # and beyond which the training data, whatever its law, had at most 1% of its rows
@@ -44,10 +47,10 @@ class Forecast:
     std: Any
 
 
-def forecast(model: Model, rows: Rows, steps: int, level: float) -> Any:
-    results = []
+def forecast(model: Model, rows: Rows, steps: int, level: float, fills: bool) -> Any:
+    results, grid = [], on_grid(rows)[0] if fills else rows
     for index, labels in enumerate(rows.labels):
-        result = forecast_from(model, _last_rows(rows, index, model.order), steps, level)
+        result = forecast_from(model, _last_rows(grid, index, model.order, fills), steps, level)
         if labels is not None:
             tables = result.mean, result.lower, result.upper, result.std
             mean, lower, upper, std = map(labels.wrap_future, tables)
@@ -56,24 +59,35 @@ def forecast(model: Model, rows: Rows, steps: int, level: float) -> Any:
     return rows.like_input(results)
 
 
-def _last_rows(rows: Rows, index: int, order: int) -> np.ndarray:
+def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
     """Return the rows that a forecast starts from, and read no others."""
     _, start, stop = max(span for span in rows.spans if span[0] == index)
-    first, labels = stop - order, rows.labels[index]
+    first, labels, names = stop - order, rows.labels[index], rows.names
     given_row = int if labels is None else labels.given_row
     need = f"A forecast starts from the last {order} row{'s' * (order != 1)} of "
     need += f"run {index}" if rows.listed else "the data"
     if first < 0:
         raise ValueError(f"{need}, but there are only {stop}. Pass a longer series.")
-    if start > first:
+    if start > first and not fills:
         raise ValueError(
-            f"{need}, but time jumps before row {given_row(start)}. Fill the jump, or cut the "
-            "data off before it."
+            f"{need}, but time jumps before row {given_row(start)}. Fill the jump, cut the data "
+            "off before it, or set missing='fill'."
         )
-    last, names = readable(np.asarray(rows.runs[index][first:])), rows.names
-    run = index if rows.listed else None
-    refuse_bad_cells(last, missing="drop", names=names, run=run, first_row=first, labels=labels)
-    if (gaps := np.argwhere(np.isnan(last))).size:
+
+    def read(count: int) -> np.ndarray:
+        top, number = max(stop - count, start), index if rows.listed else None
+        last = readable(np.asarray(rows.runs[index][top:]))
+        refuse_bad_cells(
+            last, missing="drop", names=names, run=number, first_row=top, labels=labels
+        )
+        return last
+
+    gaps = np.argwhere(np.isnan(last := read(order)))
+    if gaps.size and fills:
+        count = MEMORY  # and more, while an outage fills most of them
+        while len(last := read(count)) == count and np.isnan(last).all(axis=1).mean() > 0.5:
+            count *= 4
+    elif gaps.size:
         row, column = gaps[0].tolist()
         raise ValueError(
             f"{need}, but row {given_row(first + row)}, column "
@@ -84,15 +98,24 @@ def _last_rows(rows: Rows, index: int, order: int) -> np.ndarray:
 
 
 def forecast_from(model: Model, last_rows: np.ndarray, steps: int, level: float) -> Forecast:
-    """Forecast from the last `order` rows of a series, which have no gaps."""
+    """Forecast from the last `order` rows of a series or, if they have gaps, from more."""
     from scipy.special import ndtri
 
-    series = np.zeros((model.order + steps, model.n_components))
-    series[: model.order] = latent(model, last_rows)
+    order, dim = model.order, model.n_components
+    series, variance = np.zeros((order + steps, dim)), np.zeros((steps, model.n_channels))
     with np.errstate(over="ignore", invalid="ignore"):
+        if order and (len(last_rows) != order or np.isnan(last_rows).any()):
+            kalman = run_kalman(model, last_rows)[2]
+            series[:order] = kalman.mean.reshape(order, dim)[::-1]
+            values, axes = np.linalg.eigh(kalman.covariance)
+            doubts = (axes * np.sqrt(np.maximum(values, 0))).reshape(order, dim, -1)[::-1]
+            for row, doubt in zip(variance, carried(model.coefs, doubts, steps), strict=True):
+                row[:] = np.sum((model.standard_loadings @ doubt) ** 2, axis=1)
+        else:
+            series[:order] = Filter(model)(last_rows).latent
         run_forward(model.coefs, series)
-        mean = reconstruct(model, series[model.order :])
-        std = np.sqrt(_error_variance(model, steps)) * model.scale
+        mean = expand(series[order:], model.loadings, model.mean)
+        std = np.sqrt(variance + _error_variance(model, steps)) * model.scale
         margin = -ndtri((1 - level) / 2) * std
         lower, upper = mean - margin, mean + margin
     finite = np.isfinite(lower).all(axis=1) & np.isfinite(upper).all(axis=1)
@@ -102,12 +125,14 @@ def forecast_from(model: Model, last_rows: np.ndarray, steps: int, level: float)
             "must (see roots()). Ask for fewer steps, or remove the trend and fit again."
         )
     _report_growth(model, last_rows, mean, std)
+    for table in mean, lower, upper, std:
+        table[:, list(model.unobserved)] = np.nan
     return Forecast(mean, lower, upper, level, std)
 
 
 def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
     """Warn of an explosion. Decaying modes can make one too, from rows unlike the training's."""
-    start = np.abs((last_rows - model.mean) * model.inverse_scale).max(axis=0, initial=_USUAL)
+    start = np.fmax.reduce(np.abs(last_rows - model.mean) * model.inverse_scale, initial=_USUAL)
     reach = np.abs((mean - model.mean) * model.inverse_scale).max(axis=0)
     spread, strays = (std[-1] * model.inverse_scale).max(), reach > _GROWTH * start
     if not model.order or not (strays.any() or spread > _GROWTH):

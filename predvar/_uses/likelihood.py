@@ -6,11 +6,11 @@ from scipy import linalg
 from predvar._errors import PredVARWarning, warn
 from predvar._input.arrays import row_blocks
 from predvar._input.rows import Rows
-from predvar._model.filter import Filter, Filtered
+from predvar._model.filter import Filter, Filtered, expand
 from predvar._model.model import Model
 from predvar._model.static import draw_static, static_norm
 from predvar._uses.dynamics import companion
-from predvar._uses.predict import reconstruct, run_forward, total
+from predvar._uses.predict import run_forward, total
 
 _EPS = np.finfo(float).eps
 
@@ -29,14 +29,14 @@ def _distances(found: Filtered) -> list:
 def simulate(model: Model, n: int, rng: np.random.Generator) -> np.ndarray:
     """Draw n rows, starting in the stationary distribution if there is one."""
     with np.errstate(over="ignore", invalid="ignore"):
-        out = reconstruct(model, _draw_latent(model, n, rng))
+        out = expand(_draw_latent(model, n, rng), model.loadings)
     for rows in row_blocks(out.shape):
         if not np.isfinite(out[rows]).all():
             raise ValueError(
                 f"The model is unstable, and a series of {n} rows overflows. Draw fewer rows, or "
                 "remove the trend from the data and fit again."
             )
-        out[rows] += draw_static(model, rng, rows.stop - rows.start) * model.scale
+        out[rows] += draw_static(model, rng, rows.stop - rows.start) * model.scale + model.level
     return out
 
 

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._core import residual_filter as kernel
+from predvar._gaps.causal import GapFilter
+from predvar._gaps.table import MEMORY, on_grid
+from predvar._input.arrays import row_blocks
 from predvar._input.chunks import Stretch
 from predvar._input.rows import Rows
 from predvar._model.filter import BadCellError, Filter, Filtered, expand, plain, taps_of
@@ -39,21 +42,30 @@ def wrapped(rows: Rows, results: list, *names: Any) -> list:
     return [result if labels is None else labels.wrap(result, *names) for result, labels in pairs]
 
 
-def _map(rows: Rows, history: int, width: int, function: Callable, *args: Any) -> list:
+def like_input(rows: Rows, results: list, *names: Any) -> Any:
+    return rows.like_input(wrapped(rows, results, *names))
+
+
+def _filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callable) -> list:
+    """Return use(filter, values, breaks) for each run, row for row."""
     with naming_bad_cells(rows):
-        return rows.map(partial(function, *args), history, width)
+        if rows.missing != "fill":
+            return rows.map(partial(use, Filter(model, rows.missing)), history, width)
+        grid, places = on_grid(rows)
+        results = grid.map(partial(use, GapFilter(model)), history + MEMORY, width)
+    return [result[place] for result, place in zip(results, places, strict=True)]
 
 
 def transform(model: Model, rows: Rows, names: tuple, container: str) -> Any:
     """Return the latent series, in the `container` that scikit-learn's `set_output` chose."""
-    series = _map(rows, 0, len(names), _latent, Filter(model, rows.missing))
+    series = _filter_rows(model, rows, 0, len(names), _latent)
     if container == "default":
-        return rows.like_input(wrapped(rows, series, names))
+        return like_input(rows, series, names)
     return rows.like_input([*map(partial(_contain, container, names), series, rows.labels)])
 
 
-def _latent(through: Filter, values: np.ndarray, _: Any) -> np.ndarray:
-    return through(values).latent
+def _latent(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
+    return through(values, breaks).latent
 
 
 def _contain(library: str, names: tuple, series: Any, labels: Any) -> Any:
@@ -62,10 +74,11 @@ def _contain(library: str, names: tuple, series: Any, labels: Any) -> Any:
             f"A {library} result would gather the Dask array. Call "
             "set_output(transform='default') to get a lazy one."
         )
+    series = series if labels is None else labels.restore(series)
     if library == "pandas":
         import pandas as pd
 
-        return pd.DataFrame(series, getattr(labels, "index", None), list(names), copy=False)
+        return pd.DataFrame(series, getattr(labels, "given_index", None), list(names), copy=False)
     import polars as pl
 
     return pl.DataFrame(series, schema=list(names), orient="row")
@@ -73,8 +86,8 @@ def _contain(library: str, names: tuple, series: Any, labels: Any) -> Any:
 
 def inverse_transform(model: Model, rows: Rows, names: Sequence, columns: Any) -> Any:
     rows.refuse_bad_cells()
-    results = _map(rows, 0, model.n_channels, _expand, model.loadings, model.mean)
-    return rows.like_input(wrapped(rows, results, names, columns))
+    results = rows.map(partial(_expand, model.loadings, model.level), 0, model.n_channels)
+    return like_input(rows, results, names, columns)
 
 
 def _expand(loadings: np.ndarray, mean: np.ndarray, values: np.ndarray, _: Any) -> np.ndarray:
@@ -82,24 +95,22 @@ def _expand(loadings: np.ndarray, mean: np.ndarray, values: np.ndarray, _: Any) 
 
 
 def predict(model: Model, rows: Rows) -> Any:
-    through = Filter(model, rows.missing)
-    results = _map(rows, model.order, model.n_channels, _predict, through, model.loadings)
-    return rows.like_input(wrapped(rows, results))
+    return like_input(rows, _filter_rows(model, rows, model.order, model.n_channels, _predict))
 
 
-def _predict(through: Filter, loadings: np.ndarray, values: np.ndarray, breaks: Any) -> np.ndarray:
-    return expand(through(values, breaks).predicted, loadings, through.mean)
+def _predict(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
+    return expand(through(values, breaks).predicted, through.loadings, through.level)
 
 
 def decompose(model: Model, rows: Rows) -> Any:
-    dynamic = _map(rows, 0, model.n_channels, _dynamic, Filter(model, rows.missing), model.loadings)
+    dynamic = _filter_rows(model, rows, 0, model.n_channels, _dynamic)
     static = [-part + run for run, part in zip(rows.runs, dynamic, strict=True)]
     return rows.like_input([*map(Decomposition, wrapped(rows, dynamic), wrapped(rows, static))])
 
 
-def _dynamic(through: Filter, loadings: np.ndarray, values: np.ndarray, _: Any) -> np.ndarray:
-    found = through(values)
-    dynamic = expand(found.latent, loadings, through.mean)
+def _dynamic(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
+    found = through(values, breaks)
+    dynamic = expand(found.latent, through.loadings, through.level)
     dynamic[found.flags > 0] = np.nan  # also if there is no latent variable to carry it
     return dynamic
 
@@ -110,10 +121,14 @@ def total(rows: Rows, through: Filter, terms: Callable[[Filtered], list]) -> lis
     rows.refuse_bad_cells(only_shorter_than=order + 1)
     with naming_bad_cells(rows):
         sums = rows.total(order, _sum_terms, through, terms) if rows.n_windows(order) else [0]
+    return _counted(sums, order)
+
+
+def _counted(sums: Any, order: int) -> list[float]:
     if sums[0] == 0:
         raise ValueError(
             f"There is no row to score: at order {order} that takes {order + 1} consecutive rows "
-            "without a gap. Pass a longer series."
+            "without a gap. Pass a longer series, or one that impute has filled."
         )
     return [*map(float, sums)]
 
@@ -127,9 +142,15 @@ def _sum_terms(stretch: Stretch, through: Filter, terms: Callable[[Filtered], li
 
 
 def score(model: Model, rows: Rows) -> float:
-    loadings = model.standard_loadings
-    through = Filter(model, rows.missing, "standardised", loadings * model.inverse_scale[:, None])
-    _, explained, squares = total(rows, through, partial(_explained, loadings.T @ loadings))
+    if rows.missing == "fill":
+        runs = _filter_rows(model, rows, model.order, 3, _explained_cells)
+        sums = np.asarray(sum(run.sum(axis=0) for run in runs))
+        _, explained, squares = _counted(sums, model.order)
+    else:
+        loadings = model.standard_loadings
+        extra = loadings * model.inverse_scale[:, None]
+        through = Filter(model, rows.missing, "standardised", extra)
+        _, explained, squares = total(rows, through, partial(_explained, loadings.T @ loadings))
     if squares == 0:
         return 0.0 if explained == 0 else -np.inf
     return min(explained / squares, 1.0)
@@ -139,6 +160,19 @@ def _explained(gram: np.ndarray, found: Filtered) -> list:
     # |z|^2 - |z - P v-hat|^2 = v-hat' (2 P'z - P'P v-hat)
     other = 2 * found.extra - expand(found.predicted, gram)
     return [np.einsum("ij,ij->i", found.predicted, other), found.norms]
+
+
+def _explained_cells(through: GapFilter, values: np.ndarray, breaks: Any) -> np.ndarray:
+    """Return (n, 3): each row's count of scored cells, and the terms of `_explained` over them."""
+    model, sums = through.model, np.empty((len(values), 3))
+    latent = through(values, breaks).predicted
+    for rows in row_blocks(values.shape):
+        predicted = expand(latent[rows], model.standard_loadings)
+        standard = (values[rows] - model.mean) * model.inverse_scale
+        terms = predicted * (2 * standard - predicted)
+        scored = ~np.isnan(terms)
+        sums[rows] = np.sum([scored, terms, standard**2], axis=2, where=scored).T
+    return sums
 
 
 def latent(model: Model, values: np.ndarray) -> np.ndarray:
@@ -151,7 +185,7 @@ def latent_prediction(model: Model, latent: np.ndarray, breaks: Any = None) -> n
 
 
 def reconstruct(model: Model, latent: np.ndarray) -> np.ndarray:
-    return expand(latent, model.loadings, model.mean)
+    return expand(latent, model.loadings, model.level)
 
 
 def run_forward(coefs: np.ndarray, series: np.ndarray) -> None:

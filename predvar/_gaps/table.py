@@ -1,0 +1,79 @@
+"""Rows laid out for filling: on their time grid, in one array, with the missing cells listed."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from predvar._core.gap_cells import survey
+from predvar._input.rows import Rows
+from predvar._memory import require_memory
+
+MEMORY = 256  # rows, beyond which the past is taken to say nothing more of the present
+
+
+def on_grid(rows: Rows) -> tuple[Rows, list]:
+    """Put rows of NaN in the jumps in time, and also return where each run's own rows now lie.
+
+    A longer jump than `MEMORY` stays a break, as do the longest if they would quadruple the run.
+    """
+    runs, labels = list(rows.runs), list(rows.labels) or [None] * len(rows.runs)
+    spans, places = set(rows.spans), list[Any]([slice(None)] * len(runs))
+    for index in {run for run, start, _ in spans if start and labels[run] is not None}:
+        run, positions = runs[index], labels[index].positions()
+        if positions is None or not isinstance(run, np.ndarray):
+            continue
+        skipped = np.diff(positions, prepend=-1) - 1
+        sizes = np.sort(skipped)
+        limit = min(sizes[sizes.cumsum() <= 3 * len(run) + MEMORY][-1], MEMORY)
+        place = places[index] = np.cumsum(1 + skipped * (skipped <= limit)) - 1
+        runs[index], labels[index] = np.full((place[-1] + 1, run.shape[1]), np.nan), None
+        runs[index][place] = run
+        ends = [0, *place[skipped > limit].tolist(), len(runs[index])]
+        spans = {s for s in spans if s[0] != index} | {(index, a, b) for a, b in pairwise(ends)}
+    return replace(rows, runs=runs, spans=sorted(spans), labels=labels), places
+
+
+def require_in_memory(rows: Rows, task: str) -> None:
+    if not rows.in_memory:
+        raise ValueError(
+            f"{task} passes over the rows many times, so they must be in memory, and a Dask, HDF5 "
+            "or zarr array is not. Pass np.asarray(Y), or a slice that fits. missing='drop' fits "
+            "any size, on the windows that have no gap."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The spans one below the other, each after some unknown rows that stand for its past."""
+
+    values: np.ndarray  # (n, p) float64, with the present guess in each missing cell
+    spans: list[tuple[int, int]]
+    active: np.ndarray  # (n,) whether the row is in a span
+    starts: np.ndarray  # (p + 1,) where each channel's part of `rows` starts
+    rows: np.ndarray  # the row of each missing cell, by channel
+    mean: np.ndarray  # (p,) of the observed cells
+    scale: np.ndarray
+
+    @property
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows, np.repeat(np.arange(len(self.mean)), np.diff(self.starts))
+
+    @property
+    def n_observed(self) -> np.ndarray:
+        return len(self.values) - np.diff(self.starts)
+
+
+def lay_out(rows: Rows, reach: int) -> Table:
+    """Copy the spans into a table, with each channel's mean in its gaps."""
+    lengths = np.array([stop - start for _, start, stop in rows.spans])
+    ends = np.cumsum(lengths + reach)
+    spans = [*zip((ends - lengths).tolist(), ends.tolist(), strict=True)]
+    shape = spans[-1][1], rows.n_channels
+    require_memory(32 * shape[0] * shape[1], "Filling the gaps", "Pass fewer rows at a time.")
+    values, active = np.empty(shape), np.zeros(shape[0], np.uint8)
+    for (run, start, stop), (top, end) in zip(rows.spans, spans, strict=True):
+        values[top - reach : top], active[top:end] = np.nan, 1
+        values[top:end] = rows.runs[run][start:stop]
+    return Table(values, spans, active, *survey(values))
