@@ -10,6 +10,7 @@ import numpy as np
 
 from predvar._input.chunks import Stretch
 from predvar._input.rows import Rows
+from predvar._plan import Shape
 from predvar._statistics.moments import Moments, measure
 
 _LONGEST_BLOCK = 20  # half-lives, over which the weights span six digits
@@ -18,6 +19,16 @@ _LONGEST_BLOCK = 20  # half-lives, over which the weights span six digits
 def decay(ages: np.ndarray | float, half_life: float | None) -> np.ndarray:
     """Return the weight of rows that have this many rows after them."""
     return np.exp2(np.negative(ages) / (half_life or np.inf))
+
+
+def check_half_life(half_life: float | None, shape: Shape) -> None:
+    """Refuse a size that the rows would allow, but not what is remembered of them."""
+    n, _, k, order = shape
+    if half_life and n < (needed := (order + 1) * k + 1):
+        raise ValueError(
+            f"half_life={half_life:g} leaves the weight of only {n} windows, but n_components={k} "
+            f"and order={order} need at least {needed}. Raise half_life, or ask for a smaller size."
+        )
 
 
 def stretch_moments(stretch: Stretch, precision: float, half_life: float | None) -> Moments:
