@@ -99,7 +99,7 @@ def make_plan(
     """
     n, p, k, _ = shape
     in_reach, max_rank = place in ("memory", "file"), min(settings.max_rank or p, p)
-    sketch_size = max(SKETCH_AXES, k + SKETCH_AXES // 2)
+    sketch_size = max(min(SKETCH_AXES, p // 3), 3 * k // 2 + 9, SKETCH_AXES // 2)
     has_sketch = (shape.is_wide if wide is None else wide) and place != "sums"
     start = settings.start if isinstance(settings.start, str) else None
     sketched = sketched and has_sketch and settings.iteration == "ml" and start in ("auto", None)
@@ -128,7 +128,7 @@ def make_plan(
             row_space, truncation, factors, sketch, "sketch", start, float("inf"), exact, threads
         )
 
-    start = _automatic_start(inner) if start == "auto" else start
+    start = _automatic_start(inner, has_sketch and settings.shrinkage != 0) if start == "auto" else start
     steps = n_solves * (_COLOURED_STEPS if coloured else _USUAL_STEPS)
     can_pass = (in_reach or (has_sketch and truncation is not None)) and start in (None, "subspace")
     route = "moments" if not can_pass or _wants_moments(inner, steps, place, machine) else "data"
@@ -152,13 +152,13 @@ def _wants_moments(shape: Shape, steps: int, place: str, machine: Machine) -> bo
     return place == "file" and input_bytes > machine.memory / 2
 
 
-def _automatic_start(shape: Shape) -> str:
+def _automatic_start(shape: Shape, shrunk: bool) -> str:
     """The paper's start where it is cheap and well posed.
 
     It depends on the sizes alone, so that a stream and an array start alike.
     """
     cheap = shape.n_channels <= FEW_CHANNELS or shape.steps_to_break_even < _USUAL_STEPS
-    well_posed = 2 * shape.order * shape.n_channels <= shape.n_windows
+    well_posed = shrunk or 2 * shape.order * shape.n_channels <= shape.n_windows
     return "box-tiao" if cheap and well_posed else "subspace"
 
 

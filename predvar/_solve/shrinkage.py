@@ -15,7 +15,7 @@ from predvar._statistics.space import Space
 
 # The sketch cannot see overfitting outside itself, so the shrinkage must hide what lies there.
 _ABOVE_EDGE = 3
-_WORTH_A_STEP = 0.005  # the gain in merit of half a power of ten; less is noise
+_WORTH_A_STEP = 0.01  # the gain in merit of half a power of ten; less is noise
 _MOST_STEPS = 8
 
 

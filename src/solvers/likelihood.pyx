@@ -17,6 +17,7 @@ cdef enum:
 
 cdef Py_ssize_t WHITE_ITERATIONS = 8  # before the complement's own dynamics are worth resolving
 cdef Py_ssize_t FLAT_ITERATIONS = 40  # steps in a row with no gain above rounding that end a fit
+cdef Py_ssize_t RESOLVING_CELLS = 500_000  # a step on this much data takes as long, in a sketch
 cdef double LONGEST_STEP = 0.7
 cdef double SHORT_STEP = 3e-3
 cdef double STALE = 0.02  # a fall in f after which the preconditioner is recomputed
@@ -229,12 +230,14 @@ cdef int minimise(
 
     Leaves the final basis and its gamma in the arguments, and as the last projection.
     """
-    cdef Py_ssize_t slot, n_flat = 0, k = basis.rows
+    cdef Py_ssize_t slot, cost, n_flat = 0, k = basis.rows
     cdef Py_ssize_t interval = refresh_interval(statistics, k)
     cdef Py_ssize_t next_refresh = max(WHITE_ITERATIONS, interval)
     cdef bint has_moments = statistics.moments.data != NULL, moved = True
     if statistics.sketch is not None and k < statistics.sketch.rank:
-        has_moments, next_refresh, interval = True, 0, MEMORY  # the start is already close
+        # The start is close, so the directions are worth resolving once the passes cost as much.
+        cost = RESOLVING_CELLS // (statistics.n_windows * statistics.rank)
+        has_moments, next_refresh, interval = True, min(cost, WHITE_ITERATIONS), MEMORY
     cdef Point point, trial
     cdef History history
     cdef Curvature curvature
