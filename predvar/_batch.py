@@ -47,7 +47,7 @@ def fit_many(
 ) -> list[Fitted]:
     """Return a fitted copy of the estimator for each data set, in order.
 
-    Each equals a single fit, except that `partial_fit` cannot continue it.
+    Each equals a single fit to rounding, except that `partial_fit` cannot continue it.
 
     Parameters
     ----------
