@@ -40,7 +40,9 @@ def untested_shrinkage(shape: Shape) -> float:
 
 
 def first_shrinkage(sketch: Sketch, shape: Shape) -> float:
-    return _ABOVE_EDGE * sketch.edge or 10 ** (round(2 * math.log10(shape[1] / shape[0])) / 2)
+    """Above the sketch's edge, and about the sampling noise of the variances."""
+    noise = 10 ** (round(2 * math.log10(shape.n_channels / shape.n_windows)) / 2)
+    return max(_ABOVE_EDGE * sketch.edge, noise)
 
 
 def testable(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
@@ -90,8 +92,10 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
     best = attempt(0)
     if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
         return choose_shrinkage(space, how._replace(n_axes=2 * m), shape)
-    for direction in (1,) if sketch.edge else (1, -1):
+    for direction in 1, -1:
         while best.step * direction >= 0 and abs(best.step) < _MOST_STEPS:
+            if first * 10 ** ((best.step + direction) / 2) < _ABOVE_EDGE * sketch.edge:
+                break
             found = attempt(best.step + direction)
             # Less shrinkage is the risk, so it must not raise the error either.
             worse = direction < 0 and found.explained < best.explained

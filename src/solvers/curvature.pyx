@@ -121,8 +121,15 @@ cdef int update(
     for u in range(n):
         hessian = row_block(curvature.inverses, u * k, k)
         linalg.add(-2, precision, hessian)
-        inverse_root(hessian, floor, values, work)
         linalg.copy(hessian, root)
+        linalg.add_to_diagonal(root, -floor)
+        if linalg.cholesky(root):  # as nearly always: then the eigenvalues are not needed
+            linalg.copy(hessian, root)
+            linalg.cholesky(root)
+            linalg.invert_lower(root)
+        else:
+            inverse_root(hessian, floor, values, work)
+            linalg.copy(hessian, root)
         linalg.multiply_tn(root, root, hessian)
     work.release(mark)
     return 0
