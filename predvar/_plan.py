@@ -122,7 +122,7 @@ def make_plan(
     if inner.n_channels <= 3 * SKETCH_AXES:  # so few that the whole spectrum costs little
         factors = Sketching(inner.n_channels, 0, False)
     threads = machine.threads if inner.moment_step > 1e5 else 1  # cheaper steps are mostly Python
-    if sketched:
+    if sketched and not (dense and inner.steps_to_break_even < _USUAL_STEPS * n_solves):
         exact = make_plan(shape, settings, place, machine, n_solves, coloured, wide, False)
         return Plan(
             row_space, truncation, factors, sketch, "sketch", start, float("inf"), exact, threads

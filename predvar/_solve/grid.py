@@ -16,8 +16,7 @@ from predvar._statistics.sums import Sums, fold_moments
 from predvar._threads import map_threads
 
 _GRID_TOL = 1e-3  # a step this short changes a score by far less than one parameter does
-_WORTH_GROWING = 0.02  # the share of the score that half as many variables again must gain
-_SCREEN_STEPS = 3  # with none, a third of planted sizes were missed
+_WORTH_GROWING = 0.015  # for half as many variables again; the final fit costs their square
 
 Cells = dict[int, list[float]]  # by n_components
 
@@ -42,7 +41,10 @@ class Grid:
 
     def add(self, components: list[int]) -> None:
         self.components = sorted({*self.components, *components})
-        wanted = [(s, [k for k in components if k <= self.room[s]]) for s in self.orders[::-1]]
+        # More variables seldom want more lags, and those sizes are the dearest.
+        top = self.least()[2] + 1 if self.screened and components[0] > 12 else np.inf
+        orders = [s for s in self.orders[::-1] if s <= top]
+        wanted = [(s, [k for k in components if k <= self.room[s]]) for s in orders]
         tasks = [task for task in wanted if task[1]]  # the dearest first
         found = map_threads(lambda task: self._score(*task), tasks, "sizes", self._threads)
         for (order, _), cells in zip(tasks, found, strict=True):
@@ -65,9 +67,11 @@ class Grid:
     def gained(self, components: float = np.inf, order: float = np.inf) -> bool:
         """Whether the sizes beyond these were worth trying. Real data rewards size for ever."""
         before, now = self.least(components, order)[0], self.least()[0]
-        if before == np.inf or not (self.screened or self.criterion == "cv"):
+        if before == np.inf:
             return True
-        return before - now > _WORTH_GROWING * abs(before)
+        if self.criterion == "cv":  # the root mean squared error, in standard deviations
+            return max(before, 0) ** 0.5 - max(now, 0) ** 0.5 > _WORTH_GROWING
+        return not self.screened or before - now > _WORTH_GROWING * abs(before)
 
     def winner(self, allow_none: bool) -> tuple[int, int]:
         """With `allow_none`, the best size must beat no dynamics."""
@@ -90,13 +94,13 @@ class InSampleGrid(Grid):
 
     def solutions(self, order: int, components: list[int]) -> Iterator[tuple[int, Solution]]:
         problem, statistics = self.problem, self._statistics[order]
-        settings, named = problem.settings, problem.plan.start
-        steps = min(settings.max_iter, _SCREEN_STEPS) if self.screened else settings.max_iter
+        settings, named = problem.settings, "box-tiao" if self.screened else problem.plan.start
+        steps = 0 if self.screened else settings.max_iter
         for k in components[::-1]:
             if problem.sketch is not None:
                 self._starts[order] = problem.start(order, k)
             elif len(self._starts.get(order, ())) < k:  # its first rows start each smaller size
-                most = self.room[order] if self.screened and named == "box-tiao" else k
+                most = self.room[order] if self.screened else k
                 self._starts[order] = solve(statistics, most, named, "none", 0, 0)[1]
             yield (
                 k,
@@ -164,6 +168,8 @@ class FoldGrid(Grid):
 
 class ScreenedGrid(Grid):
     """The one-step error on each block of a sketch, of the closed form on the other blocks."""
+
+    screened = True
 
     def __init__(
         self, sketch: Sketch, shape: Shape, orders: list[int], shrinkage: float, threads: int

@@ -1,7 +1,7 @@
 """Which grid scores the sizes, and how far the automatic search may take it."""
 
 from predvar._input.settings import Settings
-from predvar._plan import FEW_CHANNELS, Machine, highest_order, make_plan
+from predvar._plan import FEW_CHANNELS, Machine, Sketching, highest_order, make_plan
 from predvar._solve.grid import FoldGrid, Grid, InSampleGrid, ScreenedGrid
 from predvar._solve.problem import Problem
 from predvar._solve.search import search_size
@@ -43,16 +43,18 @@ def make_grid(
     plan = make_plan(shape, settings, root.place, machine, n_solves, wide=lowest.is_wide)
     space, sketch, shrinkage = root.planned(plan), None, settings.shrinkage
     if plan.sketch is not None and (criterion == "cv" or shrinkage is None):
-        wider = automatic and criterion == "cv"
-        how = plan.sketch._replace(n_axes=max(plan.sketch.n_axes, wider * _SEARCH_AXES))
-        sketch = space.sketch(how, orders[0] if wider else shape.order)
+        how = plan.sketch
+        if automatic and criterion == "cv":  # one sketch for all orders, so not by a Gram matrix
+            how = Sketching(max(how.n_axes, _SEARCH_AXES), 1, False)
+        sketch = space.sketch(how, shape.order)
     if shrinkage is None:
         shrinkage = first_shrinkage(sketch, lowest) if sketch else untested_shrinkage(lowest)
         shrinkage *= lowest.is_wide
 
     grid: Grid
     if criterion != "cv":
-        screened = automatic and shape.n_channels > FEW_CHANNELS
+        screened = automatic and shape.n_channels > FEW_CHANNELS and plan.route == "moments"
+        screened = screened and settings.iteration == "ml"
         grid = InSampleGrid(
             Problem(root, plan, settings, shape, shrinkage), orders, criterion, screened
         )

@@ -17,6 +17,7 @@ cdef class Passes(Job):
     cdef object centre
     cdef Matrix mean, ones, weights, offsets, latent, mix, spread
     cdef bint in_place, pulling, rough
+    cdef Py_ssize_t n_mixing, n_spreading  # rows of the mix and of the spread that have lags
     cdef Py_ssize_t* starts
     cdef Workspace store
     cdef Part* parts

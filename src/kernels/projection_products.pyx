@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from libc.limits cimport INT_MAX
+
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, runs_down_columns, stage_rows
@@ -12,6 +14,7 @@ from predvar._core.workspace cimport (
 
 cdef Py_ssize_t STAGED_ROWS = 24
 cdef Py_ssize_t ALIGNED_ROWS = 64
+cdef Py_ssize_t BLAS_ROWS = 24  # from this many weights on, BLAS earns back its packing
 
 
 cdef class Passes(Job):
@@ -103,6 +106,11 @@ cdef class Passes(Job):
         """out += few @ (large.T if turn else large)"""
         if single and self.rough:
             skinny.add_roughly(few, large, turn, out, part.scratch.buffer)
+        elif few.rows >= BLAS_ROWS and not single and large.columns <= large.step < INT_MAX:
+            if turn:
+                linalg.multiply_nt(few, large, out, 1, 1)
+            else:
+                linalg.multiply(few, large, out, 1, 1)
         elif turn:
             skinny.add_dots(few, large, out, single)
         else:
@@ -127,19 +135,22 @@ cdef class Passes(Job):
     cdef void pull_tile(self, Part* part, Py_ssize_t item) noexcept nogil:
         cdef Tile* tile = &self.series.tiles[item]
         cdef Py_ssize_t lag, k = self.weights.rows, n = tile.n_windows, s = self.series.order
-        cdef Py_ssize_t width = part.total.rows, n_lags = self.spread.rows // width
+        cdef Py_ssize_t used, width = part.total.rows, n_lags = self.spread.rows // width
         cdef Matrix latent = self.latent_of(item)
         cdef Matrix mixed = matrix(part.scratch.mixed.data, self.mix.rows, n)
         cdef Matrix spread = series_matrix(part.scratch.spread.data, width, n + n_lags - 1, 0)
         linalg.fill(mixed, 0)
         for lag in range(s + 1):
+            used = self.n_mixing if lag else mixed.rows
             skinny.add_combinations(
-                column_block(self.mix, lag * k, k), column_block(latent, s - lag, n), mixed
+                block(self.mix, 0, lag * k, used, k), column_block(latent, s - lag, n),
+                row_block(mixed, 0, used),
             )
         linalg.fill(spread, 0)
         for lag in range(n_lags):
+            used = self.n_spreading if lag else mixed.rows
             skinny.add_combinations(
-                row_block(self.spread, lag * width, width), mixed,
+                block(self.spread, lag * width, 0, width, used), row_block(mixed, 0, used),
                 column_block(spread, n_lags - 1 - lag, n),
             )
         self.multiply_tile(part, tile, s + 1 - n_lags, spread)
@@ -215,6 +226,8 @@ cdef class Passes(Job):
         """out = sum_i spread_i.T @ cov(mix @ [v_k, ..., v_(k-s)], y_(k-i)), as in routes.pyx."""
         cdef Py_ssize_t mark = self.work.n_blocks
         self.mix, self.pulling = mix, True
+        self.n_mixing = n_lagged_rows(mix, self.weights.rows)
+        self.n_spreading = n_lagged_rows(spread, out.rows)
         self.work.new(&self.spread, spread.columns, spread.rows)
         linalg.transpose(spread, self.spread)
         self.gather(out)
@@ -271,6 +284,16 @@ cdef class Passes(Job):
             self.pull(unit, unit, out)
             linalg.rescale(out, self.series.n_windows)
         return result
+
+
+cdef Py_ssize_t n_lagged_rows(Matrix taps, Py_ssize_t width) noexcept nogil:
+    """Count the rows up to the last that is not zero past its first `width` columns."""
+    cdef Py_ssize_t i, j
+    for i in range(taps.rows, 0, -1):
+        for j in range(width, taps.columns):
+            if at(taps, i - 1, j)[0] != 0:
+                return i
+    return 0
 
 
 cdef void add_edge(Matrix edge, double sign, Matrix stacked, Matrix gamma) noexcept nogil:
