@@ -1,7 +1,6 @@
 """Dask arrays and fit_many, on the local scheduler and on worker processes on loopback."""
 
 import os
-import signal
 
 import dask
 import dask.array as da
@@ -99,7 +98,7 @@ def test_a_worker_killed_in_mid_fit_is_replaced(client, tmp_path):
     def die_once(block, block_id=None):
         if block_id[0] == 7 and os.getpid() != parent and not marker.exists():
             marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(1)
         return block
 
     model = PredVAR(2, 2).fit(da.from_array(Y, (100, 6)).map_blocks(die_once, dtype=float))

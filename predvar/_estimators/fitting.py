@@ -21,13 +21,14 @@ from predvar._solve.shrinkage import Choice, choose_shrinkage, untested_shrinkag
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
 from predvar._statistics.moments import NotFiniteError
 from predvar._statistics.space import Space
-from predvar._statistics.sums import Sums, fold_moments
+from predvar._statistics.sums import Sums, check_half_life, fold_moments
 from predvar._threads import n_threads
 
 
 def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
     k, order, selection, machine = settings.n_components, settings.order, None, machine_for(space)
-    check_windows(census, space.shape(k or 1, order or 1).n_windows, k or 1, order or 1)
+    check_windows(census, space.source.n_windows(order or 1), k or 1, order or 1)
+    check_half_life(settings.half_life, space.shape(k or 1, order or 1))
     if k is None or order is None:
         selection = selection_of(automatic_grid(space, settings, machine), allow_none=k is None)
         # If no size was feasible, the smallest one fails below with its reason.

@@ -9,11 +9,10 @@ from predvar._core.dense import orthonormal, product
 from predvar._core.routes import DataRoute, MomentRoute, Statistics
 from predvar._core.solver import solve
 from predvar._core.whitening import Channels, SketchWhitening, Whitening, rank_of
-from predvar._input.chunks import Stretch
 from predvar._input.settings import Settings
 from predvar._memory import require_memory
 from predvar._plan import Plan, Shape
-from predvar._statistics.projections import ALL_CONSTANT, make_passes
+from predvar._statistics.projections import ALL_CONSTANT
 from predvar._statistics.space import Space
 
 _START_TOL, _START_STEPS = 1e-2, 30  # in the sketch, whose optimum is about this far from the true
@@ -96,8 +95,7 @@ class Problem:
         moments = self._moments and self._moments.at_order(order)
         if self.plan.route == "moments":
             return moments
-        stretch = Stretch([rows[top - order :] for rows in self.space.rows.segments(top)], order)
-        passes = make_passes(stretch, self.mean, self.scale, self.shape.n_components)
+        passes = self.space.passes(top, order, self.mean, self.scale, self.shape.n_components)
         return DataRoute(self.whitening, passes, moments)
 
     def start(self, order: int, n_components: int) -> str | np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from predvar._core.dense import product
+from predvar._core.projection_products import Passes
 from predvar._core.row_gram import row_space
 from predvar._core.series import Series
 from predvar._core.whitening import Channels, Whitening
@@ -105,6 +106,11 @@ class Space:
             return found
 
         return self._once(("channels", order, lagged), make)
+
+    def passes(self, top: int, order: int, mean: np.ndarray, scale: np.ndarray, k: int) -> Passes:
+        """Return the data route's products at `order`, over the windows of the order `top`."""
+        stretch = Stretch([rows[top - order :] for rows in self.rows.segments(top)], order)
+        return make_passes(stretch, mean, scale, k)
 
     def whitening(self, channels: Channels, order: int, shrinkage: float) -> Whitening:
         plain = self._kept.get(("plain", order))
