@@ -15,7 +15,7 @@ from predvar._progress import report
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_FLOPS_A_THREAD = 3e6  # about 100 us of work; a thread takes 20 to 50 us to start
+_FLOPS_A_THREAD = 1.5e6  # about 60 us of work; a thread takes 20 to 50 us to start
 _MOST_PARTS = 8  # for each thread
 _FLOPS_A_BYTE = 100  # of a part's sums, so that clearing and adding them costs little
 _SMALL_PART = 1 << 20  # bytes

@@ -40,7 +40,7 @@ def series(draw):
     rng = np.random.default_rng(draw(st.integers(0, 1000)))
     p = draw(st.one_of(st.integers(1, 30), st.sampled_from([95, 96, 97, 131])))
     order = draw(st.integers(0, 4))
-    lengths = st.sampled_from([1, 2, 7, 50, 191, 193, 1008, 1009])
+    lengths = st.sampled_from([1, 2, 7, 50, 191, 193, 385, 1008, 1009])
     counts = draw(st.lists(lengths, min_size=1, max_size=3))
     dtype = draw(st.sampled_from(["f8", "f4", "i2", "u1"]))
     layout = LAYOUTS[draw(st.sampled_from(sorted(LAYOUTS)))]

@@ -89,7 +89,7 @@ cdef int are_eigenvectors(
 cdef int find_range(Matrix a, int first, Matrix out, Matrix values, Workspace work) except -1 nogil:
     """Find the eigenpairs from index `first` on, ascending, or return 0. Destroys the lower half.
 
-    These are dsyevr's steps, but it finds too few among ties, and takes two or three times as long.
+    These are the steps of dsyevr, which finds too few among ties and takes up to twice as long.
     """
     cdef int n = <int>a.rows, count = <int>out.rows, lda = leading(a), ldo = leading(out), info
     cdef int i, n_reals = PANEL * (n + PANEL + 1)

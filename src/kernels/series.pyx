@@ -22,7 +22,8 @@ cdef extern from "staging.h" nogil:
 
 cdef Py_ssize_t TILE_WINDOWS = 504  # long enough for BLAS
 cdef Py_ssize_t TILE_STEP = 24  # a multiple of the kernels' own tiles
-cdef Py_ssize_t SHORTEST_HALF = 96  # windows; a segment is not cut in two any finer
+cdef Py_ssize_t FEWEST_TILES = 4  # of a segment, unless they would be shorter than the next
+cdef Py_ssize_t SHORTEST_TILE = 96
 cdef Py_ssize_t SURVEY_ROWS = 32
 
 
@@ -49,8 +50,9 @@ cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) exc
 cdef Py_ssize_t tile_length(Py_ssize_t n_windows) noexcept:
     """Cut a segment into an even number of nearly equal tiles, so that threads end together."""
     cdef Py_ssize_t count = 2 * ((n_windows - 1) // (2 * TILE_WINDOWS) + 1)
-    if n_windows < 2 * SHORTEST_HALF:
+    if n_windows < 2 * SHORTEST_TILE:
         return n_windows
+    count = max(count, min(FEWEST_TILES, n_windows // (2 * SHORTEST_TILE) * 2))
     return ((n_windows - 1) // (count * TILE_STEP) + 1) * TILE_STEP
 
 
@@ -65,7 +67,7 @@ cdef class Series:
         self.n_channels, self.order = self.arrays[0].shape[1], order
         self.n_segments = len(self.arrays)
         for array in self.arrays:
-            capacity += len(array) // TILE_WINDOWS + 2
+            capacity += len(array) // TILE_WINDOWS + FEWEST_TILES
         self.memory = Workspace()
         self.tiles = <Tile*>self.memory.take(capacity * sizeof(Tile))
         for array in self.arrays:
