@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
-from predvar import Monitor, PredVAR, datasets, load, plot
+from predvar import DataWarning, Monitor, PredVAR, datasets, load, plot
 
 ROWS = datasets.planted(11_000, 12, 3, 2, seed=0)[0] * np.logspace(-2, 2, 12) + 50
 TRAIN, NEW = ROWS[:3000], ROWS[3000:]
@@ -154,6 +154,38 @@ def test_a_row_at_a_time_equals_the_batch_across_a_pickle(monitor, smoothed):
         assert_allclose(np.transpose(found), each.check(rows), rtol=1e-7)
         with pytest.raises(ValueError, match="infinite"):
             live.check(np.full(12, np.inf))
+
+
+@pytest.mark.parametrize("share", [0.02, 0.2])
+def test_gaps_in_the_training_rows_keep_the_rate(share):
+    train = hide(TRAIN, scattered(TRAIN.shape, share, 1))
+    for smoothing in None, 10:
+        monitor = filling(train, smoothing=smoothing)
+        for in_new in share, 0.5:
+            assert (
+                0.003 < monitor.check(hide(NEW, scattered(NEW.shape, in_new))).alarm.mean() < 0.025
+            )
+        assert monitor.check(NEW).alarm.mean() < 0.02
+
+
+def test_a_channel_that_was_never_observed_is_ignored_when_it_comes():
+    with pytest.warns(DataWarning, match="No value was observed") as caught:
+        monitor = filling(hide(TRAIN, PATTERNS["a dead sensor"]))
+    assert len(caught) == 1
+    found = monitor.check(NEW)
+    assert 0.006 < found.alarm.mean() < 0.015
+    assert_allclose(monitor.check(hide(NEW, PATTERNS["a dead sensor"])), found)
+    assert not monitor.contributions(NEW[:20])[2:, 5].any()
+
+
+@pytest.mark.parametrize("channels", [110, 250], ids=["dense", "factors"])
+def test_few_training_rows_keep_the_usual_index_among_few_sensors(channels):
+    Y = datasets.planted(700, channels, 3, 2, seed=0)[0]
+    monitor, rows = filling(Y[:300], smoothing=10), Y[300:]
+    whole, few = (
+        monitor.check(hide(rows, scattered(rows.shape, q))).combined[2:] for q in (0, 0.7)
+    )
+    assert few.mean() == pytest.approx(whole.mean(), rel=0.02)
 
 
 def test_a_copy_or_a_constant_that_goes_missing_costs_nothing():

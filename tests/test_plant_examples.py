@@ -40,10 +40,12 @@ def test_the_fault_is_traced_to_the_cooling_water_valve(run):
 
 
 def test_the_manual_has_the_figures_that_the_study_prints(run):
+    labels = "false alarms|mean detection|the same.*?|Monitor.*?|Mahalanobis.*?"
+
     def figures(text):
-        rows = re.findall(r"^\| (false alarms|mean detection|the same.*?) \| (.*) \|$", text, re.M)
+        rows = re.findall(rf"^\| ({labels}) \| (.*) \|$", text, re.M)
         return [float(cell) for _, cells in rows for cell in cells.split(" | ")]
 
     printed = figures(run("monitoring_study.py"))
-    assert len(printed) == 18
+    assert len(printed) == 38
     assert printed == pytest.approx(figures((DOCS / "monitoring.md").read_text("utf-8")), abs=0.25)

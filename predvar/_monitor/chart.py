@@ -53,15 +53,22 @@ class Chart(NamedTuple):
     limits: Limits
     mean: np.ndarray  # (3,)
     spread: np.ndarray  # (3,) the variance over the squared mean
+    curve: np.ndarray  # (2, k) shares of a row, and the mean a sensor there over a whole row's
     weight: float  # of the newest row; 1 without smoothing
 
     def start(self) -> np.ndarray:
         """Return the smoothed dynamic and static index before a series begins."""
         return self.mean[:2].copy()
 
+    def on_full_scale(self, system: System, found: np.ndarray) -> np.ndarray:
+        """Return (n, 2) indices; a row with gaps gets those of a whole row that is just as rare."""
+        if not system.fills:
+            return found[:, :2].copy()
+        return full_scale(found, np.array([system.freedom, self.mean, self.spread]), self.curve)
+
     def entries(self, system: System, found: np.ndarray) -> np.ndarray:
         """Return (n, 2): what each row adds to the smoothed dynamic and static index."""
-        values = on_full_scale(system, found, self.mean, self.spread)
+        values = self.on_full_scale(system, found)
         return np.minimum(values, _MOST_SMOOTHED * self.mean[2]) if self.weight < 1 else values
 
     def check(self, system: System, found: np.ndarray, breaks: list[int]) -> Check:
@@ -99,12 +106,3 @@ def newest_weight(smoothing: Any) -> float:
             f"smoothing must be a half-life in rows, such as 10, or None, but is {smoothing!r:.60}."
         )
     return float(-np.expm1(-np.log(2) / max(float(smoothing), 1e-3)))
-
-
-def on_full_scale(
-    system: System, found: np.ndarray, mean: np.ndarray, spread: np.ndarray
-) -> np.ndarray:
-    """Return (n, 2) indices; a row with gaps gets those of a whole row that is just as rare."""
-    if not system.fills:
-        return found[:, :2].copy()
-    return full_scale(found, np.array([system.freedom, mean, spread]), system.regressors)

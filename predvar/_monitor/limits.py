@@ -10,12 +10,13 @@ from predvar._errors import DataWarning, warn
 from predvar._input.rows import Rows
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
-from predvar._monitor.chart import Chart, Limits, on_full_scale
+from predvar._monitor.chart import Chart, Limits
 from predvar._monitor.rounding import rounded
 from predvar._monitor.steps import find_steps
 from predvar._monitor.system import System, exact_relations
 
 N_FOLDS = 5
+_KEPT = 1 - 1 / N_FOLDS
 
 # A chi-squared index has variance / mean^2 of at most 2. Far above that, a few rows decide both
 # moments, and the matched quantile can be anything down to zero.
@@ -25,6 +26,8 @@ _MOST_INFLATION = 10
 _MOST_DRIFT = 3  # the same ratio, up to which the rows count as steady but for their steps
 # A copy or sum that holds only without a block must not count in it: this slack hides it.
 _BLIND_SLACK = 30.0
+_SHARES = 0.25, 0.6, 1  # of the held-out cells that are kept, to learn what gaps do to the index
+_THINNED_CELLS = 20_000  # of each block, which measure that to about half a percent
 
 
 def needs_factors(model: Model) -> bool:
@@ -52,29 +55,31 @@ def cross_validate(
     `folds` yields a model like the system's, fitted without each block of rows.
     """
     stepped = _with_steps(system, rows)
-    if not stepped.jumps.size:
-        found = _held_out_indices([system], rows, folds)[0]
-    else:
+    systems = [system, stepped] if stepped.jumps.size else [system]
+    (found, *others), thinned = _held_out_indices(systems, rows, folds)
+    for calmer in others:
         # Room for steps costs sensitivity to jolts, unless their level is watched instead. So they
         # must be what scatters the index, and not a detail of rows that drift anyway.
-        found, calmer = _held_out_indices([system, stepped], rows, folds)
         before, after = _three(found)[2], _three(calmer)[2]
         helps = stepped.levels.any() or after.var() < before.var() / 2
         if helps and after.mean() < _MOST_DRIFT * system.model.covariance.rank:
             system, found = stepped, calmer
-    return system, _chart(system, rows, found, alpha, weight)
+    return system, _chart(system, rows, found, _curve(system, thinned), alpha, weight)
 
 
-def _chart(system: System, rows: Rows, found: np.ndarray, alpha: float, weight: float) -> Chart:
+def _chart(
+    system: System, rows: Rows, found: np.ndarray, curve: np.ndarray, alpha: float, weight: float
+) -> Chart:
     # Rows with gaps are put on the full scale by the very moments that they help to measure.
     kept = system.freedom - _three(found[:, 2:]).mean(axis=1)
     mean = _three(found).mean(axis=1) * system.freedom / np.maximum(kept, 1e-9)
-    spread = 2 / np.maximum(system.freedom, 1)
+    chart = Chart(Limits(0, 0, 0), mean, 2 / np.maximum(system.freedom, 1), curve, weight)
     for _ in range(5 if found[:, 2:].any() else 1):
-        indices = _three(on_full_scale(system, found, mean, spread))
+        indices = _three(chart.on_full_scale(system, found))
         indices[system.freedom < 1e-6] = 0  # the model has no such part
         mean = indices.mean(axis=1)
         spread = np.var(indices / np.where(mean > 0, mean, 1)[:, None], axis=1, ddof=1)
+        chart = chart._replace(mean=mean, spread=spread)
 
     excess = mean[2] / system.model.covariance.rank
     if excess > _MOST_INFLATION or spread[2] > _MOST_SPREAD:
@@ -85,27 +90,68 @@ def _chart(system: System, rows: Rows, found: np.ndarray, alpha: float, weight: 
             "outliers and upsets from the training rows, or train on more of them.",
             DataWarning,
         )
-    if weight < 1:
-        shrink = _gain_from_all_rows(system, rows, mean, spread)
-        indices, mean = indices * shrink, mean * shrink
-    return Chart(Limits(*(_limit(each, alpha, weight) for each in indices)), mean, spread, weight)
+    if weight < 1 or system.fills:
+        gains = _gains_from_all_rows(system, rows, chart)
+        chart = chart._replace(curve=np.array([curve[0], curve[1] * gains / gains[-1]]))
+        if weight < 1:  # the gain is little beside one row's scatter, but not beside a mean's
+            indices, mean = indices * gains[-1], mean * gains[-1]
+    limits = Limits(*(_limit(each, alpha, weight) for each in indices))
+    return chart._replace(limits=limits, mean=mean)
 
 
-def _gain_from_all_rows(system: System, rows: Rows, mean: np.ndarray, spread: np.ndarray) -> float:
-    """Return the index of new rows under the model, over that under the folds' models.
+def _wishart(model: Model) -> float:
+    """Estimating a dense covariance raises the index of new rows by 1 / (1 - this)."""
+    n, is_dense = (
+        model.n_effective or model.n_windows,
+        isinstance(model.covariance, DenseCovariance),
+    )
+    return min((model.covariance.rank + 3) / (n + 1), 0.6) if is_dense else 0.0
 
-    The difference is little beside one row's scatter, but not beside a smoothed index's.
+
+def _thinned(system: System, run: np.ndarray) -> np.ndarray:
+    """Return, for each share of cells kept, the sums of: 1, the combined index, its freedom."""
+    count = system.model.order + int(np.clip(_THINNED_CELLS // run.shape[1], 20, 400))
+    values = np.array(run[max(len(run) - count, 0) // 2 :][:count], float)
+    draws, sums = np.random.default_rng(len(run)).random(values.shape), []
+    for share in _SHARES:
+        found = system.indices(np.where(draws < share, values, np.nan))
+        found = found[~np.isnan(found[:, 0])]
+        freedom = len(found) * system.freedom[2] - found[:, 2:].sum()
+        sums.append([len(found), found[:, :2].sum(), freedom])
+    return np.array(sums)
+
+
+def _curve(system: System, thinned: np.ndarray) -> np.ndarray:
+    """Return the folds' `Chart.curve`. The model's errors weigh differently among fewer sensors.
+
+    That is measured up to the share of cells that the training rows had, and assumed beyond.
     """
-    model, kept = system.model, 1 - 1 / N_FOLDS
+    count, total, freedom = thinned.T
+    if not (system.fills and (thinned > 0).all()):
+        return np.ones((2, 1))
+    shares, means, wishart = (
+        freedom / count / system.freedom[2],
+        total / freedom,
+        _wishart(system.model) / _KEPT,
+    )
+    means *= (1 - wishart) / (1 - wishart * shares[-1]) / means[-1]
+    curve = np.array([[*shares, 1], [*means, 1]])
+    later = np.minimum.accumulate(curve[0, ::-1])[::-1]
+    return curve[:, np.append(curve[0, :-1] < later[1:] - 0.01, True)]
+
+
+def _gains_from_all_rows(system: System, rows: Rows, chart: Chart) -> np.ndarray:
+    """Return the index of new rows under the model over that under the folds', along the curve."""
+    model, (shares, means) = system.model, chart.curve
     if isinstance(model.covariance, DenseCovariance):
-        return (1 - system.regressors / kept) / (1 - system.regressors)
+        return (1 - _wishart(model) * shares / _KEPT) / (1 - _wishart(model) * shares)
     # Factors have no such formula. Their optimism falls as 1 / rows, but held-out rows also drift:
     # only as much is taken for optimism as factors of pure noise would cause (Marchenko-Pastur).
     own = np.vstack([system.indices(segment) for segment in rows.segments(model.order)])
-    fitted = np.nanmean(_three(on_full_scale(system, own, mean, spread))[2])
-    (p, count), n = model.covariance.factors.shape, kept * model.n_windows
-    optimism = np.clip(1 - fitted / mean[2], 0, count * (n**-0.5 + p**-0.5) ** 2)
-    return float(1 - (1 - kept) * optimism)
+    fitted = np.nanmean(_three(chart.on_full_scale(system, own))[2])
+    (p, count), n = model.covariance.factors.shape, _KEPT * model.n_windows
+    optimism = np.clip(1 - fitted / chart.mean[2] / means, 0, count * (n**-0.5 + p**-0.5) ** 2)
+    return 1 - (1 - _KEPT) * optimism
 
 
 def _three(found: np.ndarray) -> np.ndarray:
@@ -114,20 +160,25 @@ def _three(found: np.ndarray) -> np.ndarray:
 
 def _held_out_indices(
     systems: list[System], rows: Rows, folds: Iterable[Model | ValueError]
-) -> np.ndarray:
-    """Return (len(systems), n, 4): the indices of each row, by the model that had not seen it."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each system's (n, 4) indices by models that had not seen the rows, and `_thinned`."""
     order, blocks = systems[0].model.order, [block for _, block in rows.folds(N_FOLDS)]
     found, failures = [np.empty((len(systems), 0, 4))], []
+    thinned = np.zeros((len(_SHARES), 3))
     enough = sum(block.n_windows(order) for block in blocks) >= 2 * N_FOLDS
     for block, model in zip(blocks, folds, strict=True) if enough else ():
         if isinstance(model, ValueError):
             failures.append(model)
             continue
         alike = [_around(model, system, rows) for system in systems]
-        for run in block.segments(order):
-            values = rounded(run, systems[0].resolution)
-            indices = np.array([system.indices(values) for system in alike])
+        runs = [rounded(run, systems[0].resolution) for run in block.segments(order)]
+        for run in runs:
+            indices = np.array([system.indices(run) for system in alike])
+            # A channel that only this block has is, to the fold, missing throughout.
+            indices[..., 3] += len(model.unobserved) - len(systems[0].model.unobserved)
             found.append(indices[:, ~np.isnan(indices[0, :, 0])])
+        if runs and systems[0].fills:
+            thinned += _thinned(alike[-1], max(runs, key=len))
     held_out = np.hstack(found)
     if failures:
         problem = (
@@ -143,7 +194,7 @@ def _held_out_indices(
             f"Too few rows to set limits: {rows.n_rows} usable rows cannot be split into "
             f"{N_FOLDS} blocks for cross-validation at order {order}. Train on more rows."
         )
-    return held_out
+    return held_out, thinned
 
 
 def _around(model: Model, system: System, rows: Rows) -> System:

@@ -40,7 +40,7 @@ class LiveMonitor:
 
     def reset(self) -> None:
         """Forget the past rows. Call it after a jump in time, which one row cannot show."""
-        self._kalman, self._smoothed = Kalman(self._state.system), self._state.chart.start()
+        self._kalman, self._smoothed = Kalman(self._state.system.space), self._state.chart.start()
 
     def check(self, row: np.ndarray | Mapping | Any) -> Check:
         """Check the next row. One that is refused leaves the checker as it was.

@@ -120,7 +120,7 @@ def report_rounding(
         added = (steps * model.inverse_scale) ** 2 / 12 * system.sensitivity()
         moved = np.fmax.reduce(np.abs(sample - model.mean), axis=0)
         allowed = system.resolution + 1e-6 * np.abs(model.mean)
-        added[(model.scale == 0) & (allowed < moved) & (moved <= steps / 2)] = np.inf
+        added[system.constant[((allowed < moved) & (moved <= steps / 2))[system.constant]]] = np.inf
     added[steps <= _COARSER * np.maximum(trained, system.resolution / 2)] = 0
     # An eighth of the way from the usual index to the limit about doubles the false alarms.
     if not added.sum() > max(limit - system.freedom[2], 0.01 * limit) / 8:

@@ -52,7 +52,7 @@ def read_parts(archive: Archive, record: Any) -> tuple[State, dict[str, Any]]:
         "alpha": field(record, "alpha", float),
     }
 
-    def sizes(name: str, *shape: int) -> np.ndarray:
+    def sizes(name: str, *shape: int | None) -> np.ndarray:
         values = archive.floats(f"monitor/{name}", shape)
         require((values >= 0).all(), f"the monitor's {name} is negative")
         return values
@@ -62,7 +62,7 @@ def read_parts(archive: Archive, record: Any) -> tuple[State, dict[str, Any]]:
     p, size = model.n_channels, model.n_components
     if not {"smoothing", "resolution", "n_steps"} & set(record):  # format version 1
         none, zeros = np.empty((size, 0)), np.zeros(p)
-        chart = Chart(limits, np.zeros(3), np.zeros(3), 1.0)
+        chart = Chart(limits, np.zeros(3), np.zeros(3), np.ones((2, 1)), 1.0)
         return State(fitted, System(model, False, slack, zeros, none, none), chart, zeros), params
 
     params |= _read_arguments(record)
@@ -70,7 +70,10 @@ def read_parts(archive: Archive, record: Any) -> tuple[State, dict[str, Any]]:
     steps = archive.floats("monitor/steps", shape) if shape[2] else np.empty(shape)
     require(np.abs(steps).max(initial=0) < _LARGEST, "the monitor's steps are too large")
     jumps, levels = np.ascontiguousarray(steps)
-    chart = Chart(limits, sizes("mean", 3), sizes("spread", 3), float(sizes("weight")))
+    curve = sizes("curve", 2, None)
+    ascends = curve.size and curve.all() and (np.diff(curve[0]) > 0).all()
+    require(ascends, "the monitor's curve for gaps is out of order")
+    chart = Chart(limits, sizes("mean", 3), sizes("spread", 3), curve, float(sizes("weight")))
     require(0 < chart.weight <= 1, "the monitor's smoothing weight is out of range")
     system = System(model, fitted.missing == "fill", slack, sizes("resolution", p), jumps, levels)
     return State(fitted, system, chart, sizes("rounding", p)), params

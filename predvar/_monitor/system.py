@@ -16,7 +16,7 @@ from predvar._input.arrays import row_blocks
 from predvar._model.covariance import DenseCovariance, FactorCovariance
 from predvar._model.filter import Filter, plain
 from predvar._model.model import Model, once_a_model
-from predvar._model.static import static_norm, static_rank
+from predvar._model.state_space import StateSpace, state_space
 from predvar._threads import one_blas_thread
 
 _WILD = 1e200  # an index beyond this may overflow, unless the Kalman filter clips its row
@@ -53,7 +53,7 @@ class System:
     """A model, and the room that a monitor allows around it.
 
     The model has no variance along copied or summed channels: they get `slack` squared. Rounding
-    adds its own. The properties from `weights` on are what the compiled `Kalman` reads.
+    adds its own.
     """
 
     model: Model
@@ -78,7 +78,7 @@ class System:
             found[:, 0] = np.where(filtered.whole, _squared_norms(terms), np.nan)
             found[:, 1] = filtered.norms
             self._discount(filtered.latent, found[:, :2])
-            for rows in row_blocks((len(values), len(self._constant))):
+            for rows in row_blocks((len(values), len(self.constant))):
                 found[rows, 1] += self._moves(values[rows]).sum(axis=1)
             return found
         return np.vstack([found[:, :4] for found, _ in self._through_gaps(values, breaks)])
@@ -110,7 +110,7 @@ class System:
         return None if has_gaps_to_fill or not tame[clean].all() else filtered
 
     def _through_gaps(self, values: Any, breaks: Any, blame: str | None = None) -> Iterator[tuple]:
-        kalman, begins = Kalman(self), np.zeros(values.shape[0], bool)
+        kalman, begins = Kalman(self.space), np.zeros(values.shape[0], bool)
         begins[list(breaks)] = True
         with one_blas_thread:
             for rows in list(row_blocks(values.shape)) or [slice(0)]:
@@ -124,11 +124,11 @@ class System:
         if self.levels.size:
             latent = found[:, 4 : 4 + len(self.levels)]
             self._discount(latent, found[:, :2], *([falls] if blame else []))
-        if len(self._constant):
+        if len(self.constant):
             moves = self._moves(values)
             found[:, 1] += moves.sum(axis=1)
             if blame in ("static", "combined"):
-                falls[:, self._constant] += moves
+                falls[:, self.constant] += moves
         return found, falls
 
     def _discount(self, latent: np.ndarray, *indices: Any) -> None:
@@ -137,16 +137,22 @@ class System:
             each /= 1 + _squared_norms(latent)[:, None] / self.model.n_windows
 
     @cached_property
-    def _constant(self) -> np.ndarray:
-        return np.flatnonzero((self.model.scale == 0) & self.watches_constants)
+    def constant(self) -> np.ndarray:
+        """The channels that were constant in training. One that was never observed is ignored."""
+        constant = np.flatnonzero((self.model.scale == 0) & self.watches_constants)
+        return np.setdiff1d(constant, self.model.unobserved)
 
     def _moves(self, values: np.ndarray) -> np.ndarray:
         """Return the constant channels' terms of the static index; 0 at a gap."""
-        mean, resolution = self.model.mean[self._constant], self.resolution[self._constant]
+        mean, resolution = self.model.mean[self.constant], self.resolution[self.constant]
         unit = np.maximum(_CONSTANT_UNIT * np.abs(mean), np.finfo(float).tiny)
         with np.errstate(over="ignore"):
-            moves = (np.abs(values[:, self._constant] - mean) - resolution) / unit
+            moves = (np.abs(values[:, self.constant] - mean) - resolution) / unit
         return np.minimum(np.fmax(moves, 0), _FARTHEST_CONSTANT) ** 2
+
+    @cached_property
+    def _relations(self) -> np.ndarray:
+        return self.slack * exact_relations(self.model)
 
     @cached_property
     def _taps(self) -> np.ndarray:
@@ -159,112 +165,40 @@ class System:
         model, covariance = self.model, self.model.covariance
         # The variance of a uniform rounding error. It drowns a channel long before the cap.
         noise = (np.minimum(self.resolution, 1e4 * model.scale) * model.inverse_scale) ** 2 / 12
-        relations, widened = self.slack * exact_relations(model), covariance
+        relations, widened = self._relations, covariance
         if isinstance(covariance, FactorCovariance):
             widened = FactorCovariance(covariance.factors, covariance.remainder + noise)
         elif noise.any() or relations.size:
             matrix = covariance.matrix + np.diag(noise) + relations @ relations.T
-            widened = DenseCovariance(matrix, self.n_varying)
+            widened = DenseCovariance(matrix, int(np.count_nonzero(model.scale)))
         rounding = np.sum(self._taps.transpose(0, 2, 1) * noise @ self._taps, axis=0)
         return replace(model, covariance=widened, innovation_cov=model.innovation_cov + rounding)
 
     @cached_property
     def _filter(self) -> Filter:
-        scored = replace(self._widened, innovation_cov=self.innovation_cov + self.jump_cov)
-        return Filter(scored, norm="static")
+        scored = self._widened.innovation_cov + self.jumps @ self.jumps.T
+        return Filter(replace(self._widened, innovation_cov=scored), norm="static")
 
     @cached_property
     def freedom(self) -> np.ndarray:
         """The degrees of freedom of the dynamic, the static and the combined index."""
-        size, idle = self.model.n_components, self.slack * exact_relations(self.model).T
-        static = self.n_varying - size - (np.vdot(self.idle, idle) if idle.size else 0)
+        size, relations = self.model.n_components, self._relations
+        idle = np.vdot(self.space.idle, relations.T) if relations.size else 0
+        static = np.count_nonzero(self.model.scale) - size - idle
         return np.array([size, static, size + static])
-
-    @cached_property
-    def regressors(self) -> float:
-        """Estimating a dense covariance raises the index of new rows by 1 / (1 - this).
-
-        That is the mean of an inverse Wishart. Factors have no such formula, and give 0.
-        """
-        model, n = self.model, self.model.n_effective or self.model.n_windows
-        is_dense = isinstance(model.covariance, DenseCovariance)
-        return min((model.covariance.rank + 3) / (n + 1), 0.6) if is_dense else 0.0
 
     def sensitivity(self) -> np.ndarray:
         """Return (p,) what white noise of unit variance in a channel adds to the combined index."""
         dynamic = np.sum((self._taps @ self._filter.whitener.T) ** 2, axis=(0, 2))
-        return self.diagonal + dynamic
+        return self.space.diagonal + dynamic
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        return plain(self.model.standard_weights.T)
-
-    @cached_property
-    def coefs(self) -> np.ndarray:
-        return plain(np.hstack([np.empty((self.model.n_components, 0)), *self.model.coefs]))
-
-    @cached_property
-    def innovation_cov(self) -> np.ndarray:
-        return plain(self._widened.innovation_cov)
-
-    @cached_property
-    def lag_cov(self) -> np.ndarray:
-        return plain(self.model.lag_cov)
-
-    @cached_property
-    def jump_cov(self) -> np.ndarray:
-        return self.jumps @ self.jumps.T
-
-    @cached_property
-    def n_varying(self) -> int:
-        return int(np.count_nonzero(self.model.scale))
-
-    @cached_property
-    def centre(self) -> np.ndarray:
-        return plain(self.model.mean)
-
-    @cached_property
-    def gains(self) -> np.ndarray:
-        return plain(self.model.inverse_scale)
-
-    @cached_property
-    def static_form(self) -> tuple[np.ndarray, np.ndarray]:
-        """d and W. The static index is z'Mz, for M = diag(d) - W W', or W W' if d is empty."""
-        if not static_rank(self._widened):
-            return np.empty(0), np.empty((self.model.n_channels, 0))
-        whitening = static_norm(self._widened)[0]
-        if isinstance(self.model.covariance, DenseCovariance):
-            return np.empty(0), plain(whitening(np.eye(self.model.n_channels)))
-        gain, _, left, right = whitening
-        basis = np.linalg.qr(right.T)[0]
-        kept = np.eye(basis.shape[1]) - (left @ basis).T @ (right @ basis)
-        axes, singular, _ = np.linalg.svd(kept)
-        return gain**2, gain[:, None] * basis @ axes * np.sqrt(np.maximum(1 - singular**2, 0))
-
-    @cached_property
-    def diagonal(self) -> np.ndarray:
-        """The diagonal of M."""
-        own, factors = self.static_form
-        shared = _squared_norms(factors)
-        return np.maximum(own - shared, 1e-12 * own) if own.size else shared
-
-    @cached_property
-    def idle(self) -> np.ndarray:
-        """(k, p) M times each relation's slack: variance that is allowed for, but never comes."""
-        relations = plain(self.slack * exact_relations(self.model).T)
-        if not relations.size:
-            return relations
-        return relations @ self.static_form[1] @ self.static_form[1].T
-
-    @cached_property
-    def precision(self) -> tuple:
-        """M for `Observed`. It is singular along the loadings, so it gets a vague prior's ridge."""
-        (own, factors), ridge = self.static_form, 1e-8 + 1e-12 * self.diagonal
-        if own.size:
-            return None, ridge + (1 + 1e-12) * own, factors
-        if self.fills and factors.size:
-            return factors @ factors.T + np.diag(ridge), None, None
-        return None, ridge, np.empty((len(ridge), 0))
+    def space(self) -> StateSpace:
+        space, idle = state_space(self._widened, self.fills), self._relations.T
+        if idle.size:
+            idle = idle @ space.static_form[1] @ space.static_form[1].T
+        jump_cov = self.jumps @ self.jumps.T
+        return space._replace(jump_cov=jump_cov, levels=plain(self.levels), idle=plain(idle))
 
 
 def _squared_norms(rows: np.ndarray) -> np.ndarray:

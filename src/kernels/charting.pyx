@@ -19,13 +19,27 @@ cdef double equally_rare(double ratio, double share, double spread) noexcept nog
     return max(1 - whole + (cbrt(ratio) - 1 + part) * sqrt(whole / part), 1e-3) ** 3
 
 
-def full_scale(const double[:, :] found, const double[:, :] moments, double regressors):
+cdef double interpolate(const double[:, :] curve, double x) noexcept nogil:
+    """Between the points (curve[0], curve[1]), whose x ascend; level beyond them.
+
+    It is linear in 1 / y, as the mean of an inverse Wishart is in its size.
+    """
+    cdef Py_ssize_t i
+    cdef double along
+    for i in range(1, curve.shape[1]):
+        if x < curve[0, i]:
+            along = max(x - curve[0, i - 1], 0) / (curve[0, i] - curve[0, i - 1])
+            return 1 / ((1 - along) / curve[1, i - 1] + along / curve[1, i])
+    return curve[1, curve.shape[1] - 1]
+
+
+def full_scale(const double[:, :] found, const double[:, :] moments, const double[:, :] curve):
     """Return (n, 2) indices, where a row with gaps gets those of a whole row that is as rare.
 
     `found` begins with the dynamic and the static index, and the degrees of freedom each lost.
     `moments` holds the degrees of freedom, the mean, and the variance over the squared mean of
-    the dynamic, static and combined index of whole rows. Estimation has raised that mean by
-    1 / (1 - regressors), for the channels that each was regressed on over the training rows.
+    the dynamic, static and combined index of whole rows. `curve` holds shares of the degrees of
+    freedom, and under them the mean of one degree there, over that in a whole row.
     """
     cdef Py_ssize_t k, j
     cdef double kept, share, usual
@@ -34,6 +48,8 @@ def full_scale(const double[:, :] found, const double[:, :] moments, double regr
     cdef double mapped[3]
     if found.shape[1] < 4 or moments.shape[0] != 3 or moments.shape[1] != 3:
         raise ValueError("The arrays have the wrong shapes.")
+    if curve.shape[0] != 2 or curve.shape[1] < 1:
+        raise ValueError("The curve has no points.")
     result = np.empty((found.shape[0], 2))
     cdef double[:, ::1] out = result
     with nogil:
@@ -48,7 +64,7 @@ def full_scale(const double[:, :] found, const double[:, :] moments, double regr
                 mapped[j] = moments[1, j] + raw[j]  # the usual value, if nothing is left of it
                 if kept > LEAST_FREEDOM and moments[1, j] > 0 and not isnan(raw[j]):
                     share = kept / moments[0, j]
-                    usual = moments[1, j] * share * (1 - regressors) / (1 - regressors * share)
+                    usual = moments[1, j] * share * interpolate(curve, share)
                     mapped[j] = moments[1, j] * equally_rare(raw[j] / usual, share, moments[2, j])
             # The alarm rests on the combined index, so its parts are made to add up to it.
             share = mapped[2] / (mapped[0] + mapped[1]) if mapped[0] + mapped[1] > 0 else 1

@@ -36,7 +36,7 @@ cdef double ROUNDING = 1e-14  # of a sum of squares, relative to its trace
 
 
 cdef class Kalman:
-    """Filters one series, whose state it keeps. `system` is a `predvar._monitor.system.System`."""
+    """Filters one series, whose state it keeps. `system` is a `StateSpace`."""
 
     cdef readonly object system, mean, covariance  # of the last `order` latent rows, newest first
     cdef readonly Py_ssize_t age  # rows since the series began
