@@ -7,8 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from predvar import PredVAR, PredVARWarning
-from predvar._forecaster import Forecaster
+from predvar import Forecaster, PredVAR, PredVARWarning
 
 from . import real
 from .measure import best_times, duration, machine, peak_bytes, print_header, print_row

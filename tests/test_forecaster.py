@@ -15,18 +15,10 @@ from sklearn.base import clone
 
 from benchmarks import real
 from benchmarks.bench_forecaster import scores
-from predvar import BoxTiao, DataWarning, DiCCA, NotFittedError, PredVAR, datasets
-from predvar._forecaster import Forecaster, read_forecaster
-from predvar._storage.archive import Archive
+from predvar import BoxTiao, DataWarning, DiCCA, Forecaster, NotFittedError, PredVAR, datasets, load
 
 quiet = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 past_horizon = pytest.mark.filterwarnings("ignore:steps=.*beyond the horizon")
-
-
-def load(path):
-    with open(path, "rb") as file:
-        archive = Archive(file)
-        return read_forecaster(archive, archive.header)
 
 
 def noise(n, p, seed=0):

@@ -12,8 +12,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
-from predvar import Monitor, PredVAR, plot, select_size
-from predvar._forecaster import Forecaster
+from predvar import Forecaster, Monitor, PredVAR, plot, select_size
 
 matplotlib.use("agg")
 

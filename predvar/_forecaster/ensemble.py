@@ -7,7 +7,7 @@ import numpy as np
 
 from predvar._core import forecasting as kernel
 from predvar._errors import collected_warnings
-from predvar._estimators.base import fit_rows
+from predvar._estimators.fitting import fit_rows
 from predvar._forecaster.members import Members, Record
 from predvar._forecaster.regressions import find_drift, fit_members, own_order
 from predvar._input.rows import Rows
@@ -20,7 +20,7 @@ _OWN_SAY = 0.5, 100  # a channel's most say in its weights, and the origins that
 _EVENNESS = 0.05  # a ridge, so that members which validation cannot tell apart share the weight
 _FEWEST_ORIGINS = 8
 _MANY_ORIGINS = 256  # are enough, unless more cost under _CHEAP_CELLS forecast values
-_CHEAP_CELLS = 1 << 16
+_CHEAP_CELLS = 1 << 15
 _EXACT = 1e-20  # a smaller squared error is rounding
 _LONGEST_SILENCE = 200  # missing rows, past which an interval widens no further
 
@@ -159,10 +159,10 @@ def _error_products(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean products (h, p, m, m) and counts (h, p), at the steps that have enough."""
     p, m = record.n_channels, members.n_members
-    sums, counts = np.zeros((steps, m, m, p)), np.zeros((steps, p))
+    sums, counts = np.zeros((m, m, steps, p)), np.zeros((steps, p))
     for block, ahead in members.forecasts(record, thinned(origins, steps * p), steps):
         truth = record.following(block, steps)
-        kernel.add_error_products(sums, ahead, truth)
+        kernel.add_error_products(*(x.reshape(*x.shape[:-2], -1) for x in (sums, ahead, truth)))
         counts += np.count_nonzero(truth == truth, axis=0)
     steps = int(np.argmin(np.r_[counts.max(axis=1) >= _FEWEST_ORIGINS, False]))
     if not steps:
@@ -172,7 +172,7 @@ def _error_products(
             f"but there are {counts[0].max():.0f}. Pass more or longer runs, or leave out long "
             "seasons."
         )
-    lower = sums[:steps].transpose(0, 3, 1, 2) / np.maximum(counts[:steps], 1)[..., None, None]
+    lower = sums.transpose(2, 3, 0, 1)[:steps] / np.maximum(counts[:steps], 1)[..., None, None]
     return lower + np.tril(lower, -1).swapaxes(2, 3), counts[:steps]
 
 

@@ -14,7 +14,7 @@ from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
 from predvar._estimators.saving import write_estimator, write_settings
 from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
-from predvar._forecaster.members import Record
+from predvar._forecaster.members import Record, gapless
 from predvar._forecaster.reading import lay_out, read_inputs, record_of
 from predvar._forecaster.regressions import known_mean
 from predvar._forecaster.reports import Backtest, backtest, summarise
@@ -42,7 +42,8 @@ class _State(NamedTuple):
 
     def read(self, Y: Any, inputs: Any, keep_ends: bool = False) -> tuple[Rows, Rows | None]:
         estimator = self.estimator
-        rows = read_rows(Y, estimator.missing, estimator._names, estimator.n_features_in_)
+        missing, names, p = estimator.missing, estimator._names, estimator.n_features_in_
+        rows = read_rows(Y, missing, names, p, keep_ends=keep_ends and missing != "raise")
         if inputs is None and self.n_inputs:
             raise ValueError(
                 "This Forecaster was fitted with inputs, so it needs inputs=: a row for each row "
@@ -88,7 +89,7 @@ class Forecaster(Parameters):
     Examples
     --------
     >>> import numpy as np
-    >>> from predvar._forecaster import Forecaster
+    >>> from predvar import Forecaster
     >>> hours = np.arange(1000)[:, None]
     >>> noise = np.random.default_rng(0).standard_normal((1000, 3))
     >>> Y = 0.1 * hours + 5 * (hours % 24 < 8) + 0.2 * noise
@@ -242,7 +243,7 @@ class Forecaster(Parameters):
         for number, labels in enumerate(rows.labels):
             run = lay_out(rows, drivers, number, state.ensemble.members.seasons)
             record, origins = state.record([run.values])
-            origins = origins[~np.isnan(record.rows[origins, rows.n_channels :]).any(axis=1)]
+            origins = origins[gapless(record.rows[origins, rows.n_channels :])]
             out = np.full((len(run.values), rows.n_channels), np.nan)
             for block, mean, _ in state.ensemble.forecasts(record, origins, 1):
                 out[block] = state.in_units(mean[:, 0])

@@ -17,6 +17,13 @@ SEASONS_AVERAGED = 8  # over the real sets 4 gave 1% more error, and 12 no less
 _BLOCK_CELLS = 1 << 15  # of one member's forecasts at a time, so that they stay in the cache
 
 
+def gapless(rows: np.ndarray) -> np.ndarray:
+    """Return which rows have no NaN; much faster than any(axis=1) where they are short."""
+    gaps, whole = np.isnan(rows), np.ones(len(rows), bool)
+    whole[np.flatnonzero(gaps) // max(rows.shape[1], 1)] = False
+    return whole
+
+
 class Record(NamedTuple):
     """Standardised runs, end to end: the channels, and after them the inputs. NaN marks a gap."""
 
@@ -38,7 +45,7 @@ class Record(NamedTuple):
 
     def complete(self) -> np.ndarray:
         """Return which rows have no gap in a channel."""
-        return ~np.isnan(self.rows[:, : self.n_channels]).any(axis=1)
+        return gapless(self.rows[:, : self.n_channels])
 
     def following(self, origins: np.ndarray, steps: int) -> np.ndarray:
         """Return the (origins, steps, p) rows from each origin on; NaN past the end of its run."""

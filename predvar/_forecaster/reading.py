@@ -44,7 +44,14 @@ def read_inputs(inputs: Any, rows: Rows, names: tuple | None, count: int | None)
         elif np.ndim(run[:1] if isinstance(run, list) else run) == 1:
             runs[number] = np.reshape(run, (-1, 1))
     try:
-        return read_rows(runs if rows.listed else runs[0], rows.missing, names, count, jumps="drop")
+        return read_rows(
+            runs if rows.listed else runs[0],
+            rows.missing,
+            names,
+            count,
+            jumps="drop",
+            keep_ends=True,
+        )
     except (TypeError, ValueError) as error:
         raise type(error)(f"In inputs: {error}") from error
 

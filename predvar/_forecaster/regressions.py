@@ -3,7 +3,15 @@
 import numpy as np
 
 from predvar._core import forecasting as kernel
-from predvar._forecaster.members import Baseline, Members, Record, View, baselines, input_terms
+from predvar._forecaster.members import (
+    Baseline,
+    Members,
+    Record,
+    View,
+    baselines,
+    gapless,
+    input_terms,
+)
 from predvar._input.rows import DOUBLE_PRECISION
 from predvar._statistics.moments import measure
 from predvar._uses.dynamics import roots
@@ -42,7 +50,7 @@ def known_mean(rows: np.ndarray) -> np.ndarray:
 
 def own_order(record: Record) -> int:
     """Return as many lags as leave half of the windows that one lag would, and six for each."""
-    streaks = record.streaks(~np.isnan(record.rows).any(axis=1))
+    streaks = record.streaks(gapless(record.rows))
     orders = np.arange(1, _MOST_OWN_LAGS + 1)
     windows = np.count_nonzero(streaks > 1 + orders[:, None], axis=1)
     return max(1, int(np.count_nonzero(windows >= np.maximum(windows[0] / 2, 6 * orders))))
@@ -68,7 +76,7 @@ def _fit_view(
     orders: tuple[int, int, int],
 ) -> View:
     found = kernel.deviations(record.rows, record.starts, 0, *baseline, drift)
-    known = ~np.isnan(found.sum(axis=1))
+    known = gapless(found)
     whole = record.streaks(known) > max(orders)
     if whole.sum() <= max(orders):
         season = f"after a first season of {baseline.period}, " * (baseline.period > 1)
@@ -83,7 +91,9 @@ def _fit_view(
     latent = channels @ weights
     loadings = _solve(latent.T @ latent, latent.T @ channels)
     own = windows.own_lags(channels, orders[0])
-    static = windows.own_lags(channels - latent @ loadings, orders[0]) if weights.size else own
+    static = [np.zeros_like(part) for part in own]
+    if 0 < latent.shape[1] < record.n_channels:
+        static = [*windows.own_lags(channels - latent @ loadings, orders[0])]
     return View(*own, *windows.var(latent, orders[1]), loadings, *static[:2])
 
 
@@ -131,9 +141,7 @@ class _Windows:
             return np.zeros((0, 0, 0)), np.zeros((len(self.basis), 0))
         segments = [latent[first - order : end] for first, end in self.spans.tolist()]
         moments = measure(segments, order, DOUBLE_PRECISION)
-        shift, unit = np.tile(moments.shift, order + 1), np.tile(moments.unit, order + 1)
-        offsets = np.outer(unit * moments.sums + moments.n_windows / 2 * shift, shift)
-        sums = moments.products * np.outer(unit, unit) + offsets + offsets.T
+        sums = moments.about(np.zeros(dim), np.ones(dim)).products
         explained = np.hstack([*self._explained(latent, order)])
         sums += np.diag(_RIDGE * sums.diagonal()) - explained.T @ explained
         coefs = _solve(sums[dim:, dim:], sums[dim:, :dim]).reshape(order, dim, dim)

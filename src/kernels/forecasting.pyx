@@ -9,6 +9,8 @@ import numpy as np
 
 from libc.math cimport INFINITY, fabs, isnan
 
+cdef Py_ssize_t LANES = 128  # values summed at a time: enough to fill the vectors, and in cache
+
 
 cdef inline void add_scaled(double* out, const double* row, double by, Py_ssize_t p) noexcept nogil:
     cdef Py_ssize_t j
@@ -101,6 +103,7 @@ def run_own_lags(
     cdef Py_ssize_t p = series.shape[1], order = coefs.shape[0], i, h, k, step
     require(ahead.shape[0] == origins.shape[0] and ahead.shape[2] == p == coefs.shape[1])
     require(np.min(origins) >= order and np.max(origins) <= series.shape[0])
+    order = np.flatnonzero(np.any(coefs, axis=1)).max(initial=-1) + 1
     with nogil:
         for i in range(ahead.shape[0]):
             for h in range(ahead.shape[1]):
@@ -118,18 +121,27 @@ def own_lag_sums(const double[:, ::1] series, const Py_ssize_t[:, ::1] spans, Py
     require(spans.shape[1] == 2 and order >= 0)
     require(np.min(spans) >= order and np.max(spans) <= series.shape[0])
     cdef double[:, :, ::1] sums = np.zeros((order + 1, order + 1, p))
+    cdef Py_ssize_t height = max(LANES // max(p, 1), 1)
+    cdef double[:, ::1] lanes = np.zeros((order + 1, height * p))
     with nogil:
         for i in range(spans.shape[0]):
             first, end = spans[i, 0], spans[i, 1]
-            for t in range(first, end):
+            t = first
+            while t < end:
                 for b in range(order + 1):
-                    add_product(&sums[0, b, 0], &series[t, 0], &series[t - b, 0], p)
+                    add_product(
+                        &lanes[b, 0], &series[t, 0], &series[t - b, 0], min(height, end - t) * p
+                    )
+                t += height
             # One lag further back, a sum gains a term at the span's head and loses its last.
             for a in range(1, order + 1 if first < end else 0):
                 for b in range(a, order + 1):
                     for j in range(p):
                         sums[a, b, j] += series[first - a, j] * series[first - b, j]
                         sums[a, b, j] -= series[end - a, j] * series[end - b, j]
+        for b in range(order + 1):
+            for t in range(height):
+                add_scaled(&sums[0, b, 0], &lanes[b, t * p], 1, p)
         for a in range(order + 1):
             for b in range(a, order + 1):
                 if a > 0:
@@ -173,26 +185,27 @@ def damp_own_lags(double[:, ::1] coefs):
 
 
 def add_error_products(
-    double[:, :, :, ::1] sums, const double[:, :, :, ::1] members, const double[:, :, ::1] truth
+    double[:, :, ::1] sums, const double[:, :, ::1] members, const double[:, ::1] truth
 ):
-    """Add the products of the members' errors to the lower triangles of (steps, m, m, p) sums.
+    """Add the products of the members' errors to the lower triangle of (m, m, cells) sums.
 
-    `members` is (m, origins, steps, p), and `truth` (origins, steps, p) is NaN where unknown.
+    `members` is (m, origins, cells), and `truth` (origins, cells) is NaN where unknown.
     """
-    cdef Py_ssize_t m = members.shape[0], p = truth.shape[2], i, h, a, b, j
+    cdef Py_ssize_t m = members.shape[0], cells = truth.shape[1], first = 0, width, i, a, b, j
     cdef double value
-    require(np.shape(members)[1:] == np.shape(truth))
-    require(np.shape(sums) == (truth.shape[1], m, m, p))
-    cdef double[:, ::1] errors = np.empty((m, p))
+    require(np.shape(members)[1:] == np.shape(truth) and np.shape(sums) == (m, m, cells))
+    cdef double[:, ::1] errors = np.empty((m, LANES))
     with nogil:
-        for h in range(truth.shape[1]):
+        while first < cells:
+            width = min(LANES, cells - first)
             for i in range(truth.shape[0]):
                 for a in range(m):
-                    for j in range(p):
-                        value = members[a, i, h, j] - truth[i, h, j]
+                    for j in range(width):
+                        value = members[a, i, first + j] - truth[i, first + j]
                         errors[a, j] = value if value == value else 0
                     for b in range(a + 1):
-                        add_product(&sums[h, a, b, 0], &errors[a, 0], &errors[b, 0], p)
+                        add_product(&sums[a, b, first], &errors[a, 0], &errors[b, 0], width)
+            first += width
 
 
 def simplex_weights(const double[:, :, ::1] products, const unsigned char[:, ::1] allowed):
