@@ -6,13 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lfiltic
 
 from predvar._core import forecasting as kernel
 from predvar._forecaster.members import Record
 from predvar._forecaster.regressions import find_drift, fit_members
 
 seeds = st.integers(0, 10_000).map(np.random.default_rng)
+widths = st.sampled_from([1, 5, 64, 100, 300])  # on both sides of the kernels' tiles
 
 
 @given(seeds, st.integers(1, 7), st.integers(0, 4), st.integers(1, 20))
@@ -30,23 +31,49 @@ def test_the_baseline_added_back_undoes_the_deviations(rng, period, depth, steps
     assert_allclose(ahead[0], rows[origin : origin + steps], atol=1e-9)
 
 
-@given(seeds, st.integers(0, 6))
-def test_lag_sums(rng, order):
-    series = rng.standard_normal((60, 2))
-    spans = np.sort(rng.integers(order, 61, 6)).reshape(3, 2).astype(np.intp)
+@given(seeds, st.integers(0, 6), widths)
+def test_lag_sums(rng, order, p):
+    series = rng.standard_normal((200, p))
+    spans = np.sort(rng.integers(order, 201, 6)).reshape(3, 2).astype(np.intp)
     times = np.concatenate([np.arange(*span) for span in spans])
     windows = series[times[:, None] - np.arange(order + 1)]
     expected = np.einsum("tap,tbp->abp", windows, windows)
     assert_allclose(kernel.own_lag_sums(series, spans, order), expected, atol=1e-10)
 
 
+@given(seeds, st.integers(1, 12), widths)
+def test_own_lags_run_as_a_linear_filter(rng, order, p):
+    series, shocks = rng.standard_normal((30, p)), rng.standard_normal((2, 15, p))
+    coefs = rng.standard_normal((order, p)) * (rng.random((order, 1)) < 0.7) / order
+    kernel.run_own_lags(ahead := shocks.copy(), series, np.intp([12, 30]), coefs)
+    for j in 0, p // 2, p - 1:
+        poles = [1, *-coefs[:, j]]
+        expected = lfilter([1], poles, shocks[1, :, j], zi=lfiltic([1], poles, series[::-1, j]))[0]
+        assert_allclose(ahead[1, :, j], expected, atol=1e-9)
+
+
+@given(seeds, st.integers(1, 9), widths)
+def test_error_products(rng, n, cells):
+    members, truth = rng.standard_normal((3, n, cells)), rng.standard_normal((n, cells))
+    truth[truth > 1] = np.nan
+    kernel.add_error_products(sums := np.zeros((3, 3, cells)), members, truth)
+    errors = np.nan_to_num(members - truth)
+    assert_allclose(sums[2], (errors[2] * errors).sum(axis=1), atol=1e-12)
+
+
 @given(seeds, st.integers(1, 12))
-def test_damping_moves_only_what_explodes(rng, order):
-    before = rng.standard_normal((order, 20)) * rng.random(20)
-    kernel.damp_own_lags(after := before.copy())
-    for old, new in zip(before.T, after.T, strict=True):
-        was, now = (np.abs(np.roots([1, *-coefs])).max() for coefs in (old, new))
-        assert (new == old).all() if was < 1 else was / (1.25 * was - 0.25) - 1e-8 < now < 1
+def test_own_lags_are_least_squares_and_damped_only_if_they_explode(rng, order):
+    past = rng.standard_normal((20, 40, order))
+    now = past @ (rng.standard_normal((20, order, 1)) * rng.random((20, 1, 1)))
+    windows = np.concatenate([now + 0.1 * rng.standard_normal(now.shape), past], axis=2)
+    sums = np.einsum("pta,ptb->abp", windows, windows, order="C")
+    coefs, errors = kernel.solve_own_lags(sums, 0.0)
+    for window, new, error in zip(windows, coefs.T, errors, strict=True):
+        old, [least], *_ = np.linalg.lstsq(window[:, 1:], window[:, 0], rcond=None)
+        was, now = (np.abs(np.roots([1, *-each])).max() for each in (old, new))
+        assert np.allclose(new, old) if was < 1 else was / (1.25 * was - 0.25) - 1e-8 < now < 1
+        assert error == pytest.approx(least)
+    assert not kernel.solve_own_lags(sums, 100.0)[0].any()
 
 
 @given(seeds, st.integers(2, 9))

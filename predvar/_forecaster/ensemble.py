@@ -19,8 +19,8 @@ _TRAINING_SHARE = 0.7
 _OWN_SAY = 0.5, 100  # a channel's most say in its weights, and the origins that earn half of it
 _EVENNESS = 0.05  # a ridge, so that members which validation cannot tell apart share the weight
 _FEWEST_ORIGINS = 8
-_MANY_ORIGINS = 256  # are enough, unless more cost under _CHEAP_CELLS forecast values
-_CHEAP_CELLS = 1 << 15
+_ORIGINS = 64, 300  # the first where the channels are so many that more would pass _MOST_CELLS
+_MOST_CELLS = 1 << 21
 _EXACT = 1e-20  # a smaller squared error is rounding
 _LONGEST_SILENCE = 200  # missing rows, past which an interval widens no further
 
@@ -72,7 +72,7 @@ def usable_origins(record: Record, history: int, unbroken: int) -> np.ndarray:
 
 def thinned(origins: np.ndarray, cells: int) -> np.ndarray:
     """Return enough of the origins, of `cells` values each: spread out, but in no rhythm."""
-    count = max(_MANY_ORIGINS, _CHEAP_CELLS // cells)
+    count = int(np.clip(_MOST_CELLS // cells, *_ORIGINS))
     if len(origins) <= count:
         return origins
     places = np.arange(count) + np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
@@ -143,6 +143,7 @@ def _weights(early: Record, fit: Fit, settings: Settings) -> np.ndarray:
         shrinkage=fit.shrinkage,
         start=settings.start if isinstance(settings.start, str) else "auto",
         tol=max(settings.tol or 0, 1e-2),  # forecasts do not feel the last digits of the subspace
+        max_iter=min(settings.max_iter, 10),
         missing="raise",
     )
     try:

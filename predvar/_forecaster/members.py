@@ -136,7 +136,7 @@ class Members(NamedTuple):
             for view, baseline in zip(self.views, baselines(self.seasons), strict=True)
         ]
         trend = np.arange(1, steps + 1)[:, None] * self.drift[:p]
-        size = max(_BLOCK_CELLS // (steps * p), 1)
+        size = max(_BLOCK_CELLS // (steps * p), 4)
         for top in range(0, len(origins), size):
             block = origins[top : top + size]
             ahead = np.empty((self.n_members, len(block), steps, p))

@@ -93,7 +93,8 @@ def _fit_view(
     own = windows.own_lags(channels, orders[0])
     static = [np.zeros_like(part) for part in own]
     if 0 < latent.shape[1] < record.n_channels:
-        static = [*windows.own_lags(channels - latent @ loadings, orders[0])]
+        channels -= latent @ loadings
+        static = [*windows.own_lags(channels, orders[0])]
     return View(*own, *windows.var(latent, orders[1]), loadings, *static[:2])
 
 
@@ -123,17 +124,12 @@ class _Windows:
         """Return each column's stable coefficients, of an order of its own, effects and noise."""
         n, explained = len(self.times), self._explained(series, order)
         sums = kernel.own_lag_sums(series, self.spans, order)
-        ridge = (_RIDGE * np.trace(sums) + _RIDGE**2) * np.eye(order + 1)[..., None]
-        sums += ridge - np.einsum("akp,bkp->abp", explained, explained)
-        # With the present last, the factor's last row holds what each further lag explains of it.
-        factor = np.linalg.cholesky(np.roll(sums, -1, axis=(0, 1)).transpose(2, 0, 1))
-        left = np.cumsum(factor[:, -1, ::-1] ** 2, axis=1)[:, ::-1]
-        best = np.argmin(n * np.log(left) + _LAG_PRICE * np.arange(order + 1), axis=1)
-        used = factor[:, -1, :-1] * (np.arange(order) < best[:, None])
-        coefs = np.linalg.solve(factor[:, :-1, :-1].swapaxes(1, 2), used[..., None])[..., 0]
-        kernel.damp_own_lags(coefs := coefs.T.copy())
+        sums[np.diag_indices(order + 1)] += _RIDGE * np.trace(sums) + _RIDGE**2
+        if explained.size:
+            sums -= np.einsum("akp,bkp->abp", explained, explained)
+        coefs, errors = kernel.solve_own_lags(sums, _LAG_PRICE / n)
         effects = self.basis @ (explained[0] - np.einsum("ap,akp->kp", coefs, explained[1:]))
-        return coefs, effects, left[np.arange(len(best)), best] / n
+        return coefs, effects, errors / n
 
     def var(self, latent: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the stable coefficients of a VAR, and the inputs' effects."""

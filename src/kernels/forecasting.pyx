@@ -7,7 +7,8 @@ A baseline is the mean of the rows one to `depth` periods earlier, each moved on
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, isnan
+from libc.math cimport INFINITY, fabs, isnan, log, sqrt
+from libc.string cimport memcpy
 
 cdef Py_ssize_t LANES = 128  # values summed at a time: enough to fill the vectors, and in cache
 
@@ -18,12 +19,22 @@ cdef inline void add_scaled(double* out, const double* row, double by, Py_ssize_
         out[j] += by * row[j]
 
 
-cdef inline void add_product(
-    double* out, const double* first, const double* second, Py_ssize_t p
+cdef inline void add_products(
+    double* out, const double* x, Py_ssize_t x_step, const double* y, Py_ssize_t y_step,
+    Py_ssize_t count, Py_ssize_t width,
 ) noexcept nogil:
+    """Add the products, cell by cell, of `count` rows of x and y; four to each store."""
     cdef Py_ssize_t j
-    for j in range(p):
-        out[j] += first[j] * second[j]
+    while count >= 4:
+        for j in range(width):
+            out[j] += (x[j] * y[j] + x[j + x_step] * y[j + y_step]) + (
+                x[j + 2 * x_step] * y[j + 2 * y_step] + x[j + 3 * x_step] * y[j + 3 * y_step]
+            )
+        x, y, count = x + 4 * x_step, y + 4 * y_step, count - 4
+    while count > 0:
+        for j in range(width):
+            out[j] += x[j] * y[j]
+        x, y, count = x + x_step, y + y_step, count - 1
 
 
 cdef require(bint condition):
@@ -78,8 +89,9 @@ def add_baseline(
     """Turn forecast deviations (origins, steps, p) into forecast rows, in place."""
     cdef Py_ssize_t p = rows.shape[1], i, h, k, count, step
     require(ahead.shape[0] == origins.shape[0] and ahead.shape[2] == p == drift.shape[0])
-    require(starts.shape[0] == rows.shape[0] and np.min(starts) >= 0 and period > 0)
-    require(np.min(origins) >= 0 and np.max(origins) < rows.shape[0])
+    require(starts.shape[0] == rows.shape[0] and period > 0)
+    for i in range(origins.shape[0]):
+        require(0 <= origins[i] < rows.shape[0] and starts[origins[i]] >= 0)
     with nogil:
         for i in range(ahead.shape[0]):
             for h in range(ahead.shape[1]):
@@ -100,24 +112,33 @@ def run_own_lags(
     const double[:, ::1] coefs,
 ):
     """Run each channel's autoregression on from each origin; `ahead` holds the shocks at first."""
-    cdef Py_ssize_t p = series.shape[1], order = coefs.shape[0], i, h, k, step
+    cdef Py_ssize_t p = series.shape[1], order = coefs.shape[0], steps = ahead.shape[1]
+    cdef Py_ssize_t first = 0, width, lags, i, h, j
     require(ahead.shape[0] == origins.shape[0] and ahead.shape[2] == p == coefs.shape[1])
-    require(np.min(origins) >= order and np.max(origins) <= series.shape[0])
-    order = np.flatnonzero(np.any(coefs, axis=1)).max(initial=-1) + 1
+    for i in range(origins.shape[0]):
+        require(0 < order <= origins[i] <= series.shape[0])
+    cdef double[:, ::1] path = np.empty((order + steps, LANES))
     with nogil:
-        for i in range(ahead.shape[0]):
-            for h in range(ahead.shape[1]):
-                for k in range(order):
-                    step = h - 1 - k
-                    add_product(
-                        &ahead[i, h, 0], &coefs[k, 0],
-                        &ahead[i, step, 0] if step >= 0 else &series[origins[i] + step, 0], p,
+        while first < p:
+            width, lags = min(LANES, p - first), 0
+            for h in range(order):
+                for j in range(first, first + width):
+                    lags = h + 1 if coefs[h, j] else lags
+            for i in range(ahead.shape[0] if lags else 0):
+                for h in range(lags):
+                    memcpy(&path[h, 0], &series[origins[i] - lags + h, first], 8 * width)
+                for h in range(steps):
+                    add_products(
+                        &ahead[i, h, first], &coefs[lags - 1, first], -p, &path[h, 0], LANES, lags,
+                        width,
                     )
+                    memcpy(&path[lags + h, 0], &ahead[i, h, first], 8 * width)
+            first += width
 
 
 def own_lag_sums(const double[:, ::1] series, const Py_ssize_t[:, ::1] spans, Py_ssize_t order):
     """Return (order + 1, order + 1, p) sums of x_(t-a) x_(t-b), for t in the spans [first, end)."""
-    cdef Py_ssize_t p = series.shape[1], i, t, a, b, j, first, end
+    cdef Py_ssize_t p = series.shape[1], i, t, a, b, j, first, end, count, cells
     require(spans.shape[1] == 2 and order >= 0)
     require(np.min(spans) >= order and np.max(spans) <= series.shape[0])
     cdef double[:, :, ::1] sums = np.zeros((order + 1, order + 1, p))
@@ -127,12 +148,17 @@ def own_lag_sums(const double[:, ::1] series, const Py_ssize_t[:, ::1] spans, Py
         for i in range(spans.shape[0]):
             first, end = spans[i, 0], spans[i, 1]
             t = first
-            while t < end:
-                for b in range(order + 1):
-                    add_product(
-                        &lanes[b, 0], &series[t, 0], &series[t - b, 0], min(height, end - t) * p
-                    )
-                t += height
+            while t < end:  # in tiles of up to 8 x height rows and of LANES channels
+                count = min(8, (end - t) // height) or 1
+                cells, j = min(height, end - t) * p, 0
+                while j < cells:
+                    for b in range(order + 1):
+                        add_products(
+                            &lanes[b, j], &series[t, j], cells, &series[t - b, j], cells, count,
+                            min(LANES, cells - j),
+                        )
+                    j += LANES
+                t += count * height
             # One lag further back, a sum gains a term at the span's head and loses its last.
             for a in range(1, order + 1 if first < end else 0):
                 for b in range(a, order + 1):
@@ -166,22 +192,58 @@ cdef bint is_stable(double* coefs, Py_ssize_t order) noexcept nogil:
     return True
 
 
-def damp_own_lags(double[:, ::1] coefs):
-    """Draw each channel's roots inside the unit circle, by at most a quarter more than needed."""
-    cdef Py_ssize_t order = coefs.shape[0], j, k
-    cdef double excess
-    cdef double[::1] trial = np.empty(order + 1)
+cdef void damp(double* coefs, Py_ssize_t order, double* trial) noexcept nogil:
+    """Draw the roots inside the unit circle, by at most a quarter more than needed."""
+    cdef Py_ssize_t k
+    cdef double excess = 0, factor
+    while excess < INFINITY:
+        factor = 1
+        for k in range(order):
+            factor /= 1 + excess
+            trial[k] = coefs[k] * factor
+        if is_stable(trial, order):
+            break
+        excess = max(1.25 * excess, 1e-9)
+    factor = 1
+    for k in range(order):
+        factor /= 1 + excess
+        coefs[k] *= factor
+
+
+def solve_own_lags(const double[:, :, ::1] sums, double price):
+    """Return each channel's stable (order, p) coefficients, and its sum of squared errors.
+
+    A channel uses the lags that minimise log(that sum) + price * lags. `sums` is positive definite.
+    """
+    cdef Py_ssize_t order = sums.shape[0] - 1, p = sums.shape[2], j, a, b, k, best
+    cdef double value, left, score, least
+    require(order > 0 and sums.shape[1] == order + 1)
+    cdef double[:, ::1] coefs = np.zeros((order, p)), factor = np.empty((order + 1, order))
+    cdef double[::1] errors = np.empty(p)
+    cdef double* explained = &factor[order, 0]
     with nogil:
-        for j in range(coefs.shape[1]):
-            excess = 0
-            while excess < INFINITY:
-                for k in range(order):
-                    trial[k] = coefs[k, j] / (1 + excess) ** (k + 1)
-                if is_stable(&trial[0], order):
-                    break
-                excess = max(1.25 * excess, 1e-9)
-            for k in range(order if excess else 0):
-                coefs[k, j] /= (1 + excess) ** (k + 1)
+        for j in range(p):
+            # Cholesky, with the present last: its row holds what each further lag explains.
+            best, left = 0, sums[0, 0, j]
+            errors[j], least = left, log(left)
+            for b in range(order):
+                for a in range(b, order + 1):
+                    value = sums[a + 1 if a < order else 0, b + 1, j]
+                    for k in range(b):
+                        value -= factor[a, k] * factor[b, k]
+                    factor[a, b] = sqrt(value) if a == b else value / factor[b, b]
+                left -= explained[b] * explained[b]
+                score = log(left) + price * (b + 1)
+                if score < least:
+                    best, least, errors[j] = b + 1, score, left
+            for a in range(best - 1, -1, -1):
+                for k in range(a + 1, best):
+                    explained[a] -= factor[k, a] * explained[k]
+                explained[a] /= factor[a, a]
+            damp(explained, best, &factor[0, 0])
+            for a in range(best):
+                coefs[a, j] = explained[a]
+    return coefs.base, errors.base
 
 
 def add_error_products(
@@ -191,20 +253,24 @@ def add_error_products(
 
     `members` is (m, origins, cells), and `truth` (origins, cells) is NaN where unknown.
     """
-    cdef Py_ssize_t m = members.shape[0], cells = truth.shape[1], first = 0, width, i, a, b, j
+    cdef Py_ssize_t m = members.shape[0], n = truth.shape[0], cells = truth.shape[1]
+    cdef Py_ssize_t first = 0, width, i, a, b, j
     cdef double value
     require(np.shape(members)[1:] == np.shape(truth) and np.shape(sums) == (m, m, cells))
-    cdef double[:, ::1] errors = np.empty((m, LANES))
+    cdef double[:, :, ::1] errors = np.empty((m, 4, LANES))
     with nogil:
         while first < cells:
             width = min(LANES, cells - first)
-            for i in range(truth.shape[0]):
+            for i in range(n):
                 for a in range(m):
                     for j in range(width):
                         value = members[a, i, first + j] - truth[i, first + j]
-                        errors[a, j] = value if value == value else 0
-                    for b in range(a + 1):
-                        add_product(&sums[a, b, first], &errors[a, 0], &errors[b, 0], width)
+                        errors[a, i % 4, j] = value if value == value else 0
+                    for b in range(a + 1 if i % 4 == 3 or i == n - 1 else 0):
+                        add_products(
+                            &sums[a, b, first], &errors[a, 0, 0], LANES, &errors[b, 0, 0], LANES,
+                            i % 4 + 1, width,
+                        )
             first += width
 
 
