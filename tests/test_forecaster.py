@@ -240,6 +240,17 @@ def test_gaps_cost_little(missing, share):
     assert_array_equal(Y, kept)
 
 
+def test_a_silent_channel_is_forecast_from_the_others():
+    common = 3 * own_ar(900, 1, 0.95)
+    Y = np.c_[common + noise(900, 6, seed=1), np.full(900, np.nan)]
+    Y[700:, 0] = np.nan
+    with pytest.warns(DataWarning):
+        forecaster = Forecaster(PredVAR(1, 1, missing="fill")).fit(Y[:700])
+    assert np.mean((forecaster.predict(Y) - common)[700:, 0] ** 2) < 1.2 * 9
+    ahead = forecaster.forecast(Y)
+    assert_array_equal(np.isnan([ahead.mean[0], ahead.std[0]]), [np.arange(7) == 6] * 2)
+
+
 def test_a_silent_channel_gets_a_wider_interval(forecasters):
     Y = DRIVEN[:800].copy()
     Y[-4:, 0] = np.nan

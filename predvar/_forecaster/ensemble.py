@@ -12,12 +12,13 @@ from predvar._forecaster.members import Members, Record
 from predvar._forecaster.regressions import find_drift, fit_members, own_order
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
-from predvar._model.model import Fit
+from predvar._model.model import Fit, Model
 
-# The next three were chosen on twelve real sets and their halves, where the error is flat in each.
+# The next four were chosen on twelve real sets and their halves, where the error is flat in each.
 _TRAINING_SHARE = 0.7
 _OWN_SAY = 0.5, 100  # a channel's most say in its weights, and the origins that earn half of it
 _EVENNESS = 0.05  # a ridge, so that members which validation cannot tell apart share the weight
+_LAST_VALUE_RIDGE = 0.2  # the changes' own lags include the last value, so it must clearly win
 _FEWEST_ORIGINS = 8
 _ORIGINS = 64, 300  # the first where the channels are so many that more would pass _MOST_CELLS
 _MOST_CELLS = 1 << 21
@@ -32,6 +33,7 @@ class Ensemble(NamedTuple):
     weights: np.ndarray  # (horizon, p, members)
     variance: np.ndarray  # (horizon, p)
     errors: np.ndarray  # (4, horizon): in all, without the latent members, last value, own lags
+    filler: Model | None  # the estimator's model, if gaps are to be filled
 
     @property
     def latent_gain(self) -> np.ndarray:
@@ -43,6 +45,7 @@ class Ensemble(NamedTuple):
         """Yield blocks of origins, their (origins, steps, p) forecasts, and the members' own."""
         held = np.minimum(np.arange(steps), len(self.weights) - 1)
         weights = np.ascontiguousarray(self.weights[held].transpose(2, 0, 1))
+        record = self.members.completed(record, self.filler)
         for block, ahead in self.members.forecasts(record, origins, steps):
             yield block, np.einsum("mhp,mohp->ohp", weights, ahead), ahead
 
@@ -100,7 +103,9 @@ def fit_ensemble(
 
     origins = usable_origins(record, trial.least_history, unbroken_rows(settings.missing, fit))
     origins = origins[origins >= len(early.rows)]
-    products, counts = _error_products(trial, record, origins, min(horizon, n - len(early.rows)))
+    filler, steps = model if settings.missing == "fill" else None, min(horizon, n - len(early.rows))
+    history = members.completed(record, filler)
+    products, counts = _error_products(trial, history, record, origins, steps)
     # Forecasts that overlap are not independent.
     independent = np.minimum(counts, len(origins) / np.arange(1, len(counts) + 1)[:, None])
     losses = _losses(products, independent)
@@ -121,7 +126,7 @@ def fit_ensemble(
     gain = np.where(counts * model.scale > 0, variance / implied, 1)
     floor = implied * np.minimum(np.median(gain, axis=1, keepdims=True), 1)
     variance = np.maximum(variance * (1 + 1 / np.maximum(independent, 1)), floor)
-    return Ensemble(members, weights, variance, errors)
+    return Ensemble(members, weights, variance, errors, filler)
 
 
 def unbroken_rows(missing: str, fit: Fit) -> int:
@@ -156,12 +161,12 @@ def _weights(early: Record, fit: Fit, settings: Settings) -> np.ndarray:
 
 
 def _error_products(
-    members: Members, record: Record, origins: np.ndarray, steps: int
+    members: Members, history: Record, record: Record, origins: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean products (h, p, m, m) and counts (h, p), at the steps that have enough."""
     p, m = record.n_channels, members.n_members
     sums, counts = np.zeros((m, m, steps, p)), np.zeros((steps, p))
-    for block, ahead in members.forecasts(record, thinned(origins, steps * p), steps):
+    for block, ahead in members.forecasts(history, thinned(origins, steps * p), steps):
         truth = record.following(block, steps)
         kernel.add_error_products(*(x.reshape(*x.shape[:-2], -1) for x in (sums, ahead, truth)))
         counts += np.count_nonzero(truth == truth, axis=0)
@@ -189,7 +194,7 @@ def _losses(products: np.ndarray, independent: np.ndarray) -> np.ndarray:
 
     pooled = relative(products, np.trace(products, 0, 2, 3)).mean(axis=1, keepdims=True)
     say = (_OWN_SAY[0] * independent / (independent + _OWN_SAY[1]))[..., None, None]
-    ridge = _EVENNESS * np.eye(products.shape[2])
+    ridge = np.diag([_LAST_VALUE_RIDGE, *[_EVENNESS] * (products.shape[2] - 1)])
     return say * over_best(products) + (1 - say) * over_best(pooled) + ridge
 
 

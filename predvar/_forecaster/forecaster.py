@@ -64,7 +64,9 @@ class _State(NamedTuple):
 
     def in_units(self, values: np.ndarray, centred: bool = True) -> np.ndarray:
         p = values.shape[-1]
-        return values * self.scale[:p] + (self.mean[:p] if centred else 0)
+        values = values * self.scale[:p] + (self.mean[:p] if centred else 0)
+        values[..., list(self.estimator._result().model.unobserved)] = np.nan
+        return values
 
 
 class Forecaster(Parameters):
@@ -151,6 +153,11 @@ class Forecaster(Parameters):
         spread = np.nan_to_num(np.fmax.reduce(known) - np.fmin.reduce(known))
         mean, scale = np.r_[fit.model.mean, centre], np.r_[fit.model.scale, spread]
         filled = record = record_of(runs, mean, scale, p)
+        if settings.missing == "fill" and not record.complete().all():
+            whole = np.concatenate(estimator.impute([run[:, :p] for run in runs]))
+            # A guess at a whole row would be too smooth to learn from.
+            whole[record.empty(scale[:p] > 0)] = np.nan
+            filled = record_of([np.c_[whole, known]], mean, scale, p)._replace(starts=record.starts)
         with one_blas_thread:
             lags = lags if drivers else 0
             ensemble = fit_ensemble(record, filled, fit, settings, horizon, seasons, lags)
@@ -216,7 +223,7 @@ class Forecaster(Parameters):
             with np.errstate(over="ignore", invalid="ignore"):
                 mean = state.in_units(next(state.ensemble.forecasts(record, origin, steps))[1][0])
             std = state.in_units(state.ensemble.std(record, origin, steps)[0], centred=False)
-            if not np.isfinite(mean).all():
+            if not np.isfinite(mean[~np.isnan(std)]).all():
                 raise ValueError("The forecast overflows. Look for a vast value in the last rows.")
             margin = -ndtri((1 - level) / 2) * std
             tables = [mean, mean - margin, mean + margin, std]
@@ -397,7 +404,9 @@ def read_forecaster(archive: Archive, record: Any) -> Forecaster:
         tuple(field(params, "seasons", list)),
         input_lags=count(params, "input_lags"),
     )
-    ensemble = read_ensemble(archive, field(record, "ensemble", dict), model, k)
+    ensemble = read_ensemble(
+        archive, field(record, "ensemble", dict), model, k, estimator.missing == "fill"
+    )
     mean, scale = np.c_[[model.mean, model.scale], inputs]
     forecaster._state = _State(estimator, ensemble, tuple(names) if names else None, mean, scale)
     return forecaster

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._core import forecasting as kernel
+from predvar._gaps.causal import GapFilter
 from predvar._model.filter import taps_of
+from predvar._model.model import Model
 
 SEASONS_AVERAGED = 8  # over the real sets 4 gave 1% more error, and 12 no less
 _BLOCK_CELLS = 1 << 15  # of one member's forecasts at a time, so that they stay in the cache
@@ -46,6 +48,10 @@ class Record(NamedTuple):
     def complete(self) -> np.ndarray:
         """Return which rows have no gap in a channel."""
         return gapless(self.rows[:, : self.n_channels])
+
+    def empty(self, varying: np.ndarray) -> np.ndarray:
+        """Return which rows have none of the `varying` channels."""
+        return np.isnan(self.rows[:, : self.n_channels][:, varying]).all(axis=1)
 
     def following(self, origins: np.ndarray, steps: int) -> np.ndarray:
         """Return the (origins, steps, p) rows from each origin on; NaN past the end of its run."""
@@ -118,6 +124,23 @@ class Members(NamedTuple):
     def reach(self) -> int:
         """How many rows before the origin matter, if none has a gap."""
         return self.window + max(period * depth for period, depth in baselines(self.seasons))
+
+    def completed(self, record: Record, model: Model | None) -> Record:
+        """Fill the gaps in partly known rows, from the cells so far and the latent model if any.
+
+        Empty rows and trends are left to the views, which know of seasons and drift.
+        """
+        if model is None or not model.order or record.complete().all():
+            return record
+        p, view = record.n_channels, self.views[0]
+        known, breaks = record.rows[:, :p], np.unique(record.starts)[1:]
+        dynamic = GapFilter(model)(known * model.scale + model.mean, breaks).latent @ view.loadings
+        static = known - dynamic
+        kernel.deviations(static, record.starts, 0, 1, 0, np.zeros(p), view.static)
+        gaps = np.isnan(known) & (self.drift[:p] == 0) & ~record.empty(model.scale > 0)[:, None]
+        rows = record.rows.copy()
+        np.copyto(rows[:, :p], dynamic + static, where=gaps)
+        return record._replace(rows=rows)
 
     def forecasts(
         self, record: Record, origins: np.ndarray, steps: int

@@ -12,6 +12,7 @@ from predvar._input.rows import Rows, read_rows
 from predvar._scaling import reciprocal
 
 _LONGEST_JUMP = 200  # rows beyond the seasons; a longer jump forgets no more, so it is cut short
+_WARM_UP = 1000  # rows after which a filter has forgotten where it began
 
 
 class Run(NamedTuple):
@@ -27,6 +28,7 @@ def record_of(runs: list[np.ndarray], mean: np.ndarray, scale: np.ndarray, p: in
     rows = np.concatenate(runs, out=np.empty((len(starts), len(mean))))
     rows -= mean
     rows *= reciprocal(scale)
+    rows[:, scale == 0] = 0  # even if it was never observed
     return Record(rows, starts, p)
 
 
@@ -66,14 +68,13 @@ def lay_out(
 ) -> Run:
     """Return one run, followed by `steps` rows that hold only their inputs.
 
-    If its last `reach` rows have no gap, the earlier ones are left out.
+    `reach` keeps only so many last rows, and some more from which gaps can be filled.
     """
     source, labels, p = rows.runs[number], rows.labels[number], rows.n_channels
     if is_dask(source):
         raise TypeError("A Forecaster does not take Dask arrays. Pass Y.compute(), or a memmap.")
     n, run = source.shape[0], number if rows.listed else None
-    jumps = [start for index, start, _ in rows.spans if index == number and start]
-    first = 0 if reach is None or (jumps and jumps[-1] > n - reach) else max(n - reach, 0)
+    first = 0 if reach is None else max(n - reach - _WARM_UP * (rows.missing != "raise"), 0)
     values = np.asarray(source[first:])
     refuse_bad_cells(
         values, missing=rows.missing, names=rows.names, run=run, first_row=first, labels=labels
@@ -86,17 +87,15 @@ def lay_out(
         values[: n - first, :p] = known
     if inputs is not None and n:
         values[:, p:] = _matched_inputs(inputs, number, labels, first, (n, p), steps)
-    if first and rows.missing != "raise" and np.isnan(values).any():
-        return lay_out(rows, inputs, number, seasons, steps)
-    if first or not jumps:
+    if not any(index == number and start > first for index, start, _ in rows.spans):
         return Run(values, np.arange(n - first))
-    moves = np.diff(labels.positions(), prepend=0)
+    moves = np.r_[0, np.diff(labels.positions()[first:])]
     most, cycle = _LONGEST_JUMP + SEASONS_AVERAGED * max(seasons, default=0), math.lcm(*seasons)
     moves = np.where(moves > most, most + (moves - most) % min(cycle, moves.max()), moves)
     positions = np.cumsum(np.r_[moves, np.ones(steps, int)])
     grid = np.full((positions[-1] + 1, values.shape[1]), np.nan)
     grid[positions] = values
-    return Run(grid, positions[:n])
+    return Run(grid, positions[: n - first])
 
 
 def _input_rows(

@@ -20,7 +20,9 @@ def write_ensemble(ensemble: Ensemble, arrays: Arrays) -> dict[str, Any]:
     return {"seasons": list(members.seasons), "input_lags": members.input_lags}
 
 
-def read_ensemble(archive: Archive, record: Any, model: Model, n_inputs: int) -> Ensemble:
+def read_ensemble(
+    archive: Archive, record: Any, model: Model, n_inputs: int, fills: bool
+) -> Ensemble:
     """Undo `write_ensemble`, checking all that a forecast relies on."""
 
     def read(name: str, *shape: int | None) -> np.ndarray:
@@ -44,4 +46,4 @@ def read_ensemble(archive: Archive, record: Any, model: Model, n_inputs: int) ->
     )
     positive = (variance >= 0).all() and all((view.noise > 0).all() for view in views)
     require(positive, "a variance is negative")
-    return Ensemble(members, weights, variance, errors)
+    return Ensemble(members, weights, variance, errors, model if fills else None)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from predvar._forecaster import Forecaster
+from predvar._gaps.causal import GapFilter
 from predvar._input.arrays import read_table
 from predvar._input.rows import Rows
 from predvar._input.settings import check_count
-from predvar._uses import predict
+from predvar._model.filter import Filter
 from predvar.plot._axes import (
     PLAIN,
     channel_names,
@@ -56,8 +57,9 @@ def latent(
     fitted, names = model_of(model), model._latent_names()
     chosen = choose("components", components, names, range(min(len(names), 6)))
     table = read_run(model, Y)
-    series = predict.latent(fitted, table.values)
-    predicted = predict.latent_prediction(fitted, series, table.breaks)
+    through = GapFilter(fitted) if model.missing == "fill" else Filter(fitted)
+    found = through(np.asarray(table.values), table.breaks)
+    series, predicted = found.latent, found.predicted
     ends = [0, *([] if table.breaks is None else table.breaks.tolist()), len(series)]
     spans = [(0, start, stop) for start, stop in pairwise(ends)]
     spans = Rows([series], spans, missing="drop").without_gaps().spans
