@@ -9,9 +9,9 @@ from predvar._core import skinny
 from predvar._core.routes import MomentRoute
 from predvar._core.solver import solve
 from predvar._core.whitening import Channels, Whitening
+from predvar._input.chunks import Stretch
 from predvar._statistics.moments import measure
 from predvar._statistics.projections import make_passes
-from predvar._input.chunks import Stretch
 from predvar._threads import one_blas_thread
 
 from .measure import peak_bytes

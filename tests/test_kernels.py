@@ -1,8 +1,7 @@
 """Each compiled pass against a short NumPy twin, with every set of vector kernels."""
 
-import sys
-
 import operator
+import sys
 
 import numpy as np
 import pytest
