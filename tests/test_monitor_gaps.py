@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -186,6 +187,16 @@ def test_few_training_rows_keep_the_usual_index_among_few_sensors(channels):
         monitor.check(hide(rows, scattered(rows.shape, q))).combined[2:] for q in (0, 0.7)
     )
     assert few.mean() == pytest.approx(whole.mean(), rel=0.02)
+
+
+def test_rows_left_out_of_a_frame_are_missing_rows():
+    frame = pd.DataFrame(ROWS[:900], pd.date_range("2024", periods=900, freq="min"))
+    assert_allclose(filling(frame).limits_, filling(ROWS[:900]).limits_)
+    absent = np.arange(900) % 20 == 10
+    monitor, rows = filling(frame[~absent], smoothing=10), hide(ROWS[:900], absent[:, None])
+    assert_allclose(monitor.limits_, filling(rows, smoothing=10).limits_)
+    assert_allclose(monitor.check(frame[~absent]).combined, monitor.check(rows).combined[~absent])
+    assert_allclose(monitor.contributions(frame[~absent]), monitor.contributions(rows)[~absent])
 
 
 def test_a_copy_or_a_constant_that_goes_missing_costs_nothing():

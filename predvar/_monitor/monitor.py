@@ -17,6 +17,7 @@ from predvar._estimators.fitting import fit_folds, fit_rows
 from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
 from predvar._gaps.fitting import fit_through_gaps
+from predvar._gaps.table import on_grid
 from predvar._input.arrays import is_dask, split_runs
 from predvar._input.rows import Rows, read_rows
 from predvar._model.model import Model
@@ -120,7 +121,8 @@ class Monitor(Parameters):
                 f"resolution={self.resolution!r:.60} would round every channel to a constant. It "
                 "is the step between values, such as 0.01, and not a number of digits."
             )
-        rows = rows if fills else rows.without_gaps()
+        # Without their labels, so that no fold takes its held-out block for a jump in time.
+        rows = dataclasses.replace(on_grid(rows)[0], labels=()) if fills else rows.without_gaps()
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
         system = System(model, fills, slack, resolution, none, none)
         if settings.half_life:  # older rows may be of a process that the model has forgotten
@@ -249,9 +251,9 @@ class Monitor(Parameters):
 
     def _check(self, rows: Rows) -> list[Check]:
         state, checks, warned = self._fitted(), [], False
-        for values, breaks in _series(rows):
+        for values, breaks, place in _series(rows):
             found = state.chart.check(state.system, state.system.indices(values, breaks), breaks)
-            checks.append(found)
+            checks.append(Check(*(each[place] for each in found)))
             if not warned and found.alarm.sum() > _SUSPECT_SHARE * len(found.alarm):
                 alarmed = np.flatnonzero(found.alarm)
                 sample = np.asarray(values[alarmed[spread_out(len(alarmed))]], float)
@@ -260,7 +262,10 @@ class Monitor(Parameters):
 
     def _contributions(self, rows: Rows, index: str) -> list[np.ndarray]:
         _, system, chart, _ = self._fitted()
-        return [chart.contributions(system, *series, index) for series in _series(rows)]
+        return [
+            chart.contributions(system, values, breaks, index)[place]
+            for values, breaks, place in _series(rows)
+        ]
 
 
 def read_monitor(archive: Archive, record: Any) -> Monitor:
@@ -270,12 +275,15 @@ def read_monitor(archive: Archive, record: Any) -> Monitor:
     return monitor
 
 
-def _series(rows: Rows) -> list[tuple[Any, list[int]]]:
-    """Return each run, with the rows that follow a jump in time."""
-    series: list[tuple[Any, list[int]]] = [(run, []) for run in rows.runs]
+def _series(rows: Rows) -> list[tuple[Any, list[int], Any]]:
+    """Return each run, the rows that begin a new series in it, and where the user's rows lie."""
+    rows, places = (
+        on_grid(rows) if rows.missing == "fill" else (rows, [slice(None)] * len(rows.runs))
+    )
+    breaks: list[list[int]] = [[] for _ in rows.runs]
     for run, start, _ in rows.spans:
-        series[run][1].extend([start] * (start > 0))
-    return series
+        breaks[run] += [start] * (start > 0)
+    return list(zip(rows.runs, breaks, places, strict=True))
 
 
 def check_index(index: Any) -> None:

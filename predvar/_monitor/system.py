@@ -88,7 +88,7 @@ class System:
         if filtered := self._whole_rows(Filter(self.model), values, ()):
             return np.array([filtered.latent, filtered.latent - filtered.predicted])
         found = np.vstack([found[:, 4:] for found, _ in self._through_gaps(values, ())])
-        return np.array(np.hsplit(found, 2))
+        return np.array(np.hsplit(found, 3)[:2])
 
     def contributions(self, values: Any, breaks: Any, index: str) -> tuple[np.ndarray, np.ndarray]:
         """Return `indices`, and (n, p) how far one falls if a channel alone is corrected."""

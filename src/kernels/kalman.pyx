@@ -94,9 +94,9 @@ cdef class Kalman:
 
         Returns
         -------
-        found : (n, 4 + 2 l)
+        found : (n, 4 + 3 l)
             The dynamic and the static index; the degrees of freedom that each lost; the mean of v,
-            given the cells so far; and the innovation. NaN where unknown.
+            given the cells so far; the innovation; and the prediction of v. NaN where unknown.
         contributions : (n, p), or None
         """
         cdef Matrix rows = view(values), out, standard, white, slopes, latent
@@ -107,7 +107,7 @@ cdef class Kalman:
         cdef unsigned char* missing
         if rows.columns != self.p or (has_begins and begins.shape[0] != n):
             raise ValueError("The arrays do not match the model.")
-        found = np.empty((n, 4 + 2 * size))
+        found = np.empty((n, 4 + 3 * size))
         falls = np.empty((n, self.p)) if blames else None
         out = view(found)
         latent = column_block(out, 4, size)
@@ -136,7 +136,7 @@ cdef class Kalman:
                     missing + k * self.p,
                     self.static_index(row_block(standard, k, 1), row_block(white, k, 1)),
                     row_block(latent, k, 1), row_block(slopes, k, 1),
-                    at(out, k, 0), block(out, k, 4 + size, 1, size),
+                    at(out, k, 0), block(out, k, 4 + size, 1, 2 * size),
                 )
                 if blames and at(out, k, 0 if of_dynamic else 1)[0] >= 0:
                     self.contribute(row_block(slopes, k, 1), of_static, of_dynamic)
@@ -190,9 +190,10 @@ cdef class Kalman:
 
     cdef int step(
         self, const unsigned char* missing, double static, Matrix latent, Matrix gradient,
-        double* out, Matrix innovation,
+        double* out, Matrix steps,
     ) except -1 nogil:
         cdef Py_ssize_t j, n_gaps = 0, seen
+        cdef Matrix innovation = column_block(steps, 0, self.size)
         for j in range(self.p):
             n_gaps += missing[j]
         if n_gaps and not self.fills:
@@ -203,6 +204,8 @@ cdef class Kalman:
         cdef bint known = n_gaps == 0 and self.n_complete >= self.order
         self.predict(known)
         self.age += 1
+        if self.age > self.order:
+            copy(self.ahead, column_block(steps, self.size, self.size))
         self.n_complete = 0 if n_gaps else self.n_complete + 1
         if n_gaps and n_gaps >= self.n_varying:
             self.settled = False
