@@ -7,14 +7,11 @@ from typing import NamedTuple
 
 from predvar._input.settings import Settings
 
-FEW_CHANNELS = 64  # up to here the moments cost so little that they are always formed, and kept
+FEW_CHANNELS = 64  # up to here the moments are small enough to keep, and every size to solve
 WINDOWS_A_CHANNEL = 10  # from here on, whitening needs no shrinkage
-SKETCH_AXES = 48  # 64 chose no better on real data, and cost twice as much
-_USUAL_STEPS = 14  # of the start and the solver together, where the complement is white
-_COLOURED_STEPS = 100  # and where it has dynamics of its own
-_PASS_COST = (
-    1650  # flops a cell of the sketch and of a solve's passes, at the rate of a Gram matrix
-)
+SKETCH_AXES = 48  # chose shrinkages as good as exact fits did, on eighteen cuts of real data
+_USUAL_STEPS = 14  # of the start and the solver together, on planted data
+_PASS_COST = 1650  # flops a cell of the sketch and of a solve's passes, at a Gram matrix's rate
 _MOST_DENSE = 2000  # channels; beyond, their Gram matrix would be most of a wide fit
 
 
@@ -74,12 +71,12 @@ class Plan(NamedTuple):
 
     row_space: bool  # replace the channels by as many coordinates as there are rows
     truncation: Sketching | None  # then by `max_rank` principal scores
-    factors: Sketching  # gives the channels' covariance, where no Gram matrix does
-    sketch: Sketching | None  # in which to choose the shrinkage and the size
+    sketch: Sketching  # of those coordinates, if anything below needs one
+    holds_out: bool  # choose an automatic shrinkage or size on blocks of the sketch
     route: str  # what a step reads: the "moments", the "data", or the data beside the "sketch"
     start: str | None  # None where the user gave one
     data_steps: float  # after which the data route moves to the moments
-    exact: "Plan | None"  # takes over if the shrinkage is too small for the sketch route
+    exact: "Plan | None"  # takes over from the sketch route if the shrinkage is too small for it
     threads: int  # that share the sizes of a grid
 
 
@@ -89,53 +86,60 @@ def make_plan(
     place: str,
     machine: Machine,
     n_solves: int = 1,
-    coloured: bool = False,
     wide: bool | None = None,
-    sketched: bool = True,
 ) -> Plan:
     """`place` is "memory", "file" (a memmap), "chunks" (Dask, HDF5, zarr), or "sums" (no rows).
 
-    `coloured` says that more than `n_components` directions were seen to have dynamics.
+    A grid makes `n_solves` fits, and may count as `wide` or not by its lowest order.
     """
-    n, p, k, _ = shape
-    in_reach, max_rank = place in ("memory", "file"), min(settings.max_rank or p, p)
-    sketch_size = max(min(SKETCH_AXES, p // 3), 3 * k // 2 + 9, SKETCH_AXES // 2)
-    has_sketch = (shape.is_wide if wide is None else wide) and place != "sums"
-    start = settings.start if isinstance(settings.start, str) else None
-    sketched = sketched and has_sketch and settings.iteration == "ml" and start in ("auto", None)
-    sketched = sketched and settings.shrinkage != 0 and min(n, max_rank) > sketch_size
+    n, p, k, order = shape
+    in_reach = place in ("memory", "file")
+    holds_out = (shape.is_wide if wide is None else wide) and place != "sums"
+    shrunk = holds_out and settings.shrinkage != 0
+    truncation = _truncation(shape, settings.max_rank, in_reach)
+    row_space = in_reach and p > n and (truncation is None or truncation.power_steps > 2)
+    width = truncation.n_kept if truncation else n + order if row_space else p
+    inner = Shape(n, width, k, order)
+    sketch = _sketching(inner, row_space and truncation is None)
 
-    row_space, truncation = in_reach and p > n, None
-    if max_rank < p and (max_rank < n or not in_reach):
-        width = max_rank + max(10, max_rank // 5)  # oversampled, so that the last axes converge
-        small = min(n, p) <= max(10 * width, 256)  # then a Gram matrix costs less than the passes
-        truncation = Sketching(width, 5 if small else 2, small and p <= n, max_rank)
-        row_space = row_space and small
-    elif sketched and row_space:
-        row_space = n + n * n / p < _PASS_COST * (1 - n / p)
-    inner = shape._replace(n_channels=min(max_rank, n + shape.order if row_space else p))
-    dense = inner.n_channels <= min(n, _MOST_DENSE) and not (row_space and truncation is None)
-    sketch = (
-        Sketching(sketch_size, 5 if row_space else 2 if dense else 1, dense) if has_sketch else None
-    )
-    factors = sketch or Sketching(SKETCH_AXES, 2, True)
-    if inner.n_channels <= 3 * SKETCH_AXES:  # so few that the whole spectrum costs little
-        factors = Sketching(inner.n_channels, 0, False)
+    given = settings.start if isinstance(settings.start, str) else None
+    start = _automatic_start(inner, shrunk) if given == "auto" else given
+    # Truncated scores of few rows are gathered, wherever the rows lay.
+    can_pass = (in_reach or (holds_out and truncation is not None)) and start in (None, "subspace")
+    route, data_steps = "moments", float("inf")
+    if can_pass and not _wants_moments(inner, _USUAL_STEPS * n_solves, place, machine):
+        route = "data"
+        if inner.moment_bytes < machine.memory:
+            data_steps = max(inner.steps_to_break_even, 1.5 * _USUAL_STEPS)
     threads = machine.threads if inner.moment_step > 1e5 else 1  # cheaper steps are mostly Python
-    if sketched and not (dense and inner.steps_to_break_even < _USUAL_STEPS * n_solves):
-        exact = make_plan(shape, settings, place, machine, n_solves, coloured, wide, False)
-        return Plan(
-            row_space, truncation, factors, sketch, "sketch", start, float("inf"), exact, threads
-        )
+    exact = Plan(row_space, truncation, sketch, holds_out, route, start, data_steps, None, threads)
 
-    start = _automatic_start(inner, has_sketch and settings.shrinkage != 0) if start == "auto" else start
-    steps = n_solves * (_COLOURED_STEPS if coloured else _USUAL_STEPS)
-    can_pass = (in_reach or (has_sketch and truncation is not None)) and start in (None, "subspace")
-    route = "moments" if not can_pass or _wants_moments(inner, steps, place, machine) else "data"
-    data_steps = float("inf")
-    if route == "data" and inner.moment_bytes < machine.memory:
-        data_steps = max(inner.steps_to_break_even, 1.5 * _USUAL_STEPS)
-    return Plan(row_space, truncation, factors, sketch, route, start, data_steps, None, threads)
+    suits_sketch = shrunk and settings.iteration == "ml" and given in ("auto", None)
+    cheap_moments = sketch.dense and inner.steps_to_break_even < _USUAL_STEPS * n_solves
+    if not suits_sketch or cheap_moments or min(n, width) <= sketch.n_axes:
+        return exact
+    if row_space and truncation is None and n + n * n / p > _PASS_COST * (1 - n / p):
+        row_space, sketch = False, _sketching(shape, False)  # passes cost less than its Gram matrix
+    return Plan(row_space, truncation, sketch, True, "sketch", given, float("inf"), exact, threads)
+
+
+def _truncation(shape: Shape, max_rank: int | None, in_reach: bool) -> Sketching | None:
+    n, p, _, _ = shape
+    if max_rank is None or max_rank >= p or (in_reach and max_rank >= n):
+        return None
+    width = max_rank + max(10, max_rank // 5)  # oversampled, so that the last axes converge
+    small = min(n, p) <= max(10 * width, 256)  # then a Gram matrix costs less than two steps
+    return Sketching(width, 5 if small else 2, small and p <= n, max_rank)
+
+
+def _sketching(shape: Shape, in_row_space: bool) -> Sketching:
+    """Power steps are cheap in a row space, and nearly free with a Gram matrix."""
+    n, p, k, _ = shape
+    n_axes = max(min(SKETCH_AXES, p // 3), SKETCH_AXES // 2, 3 * k // 2 + 9)
+    if in_row_space:
+        return Sketching(max(n_axes, SKETCH_AXES), 3, False)
+    dense = p <= min(n, _MOST_DENSE)
+    return Sketching(n_axes, 2 if dense else 1, dense)
 
 
 def _wants_moments(shape: Shape, steps: int, place: str, machine: Machine) -> bool:
@@ -157,7 +161,9 @@ def _automatic_start(shape: Shape, shrunk: bool) -> str:
 
     It depends on the sizes alone, so that a stream and an array start alike.
     """
-    cheap = shape.n_channels <= FEW_CHANNELS or shape.steps_to_break_even < _USUAL_STEPS
+    # Real data takes several times the usual steps, and at up to 128 channels planted data loses
+    # nothing by the moments.
+    cheap = shape.n_channels <= 2 * FEW_CHANNELS or shape.steps_to_break_even < _USUAL_STEPS
     well_posed = shrunk or 2 * shape.order * shape.n_channels <= shape.n_windows
     return "box-tiao" if cheap and well_posed else "subspace"
 

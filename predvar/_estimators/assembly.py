@@ -10,6 +10,7 @@ from predvar._core.whitening import rank_of
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.model import Model
 from predvar._model.reports import HeldOut
+from predvar._plan import SKETCH_AXES, Sketching
 from predvar._solve.problem import Problem
 from predvar._solve.shrinkage import Choice, held_out_figures
 from predvar._statistics.projections import covariances
@@ -49,7 +50,10 @@ def _covariance(
             return DenseCovariance(channels.correlation, problem.rank())
         arrays = channels.correlation, channels.rounding
         return DenseCovariance(channels.correlation, partial(rank_of, *arrays))
-    sketch = problem.space.sketch(problem.plan.factors, problem.shape.order)
+    how, (_, width, _, order) = problem.plan.sketch, problem.shape
+    if width <= 3 * SKETCH_AXES:  # so few coordinates that the whole spectrum costs little
+        how = Sketching(width, 0, False)
+    sketch = problem.space.sketch(how, order)
     variances, (short, long) = sketch.variances, sorted((problem.root.rows.n_rows, len(scale)))
     n_rest = max(short - len(variances), 0)
     rest = max(np.count_nonzero(scale) - variances.sum(), 0) / max(n_rest, 1)

@@ -16,7 +16,7 @@ from predvar._model.model import Fit, Model
 from predvar._model.reports import SizeSelection
 from predvar._plan import Machine, Shape, highest_order, make_plan
 from predvar._solve.grid import Grid
-from predvar._solve.problem import Problem
+from predvar._solve.problem import Problem, pose
 from predvar._solve.shrinkage import Choice, choose_shrinkage, untested_shrinkage
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
 from predvar._statistics.moments import NotFiniteError
@@ -39,10 +39,10 @@ def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
     choice = Choice(settings.shrinkage or 0.0)
     if settings.shrinkage is None and shape.is_wide and k:
         choice = Choice(untested_shrinkage(shape))
-        if plan.sketch is not None:
+        if plan.holds_out:
             choice = choose_shrinkage(space.planned(plan), plan.sketch, shape)
 
-    problem = Problem(space, plan, settings, shape, choice.shrinkage)
+    problem = pose(space, plan, settings, shape, choice.shrinkage)
     problem.check_rank(k)
     report_losses(census, space.source.n_windows(order), order)
     if k == 0:
@@ -51,8 +51,8 @@ def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
     if tol is None:
         tol = 1e-6 if space.source.precision == DOUBLE_PRECISION else 1e-4
     found, _, n_iter, converged = problem.solve(tol, settings.max_iter)
-    if choice.trials is None:
-        _report_overfit(problem, untested=settings.shrinkage is None and plan.sketch is not None)
+    if not choice.trials:
+        _report_overfit(problem, untested=settings.shrinkage is None and plan.holds_out)
     if not converged:
         _report_unconverged(settings, tol)
     return Fit(assemble(problem, found, choice), n_iter, converged, choice.shrinkage, selection)

@@ -79,7 +79,9 @@ class Rows:
     @property
     def time_range(self) -> tuple[Any, Any]:
         """The instants of the first and of the last row; None for one that has no time."""
-        ends = [getattr(each, "times", None) for each in (*self.labels[:1], *self.labels[-1:])]
+        ends: list = [
+            getattr(each, "times", None) for each in (*self.labels[:1], *self.labels[-1:])
+        ]
         if not ends or any(times is None or not len(times.instants) for times in ends):
             return None, None
         return ends[0].instants[0], ends[1].instants[-1]
@@ -203,7 +205,7 @@ class Rows:
         """Name the first bad cell. A Dask array names its own, when it is computed."""
         for index, run in enumerate(self.runs):
             if not is_dask(run) and run.shape[0] < only_shorter_than:
-                where = {"names": self.names, "run": index if self.listed else None}
+                where: dict = {"names": self.names, "run": index if self.listed else None}
                 labels = self.labels[index] if self.labels else None
                 refuse_bad_cells(run, missing=self.missing, labels=labels, **where)
 

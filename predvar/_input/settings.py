@@ -80,7 +80,11 @@ def read_settings(
     criterion = check_choice("criterion", estimator.criterion, ("auto", *CRITERIA))
     shrinkage, half_life = estimator.shrinkage, estimator.half_life
     if half_life is not None:
-        if isinstance(half_life, bool) or not isinstance(half_life, Real) or not half_life >= 1:
+        if (
+            isinstance(half_life, bool)
+            or not isinstance(half_life, Real)
+            or not float(half_life) >= 1
+        ):
             raise ValueError(
                 f"half_life must be a number of rows of at least 1, or None, but is {half_life!r}."
             )

@@ -6,6 +6,7 @@ import numpy as np
 
 from predvar._core.canonical import Parameters
 from predvar._core.dense import orthonormal, product
+from predvar._core.projection_products import Passes
 from predvar._core.routes import DataRoute, MomentRoute, Statistics
 from predvar._core.solver import solve
 from predvar._core.whitening import Channels, SketchWhitening, Whitening, rank_of
@@ -25,48 +26,51 @@ class Solution(NamedTuple):
     converged: bool
 
 
+def pose(root: Space, plan: Plan, settings: Settings, shape: Shape, shrinkage: float) -> "Problem":
+    if plan.exact is None:
+        return Problem(root, plan, settings, shape, shrinkage)
+    sketch = root.planned(plan).sketch(plan.sketch, shape.order)
+    if shrinkage < sketch.edge or len(sketch.axes) <= shape.n_components:
+        return Problem(root, plan.exact, settings, shape, shrinkage)
+    return SketchedProblem(root, plan, settings, shape, shrinkage)
+
+
 class Problem:
     """One whitening, which serves every order up to the shape's, all on the same windows."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+    channels: Channels | None  # None where no Gram matrix is formed
+    whitening: Whitening
 
     def __init__(
         self, root: Space, plan: Plan, settings: Settings, shape: Shape, shrinkage: float
     ) -> None:
-        self.sketch = sketch = (
-            root.planned(plan).sketch(plan.sketch, shape.order) if plan.exact else None
-        )
-        if sketch and (shrinkage < sketch.edge or len(sketch.axes) <= shape.n_components):
-            plan, self.sketch = plan.exact, None
         self.root, self.plan, self.settings, self.shrinkage = root, plan, settings, shrinkage
-        self.space = space = root.planned(plan)
-        self.shape = shape = shape._replace(n_channels=space.source.n_channels)
-        self.channels: Channels | None = None  # None where no Gram matrix is formed
-        self._moments: MomentRoute | None = None
-        if self.sketch is not None:
-            self.mean, self.scale = space.standard(shape.order, plan.sketch.dense)
-            self.channels = space.channels(shape.order, False) if plan.sketch.dense else None
-            moments = self.sketch.blocks(shape.order)[-1]
-            within = Whitening(Channels(moments, moments.unit), shrinkage)
-            outside = self.sketch.outside * min(1, self.sketch.room / shape.n_channels)
-            self.whitening = SketchWhitening(within, self.sketch.axes, outside, self.scale)
-            self._moments = MomentRoute.from_moments(within, moments)
-            return
-        lagged = plan.route == "moments"
+        self.space = root.planned(plan)
+        self.shape = shape._replace(n_channels=self.space.source.n_channels)
+        self._whiten()
+
+    def _whiten(self) -> None:
+        shape, lagged = self.shape, self.plan.route == "moments"
         require_memory(
             shape.moment_bytes if lagged else shape.data_bytes,
             f"A fit to {shape.n_channels:,} channels at order {shape.order}",
             "Set max_rank, or lower the order.",
         )
-        self.channels = channels = space.channels(shape.order, lagged, mended=True)
+        self.channels = channels = self.space.channels(shape.order, lagged, mended=True)
         self.mean, self.scale = channels.mean, channels.scale
-        self.whitening = space.whitening(channels, shape.order, shrinkage)
+        self.whitening = self.space.whitening(channels, shape.order, self.shrinkage)
+        if lagged:
+            self._moments = MomentRoute.from_moments(
+                self.whitening, self.space.moments(shape.order)
+            )
 
     def rank(self) -> int:
-        """Return the rank of the data, or with a sketch a number that it has at least."""
-        if self.sketch is not None:
-            return len(self.sketch.axes) if self.sketch.edge == 0 else self.sketch.room
+        channels = self.whitening.channels
         if self.shrinkage == 0:
             return self.whitening.rank
-        return rank_of(self.channels.correlation, self.channels.rounding)
+        return rank_of(channels.correlation, channels.rounding)
 
     def check_rank(self, n_components: int) -> int:
         if (rank := self.rank()) == 0:
@@ -81,32 +85,24 @@ class Problem:
 
     def freedom(self) -> float:
         """Return the number of directions that the shrinkage leaves free."""
-        alpha, sketch = self.shrinkage, self.sketch
-        if sketch is None:
-            basis = self.whitening.basis
-            return self.whitening.rank - alpha * float(np.vdot(basis, basis))
-        outside = (sketch.room - len(sketch.axes)) * sketch.outside / (sketch.outside + alpha)
-        return float(np.sum(sketch.variances / (sketch.variances + alpha)) + outside)
+        basis = self.whitening.basis
+        return self.whitening.rank - self.shrinkage * float(np.vdot(basis, basis))
 
     def statistics(self, order: int) -> Statistics:
-        top = self.shape.order
-        if self._moments is None and self.plan.route == "moments":
-            self._moments = MomentRoute.from_moments(self.whitening, self.space.moments(top))
-        moments = self._moments and self._moments.at_order(order)
         if self.plan.route == "moments":
-            return moments
-        passes = self.space.passes(top, order, self.mean, self.scale, self.shape.n_components)
-        return DataRoute(self.whitening, passes, moments)
+            return self._moments.at_order(order)
+        return DataRoute(self.whitening, self._passes(order))
+
+    def _passes(self, order: int) -> Passes:
+        _, _, k, top = self.shape
+        return self.space.passes(top, order, self.mean, self.scale, k)
 
     def start(self, order: int, n_components: int) -> str | np.ndarray:
-        if self.plan.start is None:
-            scale = self.scale if self.space is self.root else self.root.standard(0, False)[1]
-            return self._basis_of(self.space.lower(self.settings.start.T * scale))
-        if self.sketch is None:
-            return self.plan.start
-        within = self._moments.at_order(order)
-        basis = solve(within, n_components, "box-tiao", "ml", _START_TOL, _START_STEPS)[1]
-        return product(basis, self.sketch.axes)
+        start = self.settings.start
+        if isinstance(start, str):
+            return self.plan.start or start
+        scale = self.scale if self.space is self.root else self.root.standard(0, False)[1]
+        return self._basis_of(self.space.lower(start.T * scale))
 
     def run(
         self, statistics: Statistics, start: str | np.ndarray, tol: float, max_iter: int
@@ -123,23 +119,50 @@ class Problem:
             return first
         plan = self.plan._replace(route="moments")
         moved = Problem(self.root, plan, self.settings, self.shape, self.shrinkage)
-        start = moved._basis_of(first.basis @ self.whitening.basis)
+        start = moved._basis_of(product(first.basis, self.whitening.basis))
         rest = moved.run(moved.statistics(order), start, tol, max_iter - first.n_iter)
         return rest._replace(n_iter=first.n_iter + rest.n_iter)
 
     def _basis_of(self, weights: np.ndarray) -> np.ndarray:
         """Return the orthonormal white basis of the latent variables of standardised weights."""
-        weights = weights * (self.scale > 0)
-        if self.sketch is None:
-            loadings = product(weights, self.channels.correlation) + self.shrinkage * weights
-            white = product(self.whitening.basis, loadings.T).T
-        else:
-            white = self.whitening.to_basis(weights)
-        lengths = np.linalg.norm(white, axis=1)
-        basis = orthonormal(np.array(white, order="C"))
+        white = self.whitening.to_basis(weights * (self.scale > 0))
+        basis, lengths = orthonormal(np.array(white, order="C")), np.linalg.norm(white, axis=1)
         if np.any(np.abs(np.sum(basis * white, axis=1)) <= 1e-10 * lengths):
             raise ValueError(
                 "The columns of init give latent series that are constant or depend on each "
                 "other. Pass independent weights, or init='auto'."
             )
         return basis
+
+
+class SketchedProblem(Problem):
+    """The same problem in all the channels; the sketch only starts and preconditions it."""
+
+    def _whiten(self) -> None:
+        space, how, (_, p, _, order) = self.space, self.plan.sketch, self.shape
+        self.sketch = sketch = space.sketch(how, order)
+        self.mean, self.scale = space.standard(order, how.dense)
+        self.channels = space.channels(order, lagged=False) if how.dense else None
+        moments = sketch.blocks(order)[-1]
+        within = Whitening(Channels(moments, moments.unit), self.shrinkage)
+        self.whitening = SketchWhitening(within, sketch.axes, sketch.outside, self.scale)
+        self._moments = MomentRoute.from_moments(within, moments)
+
+    def rank(self) -> int:
+        """Unless the sketch holds all the data, the most that the rank can be."""
+        return self.sketch.room if self.sketch.edge else len(self.sketch.axes)
+
+    def freedom(self) -> float:
+        sketch = self.sketch
+        variances = np.r_[sketch.variances, [sketch.outside] * (sketch.room - len(sketch.axes))]
+        return float(np.sum(variances / (variances + self.shrinkage)))
+
+    def statistics(self, order: int) -> Statistics:
+        return DataRoute(self.whitening, self._passes(order), self._moments.at_order(order))
+
+    def start(self, order: int, n_components: int) -> str | np.ndarray:
+        if self.plan.start is None:
+            return super().start(order, n_components)
+        within = self._moments.at_order(order)
+        basis = solve(within, n_components, "box-tiao", "ml", _START_TOL, _START_STEPS)[1]
+        return product(basis, self.sketch.axes)

@@ -1,6 +1,7 @@
 """Choose the shrinkage on held-out blocks of a sketch, and report how well the choice does there."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Choice(NamedTuple):
     shrinkage: float
     space: Space | None = None
     sketch: Sketch | None = None
-    trials: list[Trial] | None = None  # of the folds; None if no rows were held out
+    trials: Sequence[Trial] = ()  # of the folds; none if no rows were held out
     n_windows: int = 0  # that they were tested on
 
 
@@ -51,6 +52,11 @@ def testable(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
     return [block for block in blocks if total.count - block.count > (order + 1) * n_components]
 
 
+def squared_deviations(blocks: list[Moments], spare: float) -> float:
+    """Return the squared error of predicting 0, with the variance that the blocks leave out."""
+    return sum(np.diagonal(b.products)[: len(b.unit)].sum() + b.count * spare for b in blocks)
+
+
 def make_trial(sketch: Sketch, top: int, block: Moments, shrinkage: float, *size: int) -> Trial:
     """`size` is (n_components, order), and the windows are those of the order `top`."""
     total, (k, order) = sketch.blocks(top)[-1], size
@@ -73,9 +79,7 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
     if not blocks:
         return Choice(untested_shrinkage(shape))
     deciding, first = blocks[1::2] or blocks, first_shrinkage(sketch, shape)
-    n, spare = sum(block.count for block in deciding), sketch.total - sketch.variances.sum()
-    m = len(sketch.axes)
-    squares = sum(np.trace(block.products[:m, :m]) for block in deciding) + n * max(spare, 0)
+    squares = squared_deviations(deciding, sketch.spare)
 
     def attempt(step: int) -> _Attempt:
         trials = [
@@ -91,7 +95,7 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
 
     best = attempt(0)
     if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
-        return choose_shrinkage(space, how._replace(n_axes=2 * m), shape)
+        return choose_shrinkage(space, how._replace(n_axes=2 * len(sketch.axes)), shape)
     for direction in 1, -1:
         while best.step * direction >= 0 and abs(best.step) < _MOST_STEPS:
             if first * 10 ** ((best.step + direction) / 2) < _ABOVE_EDGE * sketch.edge:
@@ -121,7 +125,9 @@ def held_out_figures(
     `axes` are the sketch's and `weights` the fit's, both as rows of standardised channels.
     """
     n = choice.n_windows
-    variances, innovations, explained = map(np.array, zip(*map(Trial.sums, choice.trials)))
+    variances, innovations, explained = map(
+        np.array, zip(*map(Trial.sums, choice.trials), strict=True)
+    )
     loadings = np.array([trial.loadings for trial in choice.trials])
     left, _, right = np.linalg.svd(product(axes, weights.T).T @ loadings.transpose(0, 2, 1))
     turn = left @ right

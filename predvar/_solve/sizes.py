@@ -1,12 +1,17 @@
 """Which grid scores the sizes, and how far the automatic search may take it."""
 
+import numpy as np
+
 from predvar._input.settings import Settings
-from predvar._plan import FEW_CHANNELS, Machine, Sketching, highest_order, make_plan
+from predvar._plan import FEW_CHANNELS, Machine, Plan, Shape, Sketching, highest_order, make_plan
 from predvar._solve.grid import FoldGrid, Grid, InSampleGrid, ScreenedGrid
-from predvar._solve.problem import Problem
+from predvar._solve.problem import Problem, pose
 from predvar._solve.search import search_size
 from predvar._solve.shrinkage import first_shrinkage, hides_dynamics, untested_shrinkage
+from predvar._statistics.moments import Moments
+from predvar._statistics.sketch import N_FOLDS, Sketch
 from predvar._statistics.space import Space
+from predvar._statistics.sums import Sums, fold_moments
 
 WINDOWS_A_REGRESSOR = 5  # with fewer, chance alone gives an R^2 near 0.4
 _SEARCH_AXES = 64  # held-out error goes on falling with l on real data, but slowly past this
@@ -21,69 +26,96 @@ def make_grid(
     automatic: bool = False,
 ) -> Grid:
     """Score these sizes, all on the windows of the highest order that has enough of them."""
-    needed = [s for s in orders if root.shape(1, s).n_windows > (s + 1) * components[0]]
-    if not needed:
-        grid = Grid(orders, settings.criterion or "hq", 1)
-        grid.criteria = (grid.criterion,)
-        grid.add(components)
-        return grid
     # As a search grows, its criterion and shrinkage stay those of its lowest order.
     lowest = root.shape(min(components[-1], root.source.n_channels), orders[0])
-    shape, has_rows = root.shape(lowest.n_components, needed[-1]), root.place != "sums"
-    holds_out = (
-        lowest.is_wide and has_rows and lowest.n_windows > 2 * (orders[0] + 1) * components[0] + 8
-    )
+    testable = lowest.n_windows * (N_FOLDS - 1) > N_FOLDS * ((orders[0] + 1) * components[0] + 2)
+    holds_out = lowest.is_wide and testable and root.place != "sums"
     criterion = settings.criterion or ("cv" if holds_out else "hq")
-    if criterion == "cv" and not has_rows:
+    if criterion == "cv" and root.place == "sums":
         raise ValueError(
             "criterion='cv' needs the rows, which partial_fit and half_life do not keep. Use "
             "another criterion."
         )
-    n_solves = len(components) * len(needed)
-    plan = make_plan(shape, settings, root.place, machine, n_solves, wide=lowest.is_wide)
-    space, sketch, shrinkage = root.planned(plan), None, settings.shrinkage
-    if plan.sketch is not None and (criterion == "cv" or shrinkage is None):
-        how = plan.sketch
-        if automatic and criterion == "cv":  # one sketch for all orders, so not by a Gram matrix
-            how = Sketching(max(how.n_axes, _SEARCH_AXES), 1, False)
-        sketch = space.sketch(how, shape.order)
+    feasible = [s for s in orders if root.shape(1, s).n_windows > (s + 1) * components[0]]
+    if not feasible:
+        return Grid(orders, criterion, 1).add(components)
+    shape = root.shape(lowest.n_components, feasible[-1])
+    n_solves = len(components) * len(feasible)
+    plan = make_plan(shape, settings, root.place, machine, n_solves, lowest.is_wide)
+    if criterion == "cv" and automatic and plan.holds_out:
+        return _screened(
+            root.planned(plan), plan, settings, lowest, shape.order, components, orders
+        )
+
+    shrinkage, sketch = settings.shrinkage, None
+    if plan.holds_out and (shrinkage is None or criterion == "cv"):
+        sketch = root.planned(plan).sketch(plan.sketch, shape.order)
     if shrinkage is None:
         shrinkage = first_shrinkage(sketch, lowest) if sketch else untested_shrinkage(lowest)
         shrinkage *= lowest.is_wide
+    if criterion == "cv":
+        folds = _folds(root.planned(plan), sketch, settings, machine, shape, shrinkage)
+        return FoldGrid(folds, orders, sketch.spare if sketch else 0).add(components)
 
-    grid: Grid
-    if criterion != "cv":
-        screened = automatic and shape.n_channels > FEW_CHANNELS and plan.route == "moments"
-        screened = screened and settings.iteration == "ml"
-        grid = InSampleGrid(
-            Problem(root, plan, settings, shape, shrinkage), orders, criterion, screened
+    many = shape.n_channels > FEW_CHANNELS and plan.route == "moments"
+    screened = automatic and many and settings.iteration == "ml"
+    grid = InSampleGrid(pose(root, plan, settings, shape, shrinkage), orders, criterion, screened)
+    for order in orders if automatic else ():  # the criteria are asymptotic, and overfit few rows
+        least = components[0] if order == orders[0] else 0
+        supported = max(shape.n_windows // (WINDOWS_A_REGRESSOR * order), least)
+        grid.room[order] = min(grid.room[order], supported)
+    return grid.add(components)
+
+
+def _screened(
+    space: Space,
+    plan: Plan,
+    settings: Settings,
+    lowest: Shape,
+    top: int,
+    components: list[int],
+    orders: list[int],
+) -> Grid:
+    """Screen in a sketch, which grows if it shows no dynamics and could be hiding some."""
+    n_axes = max(plan.sketch.n_axes, _SEARCH_AXES)
+    while True:
+        sketch = space.sketch(Sketching(n_axes, 1, False), top)  # one for all orders
+        shrinkage = (
+            first_shrinkage(sketch, lowest) if settings.shrinkage is None else settings.shrinkage
         )
-        if automatic:  # the criteria are asymptotic, and overfit a short series
-            for order in orders:
-                least = components[0] * (order == orders[0])
-                supported = max(shape.n_windows // (WINDOWS_A_REGRESSOR * order), least)
-                grid.room[order] = min(grid.room[order], supported)
-    elif automatic and sketch is not None:
-        grid = ScreenedGrid(sketch, shape, orders, shrinkage, plan.threads)
-        grid.add(components)
-        while grid.least()[0] > 0.99 and hides_dynamics(sketch, shape):
-            sketch = space.sketch(how := how._replace(n_axes=2 * len(sketch.axes)), orders[0])
-            shrinkage = first_shrinkage(sketch, lowest) if settings.shrinkage is None else shrinkage
-            grid = ScreenedGrid(sketch, shape, orders, shrinkage, plan.threads)
-            grid.add(components)
-        return grid
-    else:
-        grid = FoldGrid(space, sketch, settings, shape, orders, shrinkage, machine)
-    grid.add(components)
-    return grid
+        grid = ScreenedGrid(sketch, top, orders, shrinkage, plan.threads).add(components)
+        if grid.least()[0] < 0.99 or not hides_dynamics(sketch, lowest):
+            return grid
+        n_axes *= 2
+
+
+def _folds(
+    space: Space,
+    sketch: Sketch | None,
+    settings: Settings,
+    machine: Machine,
+    shape: Shape,
+    shrinkage: float,
+) -> list[tuple[Problem, Moments]]:
+    """Return each fold's problem and held-out moments, in one scale so that errors compare."""
+    rows = space.rows if sketch is None else sketch.scores
+    scale = space.standard(0, False)[1] if sketch is None else np.ones(rows.n_channels)
+    folds, settings = [], settings._replace(max_rank=None)
+    for training, block in fold_moments(rows, shape.order, N_FOLDS):
+        if training is not None and block is not None:
+            fold = Space(Sums(training))
+            fold.scale, size = scale, fold.shape(shape.n_components, shape.order)
+            plan = make_plan(size, settings, "sums", machine)
+            folds.append((Problem(fold, plan, settings, size, shrinkage), block))
+    return folds
 
 
 def automatic_grid(root: Space, settings: Settings, machine: Machine) -> Grid:
     p, source = root.source.n_channels, root.source
     reach, cure = highest_order(p), "for this data. Set a higher `order`, or use select_size."
-    if root.place == "sums" and root.sums.top.order < reach:
+    if isinstance(source, Sums) and source.top.order < reach:
         reach, cure = (
-            root.sums.top.order,
+            source.top.order,
             "with the moments that were kept. Fit all the rows again.",
         )
     # Sizes are scored on common windows, which must not be the few of one long run.

@@ -34,9 +34,14 @@ class Sketch:
         return 0.0 if is_whole else float(self.variances[-1])
 
     @property
+    def spare(self) -> float:
+        """The variance that the axes leave out."""
+        return max(self.total - float(self.variances.sum()), 0)
+
+    @property
     def outside(self) -> float:
         """The mean variance along the directions that the axes leave out."""
-        return max(self.total - self.variances.sum(), 0) / max(self.room - len(self.axes), 1)
+        return self.spare / max(self.room - len(self.axes), 1)
 
     def blocks(self, order: int) -> list[Moments]:
         """Return the moments about 0 of each fold's windows, and last those of them all."""
@@ -85,11 +90,11 @@ def make_sketch(
 
 
 @cache
-def _order(n_axes: int) -> np.ndarray:
+def _offsets(n_axes: int) -> np.ndarray:
     return np.random.default_rng(0).random(n_axes)
 
 
 def _sample(n_rows: int, count: int) -> np.ndarray:
     """Return a row from each of `count` equal stretches, at a fixed random place within it."""
     edges = n_rows * np.arange(count + 1) // count
-    return edges[:-1] + (np.diff(edges) * _order(count)).astype(int)
+    return edges[:-1] + (np.diff(edges) * _offsets(count)).astype(int)

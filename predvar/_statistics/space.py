@@ -38,7 +38,7 @@ class Space:
         self,
         source: Rows | Sums,
         parent: "Space | None" = None,
-        maps: tuple[Map, Map] | None = None,
+        maps: tuple[Map, ...] = (),
     ) -> None:
         self.source, self.parent, self._maps = source, parent, maps
         self.sums = source if isinstance(source, Sums) else None  # of the highest order so far
@@ -76,10 +76,9 @@ class Space:
     def planned(self, plan: Plan) -> "Space":
         """Return the space that the plan solves in."""
         space = self._row_space if plan.row_space else self
-        if plan.truncation is None:
+        if (how := plan.truncation) is None:
             return space
-        key = plan.truncation, plan.sketch is None
-        return space._once(key, lambda: space._truncated(plan))
+        return space._once((how, plan.holds_out), lambda: space._truncated(how, plan.holds_out))
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._kept:
@@ -144,7 +143,7 @@ class Space:
             sketch.total = self.total or float(np.count_nonzero(scale))
             return sketch
 
-        return self._once((how, order * how.dense), make)
+        return self._once(("sketch", how, order * how.dense), make)
 
     @cached_property
     def _row_space(self) -> "Space":
@@ -173,8 +172,7 @@ class Space:
         space.total = float(np.count_nonzero(scale))
         return space
 
-    def _truncated(self, plan: Plan) -> "Space":
-        how = plan.truncation
+    def _truncated(self, how: Sketching, few_rows: bool) -> "Space":
         sketch = self.sketch(how, 0)
         turn = sketch.turn[: how.n_kept]
         scores = sketch.scores.projected(np.zeros(len(sketch.axes)), turn)
@@ -185,6 +183,6 @@ class Space:
         def lower(weights: np.ndarray) -> np.ndarray:
             return weights @ sketch.axes.T @ turn.T
 
-        space = Space(scores if plan.sketch is None else scores.gathered(), self, (lift, lower))
+        space = Space(scores.gathered() if few_rows else scores, self, (lift, lower))
         space.total = float(sketch.variances[: how.n_kept].sum())
         return space

@@ -94,6 +94,11 @@ cdef class Whitening:
                 self.rank = whiten(channels, shrinkage, square, work)
         self.basis, self.basis_view = basis[: self.rank], row_block(square, 0, self.rank)
 
+    def to_basis(self, weights):
+        """Undo `to_weights`."""
+        loadings = weights @ self.channels.correlation + self.shrinkage * weights
+        return loadings @ self.basis.T
+
     cdef int to_weights(self, Matrix basis, Matrix out, Workspace work) except -1 nogil:
         """From rows in white coordinates to weights of the standardised channels."""
         skinny.combinations(basis, self.basis_view, out)
@@ -124,7 +129,6 @@ cdef class SketchWhitening(Whitening):
         self.axes, self.basis_view = view(axes), view(self.kept[1])
 
     def to_basis(self, weights):
-        """Undo `to_weights`."""
         axes, change = self.kept
         inner = weights @ axes.T
         within = np.linalg.solve(change.T + self.gain * np.eye(len(axes)), inner.T).T
