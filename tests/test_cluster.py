@@ -81,6 +81,40 @@ def test_worker_processes_give_the_fit_in_memory(client, rows, chunk):
         assert_allclose(method(lazy).compute(), method(Y[:rows]), atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((180, 20), {}),
+        ((400, 150), {}),
+        ((120, 400), {"max_rank": 8}),
+        ((2000, 30), {"max_rank": 8}),
+        ((900, 8), {"half_life": 200}),
+    ],
+)
+def test_the_unaligned_arrays_of_a_cluster_are_no_obstacle(client, shape, options):
+    data = datasets.planted(*shape, 2, 2, seed=1)[0]
+    lazy, whole = da.from_array(data, (60, -1)), PredVAR(2, 2, **options).fit(data)
+    assert_same_model(model := PredVAR(2, 2, **options).fit(lazy), whole, 1e-6)
+    assert model.score(lazy) == pytest.approx(whole.score(data))
+    (remote,) = fit_many(PredVAR(2, 2, **options), [data], client=client)
+    assert remote.log_likelihood(data) == pytest.approx(whole.log_likelihood(data))
+
+
+def test_the_graph_grows_as_the_chunks_do():
+    def size(n_chunks):
+        graphs = []
+
+        def scheduler(graph, keys, **options):
+            graphs.append(graph)
+            return dask.get(graph, keys, **options)
+
+        with dask.config.set(scheduler=scheduler):
+            PredVAR(2, 2).fit(da.from_array(Y, (1200 // n_chunks, 6)))
+        return sum(len(getattr(g, "__dask_graph__", lambda g=g: g)()) for g in graphs)
+
+    assert size(200) <= 11 * size(20)
+
+
 def test_no_task_holds_more_than_one_chunk_of_rows():
     sizes = []
 

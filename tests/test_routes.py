@@ -80,7 +80,7 @@ def test_a_slow_search_moves_to_the_moments_and_converges(monkeypatch, eastman):
     ],
 )
 def test_the_cost_model(shape, n_solves, moments, start):
-    plan = make_plan(shape, PredVAR()._settings(), "memory", Machine(), n_solves)
+    plan = make_plan(shape, PredVAR(shrinkage=0)._settings(), "memory", Machine(), n_solves)
     assert (plan.route, plan.start) == ("moments" if moments else "data", start)
 
 

@@ -1,5 +1,6 @@
 """What is saved comes back the same, from a file or a pickle."""
 
+import errno
 import os
 import pickle
 import subprocess
@@ -183,3 +184,31 @@ def test_what_cannot_be_saved_says_why(tmp_path, path):
     with pytest.raises(TypeError, match="Cannot save init="):
         model.set_params(init=print).save(path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root can chown")
+def test_a_save_keeps_the_owner_and_the_mode(tmp_path):
+    model, path = PredVAR(1, 1).fit(np.random.default_rng(0).random((99, 3))), tmp_path / "model"
+    model.save(path)
+    os.chown(path, 1234, 4321)
+    path.chmod(0o640)
+    model.save(path)
+    assert (path.stat().st_uid, path.stat().st_gid, path.stat().st_mode & 0o777) == (
+        1234,
+        4321,
+        0o640,
+    )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot sync a folder")
+def test_a_save_needs_no_chmod_and_syncs_the_folder(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    model, synced = PredVAR(1, 1).fit(np.random.default_rng(0).random((99, 3))), []
+    model.save(tmp_path / "model")
+    monkeypatch.setattr(os, "chmod", refuse)
+    monkeypatch.setattr(os, "chown", refuse)
+    monkeypatch.setattr(os, "fsync", lambda handle: synced.append(os.fstat(handle).st_ino))
+    model.save(tmp_path / "model")
+    assert synced == [(tmp_path / "model").stat().st_ino, tmp_path.stat().st_ino]

@@ -1,12 +1,14 @@
 """Choosing the number of latent variables and the order."""
 
+import warnings
+
 import numpy as np
 import pytest
 from comparisons import assert_same_model, windows
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from predvar import ConvergenceWarning, DiCCA, PredVAR, datasets, select_size
+from predvar import ConvergenceWarning, DataWarning, DiCCA, PredVAR, datasets, select_size
 
 Y = datasets.planted(2000, 8, 3, 2, seed=0)[0]
 any_winner = pytest.mark.filterwarnings("ignore:The best size is on the edge")
@@ -113,3 +115,28 @@ def test_a_winner_on_an_edge_warns():
 def test_a_bad_grid_is_refused(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         select_size(Y, **arguments)
+
+
+def test_a_short_seasonal_series_is_not_overfitted():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        year = rng.standard_normal((12, 2)) @ rng.standard_normal((2, 6))
+        data = np.tile(year, (40, 1)) + 0.3 * rng.standard_normal((480, 6))
+        assert PredVAR().fit(data[:120]).score(data[120:]) >= 0.4
+
+
+@pytest.mark.parametrize(("length", "long"), [(3, 40), (4, 40), (4, 200), (6, 60)])
+def test_one_long_run_does_not_mislead_the_search(length, long):
+    data = datasets.planted(6000, 8, 3, 2, seed=0)[0]
+    short = np.split(data[:2400], 2400 // length)
+    alone, mixed = (PredVAR().fit(runs) for runs in (short, [*short, data[2400 : 2400 + long]]))
+    assert mixed.score(data[3000:]) == pytest.approx(alone.score(data[3000:]), abs=0.01)
+
+
+@pytest.mark.parametrize("shape", [(500, 150), (150, 400), (3000, 100)])
+def test_an_automatic_fit_of_many_channels_equals_the_one_with_its_choices(shape):
+    data = datasets.buried(*shape, 3, 2, seed=2)[0] + datasets.planted(*shape, 2, 2, seed=3)[0]
+    model = PredVAR().fit(data)
+    given = PredVAR(model.n_components_, model.order_, shrinkage=model.shrinkage_)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # it holds nothing out
+        assert_same_model(model, given.fit(data))

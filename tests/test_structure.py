@@ -2,6 +2,7 @@
 
 import ast
 import gc
+import graphlib
 import re
 import subprocess
 import sys
@@ -14,36 +15,59 @@ import numpy as np
 import pytest
 
 import predvar
-from predvar import BoxTiao, DiCCA, LaVAR, Monitor, OneShot, PredVAR, datasets
+from predvar import BoxTiao, DiCCA, Forecaster, LaVAR, Monitor, OneShot, PredVAR, datasets
 
 PACKAGE = Path(predvar.__file__).parent
 ROOT = Path(__file__).parents[1]
-API = (ROOT / "docs" / "api.md").read_text()
+API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 # Each may import those before it.
 LAYERS = [
-    *("_errors", "_memory", "_core", "_progress", "_threads"),
-    *("_input", "_statistics", "_solve", "_model", "_uses", "_estimators"),
-    *("_batch", "_selection", "_monitor", "_storage", "plot", "datasets", "metrics", "rrvar"),
+    *("_errors", "_scaling", "_core", "_machine", "_memory", "_progress", "_blas", "_threads"),
+    *("_input", "_plan", "_statistics", "_solve", "_model", "_gaps", "_uses", "_storage"),
+    *("_estimators", "_batch", "_selection", "_rolling", "_monitor", "_forecaster", "_load"),
+    *("plot", "datasets", "metrics", "rrvar", "reference"),
 ]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imports_of(module):
+    """Return the package's modules that one imports anywhere: in functions and for types too."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {each.name for each in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            members = (f"{node.module}.{each.name}" for each in node.names)
+            found |= {name if name in MODULES else node.module for name in members}
+    return {name for name in found if name.partition(".")[0] == "predvar"}
 
 
 def imported_layers(layer):
-    paths = [*(PACKAGE / layer).glob("*.py"), *PACKAGE.glob(f"{layer}.py")]
-    assert paths
-    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
-    imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
-    return {
-        node.module.split(".")[1]
-        for node in imports
-        # A `save` method only hands its object over.
-        if node.module.startswith("predvar") and node.names[0].name != "save"
-    }
+    members = [name for name in MODULES if name.split(".")[1:2] == [layer]]
+    assert members
+    return {[*name.split("."), "predvar"][1] for each in members for name in imports_of(each)}
+
+
+def test_there_is_no_import_circle():
+    graphlib.TopologicalSorter({name: imports_of(name) for name in MODULES}).prepare()
+
+
+def test_every_module_has_a_layer():
+    assert {name.split(".")[1] for name in MODULES if "." in name} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_backwards(layer):
     assert imported_layers(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_the_model_knows_nothing_of_how_it_was_found():
+    assert not imported_layers("_model") & {"_plan", "_statistics", "_solve"}
 
 
 def test_the_reference_stands_apart():
@@ -54,7 +78,7 @@ def test_every_public_name_is_in_the_api_reference():
     assert {name for name in dir(predvar) if name[0] != "_"} == set(predvar.__all__)
     modules = predvar.datasets, predvar.metrics, predvar.plot, predvar.reference, predvar.rrvar
     names = {name for module in (predvar, *modules) for name in module.__all__}
-    for estimator in PredVAR(), LaVAR(), DiCCA(), BoxTiao(), OneShot(), Monitor():
+    for estimator in PredVAR(), LaVAR(), DiCCA(), BoxTiao(), OneShot(), Monitor(), Forecaster():
         names |= {name for name in dir(estimator) if name[0] != "_"}
     assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`(.+?)`", API)))) == set()
 

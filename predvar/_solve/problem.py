@@ -139,7 +139,7 @@ class SketchedProblem(Problem):
     """The same problem in all the channels; the sketch only starts and preconditions it."""
 
     def _whiten(self) -> None:
-        space, how, (_, p, _, order) = self.space, self.plan.sketch, self.shape
+        space, how, order = self.space, self.plan.sketch, self.shape.order
         self.sketch = sketch = space.sketch(how, order)
         self.mean, self.scale = space.standard(order, how.dense)
         self.channels = space.channels(order, lagged=False) if how.dense else None

@@ -1,4 +1,4 @@
-"""Choose the shrinkage on held-out blocks of a sketch, and report how well the choice does there."""
+"""Choose the shrinkage on held-out blocks of a sketch, and report how the choice does there."""
 
 import math
 from collections.abc import Sequence

@@ -1,0 +1,142 @@
+"""A sketch chooses and preconditions; the model is still the exact fit to all the channels."""
+
+import numpy as np
+import pytest
+from comparisons import assert_same_model, windows
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import linalg
+
+from benchmarks import real
+from predvar import PredVAR, _plan, datasets, reference
+from predvar._core.held_out import Trial
+from predvar._estimators import fitting
+from predvar._plan import Machine, Shape, make_plan
+from predvar.metrics import d_distance
+
+pytestmark = pytest.mark.filterwarnings("ignore::predvar.DataWarning")
+
+
+def plan_of(shape, place="memory", **options):
+    return make_plan(Shape(*shape), PredVAR(**options)._settings(), place, Machine(2))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "route", "row_space", "dense"),
+    [
+        ((1500, 200, 10, 3), {}, "sketch", False, True),
+        ((1500, 200, 60, 1), {}, "moments", False, True),
+        ((1500, 200, 10, 3), {"shrinkage": 0}, "data", False, True),
+        ((1500, 200, 10, 3), {"solver": "em"}, "data", False, True),
+        ((600, 12_000, 10, 3), {}, "sketch", True, False),
+        ((3000, 6000, 10, 3), {}, "sketch", False, False),
+        ((3000, 6000, 10, 3), {"shrinkage": 0}, "data", True, False),
+        ((20_000, 5000, 10, 3), {}, "sketch", False, False),
+    ],
+)
+def test_the_plan_of_wide_data(shape, options, route, row_space, dense):
+    plan = plan_of(shape, **options)
+    assert (plan.route, plan.row_space, plan.sketch.dense) == (route, row_space, dense)
+    assert (plan.exact is not None) == (route == "sketch")
+
+
+@settings(max_examples=15)
+@given(
+    st.sampled_from([(600, 150), (150, 400), (300, 330)]),
+    st.integers(0, 99),
+    st.sampled_from("CF"),
+    st.booleans(),
+)
+def test_the_sketch_route_finds_the_exact_routes_model(shape, seed, layout, in_row_space):
+    Y = datasets.planted(*shape, 3, 2, seed=seed)[0] * np.logspace(-2, 2, shape[1]) + 50
+    Y[:, 7], Y[:, 8] = 1, Y[:, 9]
+    runs = [np.asarray(run, order=layout) for run in np.split(Y, [100])]
+    estimator, routes = PredVAR(3, 2, shrinkage=10, tol=1e-10), []
+
+    def fit(choose):
+        def planned(*arguments):
+            routes.append((plan := choose(make_plan(*arguments))).route)
+            return plan
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(_plan, "_PASS_COST", 1e9 * in_row_space)
+            patch.setattr(fitting, "make_plan", planned)
+            return PredVAR(**estimator.get_params()).fit(runs)
+
+    assert_same_model(fit(lambda plan: plan), fit(lambda plan: plan.exact), 1e-7)
+    assert routes[0] == "sketch" != routes[1]
+
+
+def test_the_sketch_route_agrees_with_the_numpy_twin():
+    Y = datasets.planted(500, 140, 3, 2, seed=0)[0]
+    model = PredVAR(3, 2, tol=1e-9).fit(Y)
+    twin = reference.fit(Y, 3, 2, tol=1e-9, solver="ml", shrinkage=model.shrinkage_)
+    assert d_distance(model.weights_, twin.weights) < 1e-6
+
+
+def test_a_trial_is_box_tiao_scored_on_the_held_out_windows():
+    Y = datasets.planted(400, 8, 3, 2, seed=0)[0]
+    training, block = np.split(windows([Y - Y.mean(axis=0)], 2), [300])
+    total, held_out = training.T @ training + block.T @ block, block.T @ block
+    trial = Trial(total, held_out, 300, 0.5, 8, 2, 4)
+    noisy = training.T @ training / 300 + 0.5 * np.eye(24)
+    predicted = noisy[:8, 8:] @ np.linalg.solve(noisy[8:, 8:], noisy[8:, :8])
+    ranked = linalg.eigh(predicted, noisy[:8, :8])[1][:, ::-1]
+    for k in 1, 3, 4:
+        latent, later = (rows @ np.kron(np.eye(3), ranked[:, :k]) for rows in (training, block))
+        loadings = np.linalg.lstsq(latent[:, :k], training[:, :8], rcond=None)[0]
+        ahead = later[:, k:] @ np.linalg.lstsq(latent[:, k:], latent[:, :k], rcond=None)[0]
+        explained = np.sum(block[:, :8] ** 2 - (block[:, :8] - ahead @ loadings) ** 2)
+        volumes = [np.linalg.slogdet(v.T @ v)[1] for v in (later[:, :k], later[:, :k] - ahead)]
+        assert_allclose(trial.scores(k), [explained, -np.diff(volumes)[0] / (2 * k)], rtol=1e-6)
+    assert np.trace(trial.sums()[2]) == pytest.approx(explained, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [(4, 2), ("auto", "auto")])
+def test_the_sketch_grows_to_dynamics_under_many_loud_factors(size):
+    rng = np.random.default_rng(0)
+    Y, truth = datasets.buried(2400, 400, 4, 2, seed=0)
+    Y = Y + rng.standard_normal((2400, 50)) @ rng.standard_normal((50, 400))
+    model = PredVAR(*size).fit(Y)
+    assert model.n_components_ == 4
+    assert d_distance(model.loadings_, truth) < 0.7  # principal components give 0.99
+
+
+def test_a_lazy_rank_is_the_true_one():
+    Y = datasets.planted(600, 150, 3, 2, seed=0)[0]
+    Y[:, :3] = np.c_[Y[:, 10] - Y[:, 11], np.ones(600), Y[:, 12]]
+    assert PredVAR(3, 2).fit(Y).rank_ == 147
+
+
+def test_wide_data_of_low_rank():
+    rng = np.random.default_rng(0)
+    Y = datasets.planted(300, 5, 2, 2, seed=0)[0] @ rng.standard_normal((5, 200))
+    assert PredVAR(2, 2).fit(Y).rank_ == 5
+    with pytest.raises(ValueError, match="above the rank of the data, which is 5"):
+        PredVAR(6, 2).fit(Y)
+
+
+# The one-step error and information of exact fits of (10, 3) with a shrinkage chosen by five exact
+# folds, and the error of the size that such folds chose.
+@pytest.mark.parametrize(
+    ("name", "error", "information", "automatic"),
+    [
+        ("roads", 0.6261, 13.84, 0.4325),
+        ("meg", 0.9163, 6.12, 0.9517),
+        ("taxi", 0.5036, 12.04, 0.4874),
+        ("video", 1.8523, 15.54, 1.8523),
+        ("weather", 0.1141, 11.21, 0.1141),
+        ("molecule", 0.6000, 8.20, 0.5512),
+    ],
+)
+def test_real_data_is_fitted_as_well_as_by_exact_folds(
+    data_folder, name, error, information, automatic
+):
+    data, n = real.split(real.load(name))
+    given, chosen = PredVAR(10, 3).fit(data[:n]), PredVAR().fit(data[:n])
+    assert given.converged_
+    assert chosen.converged_
+    assert real.one_step_error(given.predict(data), data, n) <= 1.08 * error
+    assert real.information(given.weights_, data, n) >= 0.93 * information
+    assert real.one_step_error(chosen.predict(data), data, n) <= 1.08 * automatic
