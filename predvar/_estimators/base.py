@@ -1,24 +1,46 @@
 """What every method shares: fitting at once or in chunks, and keeping the result."""
 
 import os
+from collections.abc import Callable
+from functools import partial
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
+
 from predvar._errors import DataWarning, NotFittedError, warn
-from predvar._estimators.fitted import Fitted
+from predvar._estimators.bootstrap import Bootstrap, bootstrap
+from predvar._estimators.fitted import Fitted, check_level
 from predvar._estimators.fitting import fit_rows, fit_space, naming_bad_cells, space_of
 from predvar._estimators.protocol import SklearnProtocol
 from predvar._estimators.saving import write_estimator
 from predvar._gaps.fitting import fit_through_gaps
 from predvar._input.rows import Rows, read_rows
-from predvar._input.settings import Settings
+from predvar._input.settings import Settings, check_count
 from predvar._input.suspects import report_suspects
 from predvar._model.model import Fit
 from predvar._plan import FEW_CHANNELS
 from predvar._progress import progress_bar
 from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
+from predvar._statistics.sums import Sums
 from predvar._storage.archive import Arrays, write_archive
 from predvar._threads import one_blas_thread
+
+
+def fit_and_screen(
+    rows: Rows, settings: Settings, make_space: Callable[[Rows], Space]
+) -> tuple[Fit, Rows, Sums | None]:
+    """Fit rows as they were read; also return those without a gap, and their moments if formed."""
+    with naming_bad_cells(rows):
+        whole, sums = rows.without_gaps(), None
+        if settings.missing == "fill":
+            fit = fit_through_gaps(rows, settings, fit_rows)
+        else:
+            fit = fit_space(space := make_space(whole), settings, whole.census)
+            sums = space.sums
+        report_suspects(whole, fit.model.mean, fit.model.scale)
+    return fit, whole, sums
 
 
 class Estimator(Fitted, SklearnProtocol):
@@ -43,15 +65,15 @@ class Estimator(Fitted, SklearnProtocol):
     def _fit_to(self, Y: Any, continuable: bool, settings: Settings | None = None) -> Self:
         settings, stream = settings or self._settings(), None
         rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1)
-        with one_blas_thread, progress_bar(settings.progress), naming_bad_cells(rows):
-            whole = rows.without_gaps()
-            if settings.missing == "fill":
-                fit = fit_through_gaps(rows, settings, fit_rows)
-            else:
-                fit = fit_space(space := space_of(whole, settings), settings, whole.census)
-                stream = Stream.after_fit(whole, settings, space.sums) if continuable else None
-            report_suspects(whole, fit.model.mean, fit.model.scale)
+        with one_blas_thread, progress_bar(settings.progress):
+            fit, whole, sums = fit_and_screen(rows, settings, partial(space_of, settings=settings))
+            if continuable and settings.missing != "fill":
+                stream = Stream.after_fit(whole, settings, sums)
         return self._keep(fit, stream, rows)
+
+    def _unfitted(self) -> Self:
+        copy = type(self)(**self.get_params())
+        return copy.set_output(**getattr(self, "_sklearn_output_config", {}))
 
     def _keep(self, fit: Fit | None, stream: Stream | None, rows: Rows) -> Self:
         """Change the state in one step, and only after all that can fail."""
@@ -126,6 +148,56 @@ class Estimator(Fitted, SklearnProtocol):
                 )
             self._fit = fit = fit_space(space, settings, stream.census._replace(names=self._names))
         return fit
+
+    def bootstrap(
+        self,
+        Y: Any,
+        n_resamples: int = 200,
+        level: float = 0.95,
+        seed: int | np.random.Generator | None = None,
+        *,
+        block_length: int | None = None,
+    ) -> Bootstrap:
+        """Return intervals that say how far the fit would move on new data.
+
+        Blocks of consecutive windows are drawn with replacement. Each resample is refitted, on all
+        cores, with this fit's size and shrinkage, and its latent variables are matched to this
+        fit's. A `DataWarning` names latent variables that the data cannot tell apart.
+
+        Parameters
+        ----------
+        Y : anything that `fit` takes
+            The rows that the model was fitted to.
+        n_resamples : int, default 200
+        level : float, default 0.95
+            The probability that each interval is to cover.
+        seed : int, numpy.random.Generator or None
+            Fixes the resamples.
+        block_length : int, optional
+            In rows. By default it grows with the rows, and with the memory of the slowest mode.
+
+        Returns
+        -------
+        Bootstrap
+            Its `loadings`, `coefs` and `predictability` each have a `value`, a `std_error`, a
+            `lower` and an `upper`, in the shape of the fitted attribute.
+
+        Examples
+        --------
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
+        >>> result = PredVAR(2, 2).fit(Y).bootstrap(Y, seed=0)
+        >>> result.loadings.lower.shape, result.predictability.upper.shape
+        ((8, 2), (2,))
+        """
+        fit, settings, level = self._result(), self._settings(), check_level(level)
+        n_resamples = check_count("n_resamples", n_resamples, least=10)
+        if block_length is not None:
+            block_length = check_count("block_length", block_length, 1, ", or None")
+        seed = check_count("seed", seed, least=0) if isinstance(seed, Real) else seed
+        rows, rng = self._rows(Y), np.random.default_rng(seed)
+        with one_blas_thread, progress_bar(settings.progress):
+            return bootstrap(fit, rows, settings, n_resamples, level, rng, block_length)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one .npz file, which `predvar.load` reads in any later release."""

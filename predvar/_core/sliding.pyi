@@ -1,0 +1,19 @@
+from typing import Self
+
+import numpy as np
+
+from predvar._core.projection_products import Passes
+from predvar._core.series import Series
+
+class LagProducts(Passes):
+    shift: np.ndarray
+    unit: np.ndarray
+    row_sums: np.ndarray
+    sums: np.ndarray
+    products: np.ndarray
+    def __init__(self, series: Series) -> None: ...
+    def add(self, series: Series, sign: float) -> None: ...
+    def is_within(self, ratio: float, n_windows: float) -> bool: ...
+    def close(self, series: Series) -> None: ...
+    def moments(self) -> np.ndarray: ...
+    def centre_on(self, mean: np.ndarray) -> Self: ...

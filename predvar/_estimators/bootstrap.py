@@ -1,0 +1,250 @@
+"""Intervals from refits on resampled blocks of the training rows."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from predvar._errors import ConvergenceWarning, DataWarning, collected_warnings, warn
+from predvar._estimators.fitting import fit_rows, fit_space
+from predvar._gaps.fitting import fit_through_gaps
+from predvar._input.rows import Rows
+from predvar._input.settings import Settings
+from predvar._memory import require_memory
+from predvar._model.alignment import aligned, overlap
+from predvar._model.model import Fit, Model
+from predvar._plan import Shape
+from predvar._statistics.blocks import Blocks, CellMoments
+from predvar._statistics.space import Space
+from predvar._statistics.sums import Sums
+from predvar._threads import as_worker, map_threads, n_threads
+from predvar._uses.dynamics import roots
+
+_MEMORIES_A_BLOCK = 8  # a block's ends cut off about one part in this many of the variance
+_FEWEST_BLOCKS = 8
+_CELL_BYTES = 1 << 27  # the most that the cells' moments may take
+_BATCH = 10  # resamples that share one reading of those
+_MIXED = 0.1  # the mean squared correlation with another variable, from which intervals fail
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """An array of parameters, with a standard error and an interval for each.
+
+    Attributes
+    ----------
+    value, std_error, lower, upper : ndarray
+        All of one shape. An interval allows for the fit's bias, so it need not be symmetric.
+    """
+
+    value: np.ndarray
+    std_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """Standard errors and intervals that include the uncertainty of the latent variables.
+
+    Attributes
+    ----------
+    coefs : Intervals of shape (order, n_components, n_components)
+    loadings : Intervals of shape (n_channels, n_components)
+    predictability : Intervals of shape (n_components,)
+    level : float
+        The nominal coverage of each interval.
+    n_resamples, block_length : int
+        The resamples that could be fitted, and the windows in a block.
+    too_close : tuple of (int, int)
+        The positions of latent variables that the resamples mix. Their intervals do not hold.
+    """
+
+    coefs: Intervals
+    loadings: Intervals
+    predictability: Intervals
+    level: float
+    n_resamples: int
+    block_length: int
+    too_close: tuple[tuple[int, int], ...]
+
+
+def bootstrap(
+    fit: Fit,
+    rows: Rows,
+    settings: Settings,
+    n_resamples: int,
+    level: float,
+    rng: np.random.Generator,
+    block_length: int | None,
+) -> Bootstrap:
+    from scipy.special import stdtrit
+
+    model = fit.model
+    if not model.n_components:
+        raise ValueError("The fit found no dynamics, so there is nothing to give intervals for.")
+    n = min(model.n_effective or np.inf, model.n_windows)
+    if block_length is not None and block_length > n / 2:
+        raise ValueError(
+            f"block_length is {block_length}, but must be at most half of the {n:.0f} windows."
+        )
+    settings = _as_fitted(settings, fit, n)
+    rows, refit = _training_rows(rows, settings, model)
+    blocks = Blocks(rows, model.order, block_length or _block_length(model, n), settings.half_life)
+    threads = n_threads()
+    counts = np.array([blocks.draw(rng) for _ in range(n_resamples)], dtype=np.int16)
+    measure = partial(_measure, model, _refitter(blocks, settings, model, refit))
+    with as_worker():
+        batches = [counts[first : first + _BATCH] for first in range(0, n_resamples, _BATCH)]
+        totals = map_threads(measure, batches, "batches of resamples", threads)
+    count, n_unconverged, mixing, sums, squares = map(sum, zip(*totals, strict=True))
+    _report_lost(n_resamples, count, n_unconverged)
+
+    # The blocks vary about their own mean, and a variance from few of them is itself uncertain.
+    share, centre = blocks.length / n, _flat(model)
+    bias = sums / count
+    spread = np.sqrt(np.maximum(squares - sums * bias, 0) / (count - 1) / (1 - min(share, 0.5)))
+    margin = spread * stdtrit(1 / (1 / (1.5 / share - 1) + 1 / (count - 1)), (1 + level) / 2)
+    ends = centre + np.minimum(-bias - margin, 0), centre + np.maximum(margin - bias, 0)
+    (coefs, loadings, z), lower, upper = (_shaped(model, flat) for flat in (spread, *ends))
+    value, units = model.predictability, model.scale[:, None]
+    limits = np.tanh(np.maximum([lower[2], upper[2]], 0)) ** 2
+    return Bootstrap(
+        Intervals(model.coefs.copy(), coefs, lower[0], upper[0]),
+        Intervals(model.loadings.copy(), loadings * units, lower[1] * units, upper[1] * units),
+        Intervals(value, 2 * np.sqrt(np.abs(value)) * (1 - value) * z, *limits),
+        level,
+        count,
+        round(blocks.length),
+        _report_mixing(mixing / count, value),
+    )
+
+
+def _as_fitted(settings: Settings, fit: Fit, n_windows: float) -> Settings:
+    """Keep the fit's choices, start from it, and stop well within the sampling error."""
+    model = fit.model
+    return settings._replace(
+        n_components=model.n_components,
+        order=model.order,
+        shrinkage=fit.shrinkage,
+        start=model.weights if settings.iteration in ("ml", "em", "lavar") else settings.start,
+        tol=max(settings.tol or 0, 0.003 / np.sqrt(n_windows)),
+        progress=False,
+    )
+
+
+def _training_rows(
+    rows: Rows, settings: Settings, model: Model
+) -> tuple[Rows, Callable[[Rows, Settings], Fit]]:
+    """Return the rows to resample and what fits them; refuse others than the model's own."""
+    if not rows.in_memory:
+        cure = "Resampling reads the rows in any order, so pass them as a memmap."
+        require_memory(8 * rows.n_rows * rows.n_channels, "The bootstrap", cure)
+        rows = rows.gathered()
+    rows.refuse_bad_cells()
+    whole = rows.without_gaps()
+    fills = settings.missing == "fill" and whole.n_rows < rows.n_rows
+    rows, refit = (rows, _fit_filling) if fills else (whole, fit_rows)
+    with collected_warnings(), suppress(ValueError):
+        again = (fit_through_gaps(rows, settings, fit_rows) if fills else refit(rows, settings)).model
+        moved = np.abs(again.mean - model.mean) * model.inverse_scale
+        if again.n_windows == model.n_windows and moved.max() < 0.05:
+            return rows, refit
+    raise ValueError(
+        "Y is not what the model was fitted to: its mean, or its number of windows "
+        f"({model.n_windows} in the fit), differs. Pass the training rows, all of them."
+    )
+
+
+def _fit_filling(rows: Rows, settings: Settings) -> Fit:
+    """Each piece becomes a run, as the filling takes spans to lie apart."""
+    pieces = Rows.of(rows.segments(0), rows.precision)
+    pieces.missing = "fill"
+    return fit_through_gaps(pieces, settings, fit_rows)
+
+
+def _block_length(model: Model, n_windows: float) -> int:
+    memory = 1 / max(1 - roots(model.coefs).modulus.max() ** 2, 1e-9)
+    length = min(max(np.sqrt(n_windows), _MEMORIES_A_BLOCK * memory), n_windows / _FEWEST_BLOCKS)
+    return max(round(length), 1)
+
+
+def _refitter(
+    blocks: Blocks, settings: Settings, model: Model, refit: Callable[[Rows, Settings], Fit]
+) -> Callable[[np.ndarray], Iterator[Callable[[], Fit]]]:
+    """Return a function from a batch's counts to its fits, from moments if that is cheaper."""
+    (p, k), order, census = model.loadings.shape, model.order, blocks.rows.census
+    adds_up = refit is fit_rows and 8 * blocks.n_cells * ((order + 1) * p) ** 2 <= _CELL_BYTES
+    long_cells = model.n_windows > 2 * (order + 1) * blocks.n_cells
+    cheaper = long_cells and not Shape(model.n_windows, p, k, order).is_wide
+    if not adds_up or settings.max_rank or not (cheaper or settings.half_life):
+        return lambda counts: (partial(refit, blocks.resampled(c), settings) for c in counts)
+    cells = CellMoments(blocks, model.mean, np.where(model.scale > 0, model.scale, 1))
+    return lambda counts: (
+        partial(fit_space, Space(Sums(moments)), settings, census)
+        for moments in cells.resampled(counts)
+    )
+
+
+def _measure(model: Model, refitter: Callable, counts: np.ndarray) -> tuple:
+    """Add up what a batch of refits shows, so that the memory does not grow with their number."""
+    centre, count, n_unconverged = _flat(model), 0, 0
+    mixing, (sums, squares) = np.zeros(model.innovation_cov.shape), np.zeros((2, len(centre)))
+    for refit in refitter(counts):
+        with collected_warnings(), suppress(ValueError, ArithmeticError):
+            found = aligned((fit := refit()).model, model)
+            change = _flat(found, model) - centre
+            count, n_unconverged = count + 1, n_unconverged + (not fit.converged)
+            mixing += overlap(model, found) ** 2
+            sums += change
+            squares += change**2
+    return count, n_unconverged, mixing, sums, squares
+
+
+def _flat(model: Model, scaled_as: Model | None = None) -> np.ndarray:
+    """The predictability is on Fisher's scale, on which a correlation is nearly Gaussian."""
+    loadings = model.loadings * (scaled_as or model).inverse_scale[:, None]
+    z = np.arctanh(np.sqrt(np.clip(model.predictability, 0, 1 - 1e-15)))
+    return np.concatenate([model.coefs.ravel(), loadings.ravel(), z])
+
+
+def _shaped(model: Model, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    coefs, loadings, z = np.split(flat, [model.coefs.size, -model.n_components])
+    return coefs.reshape(model.coefs.shape), loadings.reshape(model.loadings.shape), z
+
+
+def _report_lost(n_resamples: int, n_fitted: int, n_unconverged: int) -> None:
+    lost = (
+        f"{n_resamples - n_fitted} of {n_resamples} resamples could not be fitted: they have too "
+        "few windows, or too low a rank, for the size."
+    )
+    if 2 * n_fitted < n_resamples:
+        raise ValueError(f"{lost} Fit more rows, or a smaller size.")
+    if n_fitted < n_resamples:
+        warn(f"{lost} The intervals rest on the others, and may be too narrow.", DataWarning)
+    if 10 * n_unconverged > n_fitted:
+        warn(
+            f"{n_unconverged} of {n_fitted} refits did not converge, so the intervals are rough. "
+            "Use PredVAR(solver='ml'), or raise max_iter.",
+            ConvergenceWarning,
+        )
+
+
+def _report_mixing(mixing: np.ndarray, predictability: np.ndarray) -> tuple[tuple[int, int], ...]:
+    pairs = tuple(map(tuple, np.argwhere(np.triu(mixing + mixing.T, 1) > 2 * _MIXED).tolist()))
+    if pairs:
+        named = "; ".join(
+            f"v{a + 1} and v{b + 1} (predictability {predictability[a]:.3f} and "
+            f"{predictability[b]:.3f})"
+            for a, b in pairs[:5]
+        )
+        warn(
+            f"Some latent variables are too close to tell apart: {named}"
+            f"{f'; and {len(pairs) - 5} more pairs' * (len(pairs) > 5)}. The resamples mix them, "
+            "so the intervals of their loadings and coefficients do not hold. Read each pair as "
+            "one plane, or fit more rows.",
+            DataWarning,
+        )
+    return pairs
