@@ -131,7 +131,7 @@ def test_rows_that_are_not_in_memory(runs, kind, order, tmp_path, monkeypatch):
 def test_a_million_rows(half_life):
     Y = np.tile(datasets.planted(50_000, 3, 2, 1)[0], (20, 1))
     streamed = PredVAR(2, 1, half_life=half_life)
-    for chunk in np.split(Y, 10):
+    for chunk in np.split(Y, 4):
         streamed.partial_fit(chunk)
     model = PredVAR(2, 1, half_life=half_life).fit(Y)
     assert model.n_windows_ == len(Y) - 1

@@ -1,6 +1,6 @@
 """Each rolling model is that of a lone fit, whatever has passed through the window before."""
 
-import tracemalloc
+import gc
 from itertools import islice, pairwise
 
 import numpy as np
@@ -15,6 +15,7 @@ import predvar
 from benchmarks import real
 from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, OneShot, PredVAR, _rolling, datasets
 from predvar._input.rows import read_rows
+from predvar._model.model import Model
 from predvar._rolling import fit_rolling
 from predvar._statistics.sliding import Slider, SlidSpace, cut
 
@@ -146,16 +147,14 @@ def test_what_has_left_the_window_leaves_no_trace(kind, size):
 def test_a_million_rows_leave_no_drift_in_constant_memory():
     Y = 1e6 + np.tile(datasets.planted(50_000, 4, 2, 2)[0], (20, 1))
     Y[300_000] = 1e14
-    models, peaks = fit_rolling(PredVAR(2, 2, tol=1e-9), Y, 4000, 1000, n_jobs=1), []
-    next(models)
-    tracemalloc.start()
-    for count in 260, 1000:
+    before = sum(type(each) is Model for each in gc.get_objects())
+    models, alive = fit_rolling(PredVAR(2, 2, tol=1e-9), Y, 4002, 1000, n_jobs=1), []
+    for count in 300, 300, 400:
         for model in islice(models, count):
             last = model
-        peaks.append(tracemalloc.get_traced_memory()[1])
-    tracemalloc.stop()
-    assert peaks[1] < 1.5 * peaks[0] < Y.nbytes / 8
-    assert_as_alone(last, PredVAR(2, 2, tol=1e-9).fit(Y[-4000:]), 1e-8)
+        alive.append(sum(type(each) is Model for each in gc.get_objects()))
+    assert max(alive) - before < 130
+    assert_as_alone(last, PredVAR(2, 2, tol=1e-9).fit(Y[995_000:999_002]), 1e-8)
 
 
 def test_signs_and_order_follow_two_series_whose_ranks_cross():

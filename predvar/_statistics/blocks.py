@@ -12,7 +12,7 @@ import numpy as np
 from predvar._core.dense import product
 from predvar._input.rows import Rows, Span
 from predvar._statistics.moments import Moments
-from predvar._statistics.sums import moments_of
+from predvar._statistics.sums import moments_of, newest_age
 
 _CELLS_A_BLOCK = 4  # blocks that may start anywhere would lower the variance by only 3% more
 _MOST_CELLS = 2000
@@ -62,9 +62,10 @@ class CellMoments:
     def __init__(self, blocks: Blocks, shift: np.ndarray, unit: np.ndarray) -> None:
         self.size = size = (blocks.order + 1) * len(shift)
         self.table = np.empty((blocks.n_cells, 3 + size + size**2))
+        order, age = blocks.order, newest_age(blocks.rows, blocks.order)
         for row, edges in zip(self.table, pairwise(blocks.edges), strict=True):
             rows = replace(blocks.rows, spans=blocks._between(*edges))
-            self.cell = cell = moments_of(rows, blocks.order, blocks.half_life).about(shift, unit)
+            self.cell = cell = moments_of(rows, order, blocks.half_life, age).about(shift, unit)
             row[:3] = cell.n_windows, cell.count, cell.squared_weights
             row[3 : 3 + size], row[3 + size :] = cell.sums, cell.products.ravel()
 

@@ -56,10 +56,14 @@ class Moments:
         return Moments(shift, unit, *arrays, *weights, *rest)
 
     def __add__(self, other: "Moments") -> "Moments":
-        gap = other.shift - self.shift
-        shift = self.shift + gap * (other.n_windows / (self.n_windows + other.n_windows or 1))
-        unit = np.maximum(np.maximum(self.unit, other.unit), np.abs(gap))
-        return self.about(shift, unit)._include(other, 1)
+        if other.n_windows > self.n_windows:
+            return other + self
+        # The lighter part moves the shift and the unit only as far as it counts, so that a vast
+        # value which has decayed does not drown the others.
+        gap, share = other.shift - self.shift, other.n_windows / (self.n_windows + other.n_windows or 1)
+        reach = np.maximum(other.unit, np.abs(gap)) * share**0.5
+        unit = np.maximum(self.unit * (1 - share) ** 0.5, reach)
+        return self.about(self.shift + gap * share, unit)._include(other, 1)
 
     def __sub__(self, other: "Moments") -> "Moments":
         """Take out windows that were added; what is left keeps the rounding of the whole."""

@@ -65,10 +65,10 @@ class Stream:
             return None
         census, order = rows.census, sums.top.order
         stream.order, stream.census, stream.precision = order, census, rows.precision
-        stream.summed, stream.summed_end = sums.top, census.n_rows
+        stream.summed, stream.summed_end = sums.top, census.n_rows - sums.age
         stream.last_time = rows.time_range[1]
         if stream.heads is not None:
-            stream.heads = tuple(Piece(head, census.n_rows - age) for head, age in sums.heads)
+            stream.heads = tuple(Piece(head, stream.summed_end - age) for head, age in sums.heads)
         run, start, stop = rows.spans[-1]
         if run == len(rows.runs) - 1 and stop == rows.runs[run].shape[0]:
             tail = np.array(rows.runs[run][max(start, stop - order) : stop], dtype=float)
@@ -193,5 +193,7 @@ class Stream:
             return Rows.of(runs, self.precision)
         short = [] if stream.continued else stream.segments()
         heads = [] if stream.heads is None else [*stream.heads, *short]
-        aged = tuple((rows, stream.summed_end - end) for rows, end, _ in heads)
-        return Sums(stream.summed, aged, self.half_life)
+        now = max([stream.summed_end, *(end for rows, end, _ in heads if len(rows) > 1)])
+        weight = float(decay(now - stream.summed_end, self.half_life))
+        aged = tuple((rows, now - end) for rows, end, _ in heads)
+        return Sums(stream.summed if weight == 1 else stream.summed * weight, aged, self.half_life)

@@ -14,6 +14,7 @@ from predvar._plan import Shape
 from predvar._statistics.moments import Moments, measure
 
 _LONGEST_BLOCK = 20  # half-lives, over which the weights span six digits
+_FORGOTTEN = 1075  # half-lives, after which a weight is below the least float
 
 
 def decay(ages: np.ndarray | float, half_life: float | None) -> np.ndarray:
@@ -31,7 +32,11 @@ def check_half_life(half_life: float | None, shape: Shape) -> None:
         )
 
 
-def stretch_moments(stretch: Stretch, precision: float, half_life: float | None) -> Moments:
+def stretch_moments(
+    stretch: Stretch, precision: float, half_life: float | None, age: int = 0
+) -> Moments:
+    """Rows of this `age` have weight 1."""
+    stretch = stretch._replace(ages=[each - age for each in stretch.ages]) if age else stretch
     segments, order, continued, ages = stretch
     if half_life is None:
         moments = measure(segments, order, precision)
@@ -48,16 +53,22 @@ def _weights(rows: np.ndarray, age: int, half_life: float | None) -> np.ndarray:
 
 
 def _decayed(stretch: Stretch, precision: float, half_life: float) -> Iterator[Moments]:
-    """Yield the weighted moments of blocks of windows, newest last."""
+    """Yield the weighted moments of blocks of windows."""
     order, p = stretch.order, stretch.segments[0].shape[1]
     step = int(max(min(_LONGEST_BLOCK * half_life, max(2**20 / p, 8 * order**2 * p)), order + 1))
+    forgotten = []
     for segment, age in zip(stretch.segments, stretch.ages, strict=True):
-        for end in range(len(segment), order, -step)[::-1]:
-            rows, later = segment[max(end - step - order, 0) : end], age + len(segment) - end
+        # Windows whose weight is 0 are summed at once, only to be counted and checked.
+        first = int(max(len(segment) - order - max(_FORGOTTEN * half_life - age, 0), 0))
+        forgotten += [segment[: first + order]] * (first > 0)
+        for end in range(len(segment), first + order, -step)[::-1]:
+            rows, later = segment[max(end - step - order, first) : end], age + len(segment) - end
             block = _weighted(rows, order, precision, half_life)
-            if end - step - order > 0:
+            if end - len(rows) > 0:
                 block = block.uncounting(rows[:order], _weights(rows, 0, half_life)[:order])
             yield block * float(decay(later, half_life))
+    if forgotten:
+        yield measure(forgotten, order, precision) * 0.0
 
 
 def _weighted(rows: np.ndarray, order: int, precision: float, half_life: float) -> Moments:
@@ -85,8 +96,14 @@ def _weighted(rows: np.ndarray, order: int, precision: float, half_life: float) 
     return Moments(shift, unit[:p], *map(np.ascontiguousarray, arrays), *totals)
 
 
-def moments_of(rows: Rows, order: int, half_life: float | None = None) -> Moments:
-    return rows.total(order, stretch_moments, rows.precision, half_life)
+def moments_of(rows: Rows, order: int, half_life: float | None = None, age: int = 0) -> Moments:
+    return rows.total(order, stretch_moments, rows.precision, half_life, age)
+
+
+def newest_age(rows: Rows, order: int) -> int:
+    """Return how many rows follow the newest window. Counted from there, no weight underflows."""
+    later = rows.rows_from_each_run
+    return min(later[run] - stop for run, start, stop in rows.spans if stop - start > order)
 
 
 @dataclass(eq=False)
@@ -96,13 +113,14 @@ class Sums:
     top: Moments
     heads: tuple[tuple[np.ndarray, int], ...] = ()  # up to order + 1 rows, and the last one's age
     half_life: float | None = None
+    age: int = 0  # of the row from which the ages above are counted
     _lower: dict[int, Moments] = field(default_factory=dict)
 
     @classmethod
     def of(cls, rows: Rows, order: int, heads: bool, half_life: float | None = None) -> "Sums":
-        return cls(
-            moments_of(rows, order, half_life), rows.heads(order + 1) if heads else (), half_life
-        )
+        age = newest_age(rows, 1 if heads else order) if half_life else 0
+        first = tuple((head, at - age) for head, at in rows.heads(order + 1)) if heads else ()
+        return cls(moments_of(rows, order, half_life, age), first, half_life, age)
 
     @property
     def n_channels(self) -> int:

@@ -7,6 +7,8 @@ from predvar._statistics.moments import ARRAYS, Moments
 from predvar._statistics.stream import Piece, Stream
 from predvar._storage.archive import Archive, Arrays, require
 
+_ROUNDING = 1 + 1e-6
+
 
 def write_stream(stream: Stream) -> Arrays:
     stream, forgets = stream.settled(), stream.half_life is not None
@@ -64,7 +66,12 @@ def read_stream(archive: Archive, entries: list, p: int) -> Stream:
         weights = archive.floats("weights", (3,)).tolist() if half_life else [rows, count, count]
         stream.summed = Moments(*sums, *weights[:2], order, precision, count, weights[2])
         stream.summed_end = rows if half_life else 0
-        sound &= 0 < count < rows and min(weights) > 0 and sums[1].min() > 0
+        sound &= 0 < count < rows and stream.summed_end <= n_rows and sums[1].min() > 0
+        # No weight is above 1, and the rows weigh at least as much as their windows.
+        most = min(weights[0], count) * _ROUNDING
+        sound &= 0 <= weights[2] <= weights[1] * _ROUNDING and weights[1] <= most
+    if half_life and stream.n_open:
+        sound &= stream.waiting[-1].end == n_rows
     if continued:
         sound &= stream.summed is not None and stream.n_waiting > 0
         sound = sound and len(stream.waiting[0].rows) >= order
