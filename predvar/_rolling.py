@@ -171,7 +171,9 @@ def _fit_stretch(
     for start in starts:
         part = cut(stretch, start - starts[0], start - starts[0] + window)
         part.labels = [_Shifted(rows.labels[0], start)]
-        space = partial(slider.space, first=start) if slides else partial(space_of, settings=settings)
+        space = (
+            partial(slider.space, first=start) if slides else partial(space_of, settings=settings)
+        )
         with collected_warnings() as heard:
             try:
                 outcomes.append((fit_and_screen(part.gathered(), settings, space)[0], heard))

@@ -70,7 +70,7 @@ def runs(Y):
 
 
 @pytest.mark.parametrize("half_life", [4, 30.5, 400, 1e5, 1e300])
-@pytest.mark.parametrize("offset, unit", [(0, 1), (1e9, 1), (0, 1e-120), (1e150, 1e149)])
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1e9, 1), (0, 1e-120), (1e150, 1e149)])
 def test_a_fit_is_the_weighted_one(Y, half_life, offset, unit):
     Y = offset + unit * Y
     assert_weighted_fit(PredVAR(2, 2, half_life=half_life).fit(Y), [Y], half_life, 1e-6)
@@ -188,7 +188,7 @@ def test_a_saved_fit_keeps_its_errors_and_goes_on(Y, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "entry, damage",
+    ("entry", "damage"),
     [
         ("half_life", lambda value: 0 * value),
         ("half_life", lambda value: np.nan * value),
@@ -199,7 +199,7 @@ def test_a_saved_fit_keeps_its_errors_and_goes_on(Y, tmp_path):
         ("waiting_ends", lambda value: value + 1),
         ("waiting_ends", lambda value: value - 50),
         ("heads_ends", lambda value: value[:0]),
-        ("summed_counts", lambda value: value + [10**6, 0]),
+        ("summed_counts", lambda value: value * [1000, 1]),
     ],
 )
 def test_a_damaged_stream_is_refused(Y, entry, damage, tmp_path):
@@ -237,7 +237,7 @@ def test_a_change_of_loadings_is_followed():
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 def test_a_half_life_too_short_for_the_size_is_named(Y, method):
-    with pytest.raises(ValueError, match="half_life=2 leaves .* only 6 windows"):
+    with pytest.raises(ValueError, match=r"half_life=2 leaves .* only 6 windows"):
         getattr(PredVAR(3, 2, half_life=2), method)(Y).transform(Y)
     assert getattr(PredVAR(half_life=1), method)(Y).n_components_ <= 1
 
@@ -260,7 +260,14 @@ def test_fit_many_monitor_and_filling(Y):
     assert np.mean(monitor.check(Y[2000:]).alarm) < 0.03
 
     gappy = np.where(np.random.default_rng(0).random(Y.shape) < 0.02, np.nan, Y)
-    gappy[:300] *= 2
     filled = PredVAR(2, 2, half_life=300, missing="fill").fit(gappy)
     assert_allclose(filled.scale_, estimator.fit(Y).scale_, rtol=0.02)
     assert_allclose(filled.predictability_, estimator.predictability_, atol=0.02)
+    assert filled._model().n_effective == pytest.approx(0.98 * 300 * 2 / np.log(2), rel=0.01)
+
+
+def test_a_stream_that_would_fill_takes_whole_chunks(Y):
+    model = PredVAR(2, 2, half_life=300, missing="fill").fit(Y[:1000]).partial_fit(Y[1000:2000])
+    with pytest.raises(ValueError, match="The chunk has a gap"):
+        model.partial_fit(np.r_[Y[:5], np.nan * Y[:1]])
+    assert_weighted_fit(model.partial_fit(Y[2000:]), [Y], 300)

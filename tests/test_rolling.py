@@ -90,12 +90,14 @@ def test_every_estimator_is_fitted_as_alone(estimator):
     assert not estimator.__sklearn_is_fitted__()
 
 
-@pytest.mark.parametrize("window, step", [(200, 1), (200, 49), (200, 200), (100, 130), (430, 5)])
+@pytest.mark.parametrize(
+    ("window", "step"), [(200, 1), (200, 49), (200, 200), (100, 130), (430, 5)]
+)
 def test_any_window_and_step(window, step):
     check_every_window(PredVAR(2, 3), datasets.planted(430, 5, 2, 2)[0], window, step, every=3)
 
 
-@pytest.mark.parametrize("dtype, n_components", [(float, 4), (np.float32, 4), (float, 2)])
+@pytest.mark.parametrize(("dtype", "n_components"), [(float, 4), (np.float32, 4), (float, 2)])
 def test_many_channels_take_the_lone_fits_steps(dtype, n_components):
     """With two components of four, several minima compete."""
     Y = datasets.planted(2100, 130, 4, 2, seed=3)[0].astype(dtype)
@@ -111,7 +113,8 @@ def test_a_stronger_series_that_appears_takes_over_as_it_does_alone():
     sources[1500:, 1] += 9 * np.sin(2 * time[1500:])
     models = check_every_window(PredVAR(1, 2), sources @ rng.normal(size=(100, 100)), 1200, 30)
     periods = [model.roots().period[0] for model in (models[0], models[-1])]
-    assert periods[0] > 10 and periods[1] == pytest.approx(np.pi, rel=0.05)
+    assert periods[0] > 10
+    assert periods[1] == pytest.approx(np.pi, rel=0.05)
 
 
 def test_wide_windows_choose_their_shrinkage():
@@ -119,7 +122,9 @@ def test_wide_windows_choose_their_shrinkage():
     assert all(m.shrinkage_ > 0 and m.held_out_predictability_.shape == (3,) for m in models)
 
 
-@pytest.mark.parametrize("name, size, window", [("eastman", (6, 3), 1000), ("roads", (5, 2), 600)])
+@pytest.mark.parametrize(
+    ("name", "size", "window"), [("eastman", (6, 3), 1000), ("roads", (5, 2), 600)]
+)
 def test_real_windows_reach_the_lone_fits_minimum(data_folder, name, size, window):
     Y = datasets.fetch(name).to_numpy() if name == "eastman" else real.load(name)
     for index, model in enumerate(fit_rolling(PredVAR(*size), Y[: window + 280], window, 40)):
@@ -200,14 +205,17 @@ def test_gaps(missing):
     check_every_window(PredVAR(2, 2, missing=missing), Y, 300, 11 if missing == "drop" else 110)
 
 
-@pytest.mark.parametrize("missing, bad", [("raise", np.nan), ("raise", np.inf), ("drop", np.inf)])
+@pytest.mark.parametrize(
+    ("missing", "bad"), [("raise", np.nan), ("raise", np.inf), ("drop", np.inf)]
+)
 def test_a_window_that_fails_is_named_and_the_rest_go_on(missing, bad):
     Y = datasets.planted(1000, 5, 2, 2)[0]
     Y[420, 3] = bad
     with pytest.warns(DataWarning) as heard:
         models = list(fit_rolling(PredVAR(2, 2, missing=missing), Y, 200, 50, n_jobs=1))
     assert [index for index, model in enumerate(models) if model is None] == [5, 6, 7, 8]
-    assert len(heard) == 4 and heard[0].filename == __file__
+    assert len(heard) == 4
+    assert heard[0].filename == __file__
     assert "Window 6 (rows 300 to 499)" in str(heard[1].message)
     assert "row 420, column 3" in str(heard[1].message)
     assert_as_alone(models[9], PredVAR(2, 2).fit(Y[450:650]))
@@ -246,11 +254,14 @@ def test_rows_that_are_not_in_memory(kind, tmp_path):
         np.save(tmp_path / "rows.npy", Y)
         stored = np.load(tmp_path / "rows.npy", mmap_mode="r")
     elif kind == "hdf5":
-        stored = pytest.importorskip("h5py").File(tmp_path / "y.h5", "w").create_dataset("y", data=Y)
+        stored = (
+            pytest.importorskip("h5py").File(tmp_path / "y.h5", "w").create_dataset("y", data=Y)
+        )
     else:
         stored = pytest.importorskip("dask.array").from_array(Y, (130, 2))
     *models, last = fit_rolling(PredVAR(2, 2), stored, 300, 50)
-    assert last is None and len(models) == 8
+    assert last is None
+    assert len(models) == 8
     for index, model in enumerate(models):
         assert_as_alone(model, PredVAR(2, 2).fit(Y[50 * index :][:300]))
 
@@ -271,7 +282,7 @@ def test_progress(capsys):
 
 
 @pytest.mark.parametrize(
-    "changed, message",
+    ("changed", "message"),
     [
         ({"window": 101}, "only 100 rows"),
         ({"window": 8}, "window=8 is too short"),

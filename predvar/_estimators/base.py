@@ -43,6 +43,13 @@ def fit_and_screen(
     return fit, whole, sums
 
 
+def _needs_filling(whole: Rows) -> bool:
+    """Whether there is a gap or a jump in time, under missing="fill"."""
+    return whole.missing == "fill" and (
+        whole.gaps.any() or any(start > 0 for _, start, _ in whole.spans)
+    )
+
+
 class Estimator(Fitted, SklearnProtocol):
     _fit: Fit | None = None  # None while chunks wait to be solved
     _stream: Stream | None = None
@@ -67,7 +74,7 @@ class Estimator(Fitted, SklearnProtocol):
         rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1)
         with one_blas_thread, progress_bar(settings.progress):
             fit, whole, sums = fit_and_screen(rows, settings, partial(space_of, settings=settings))
-            if continuable and settings.missing != "fill":
+            if continuable and not _needs_filling(whole):
                 stream = Stream.after_fit(whole, settings, sums)
         return self._keep(fit, stream, rows)
 
@@ -107,24 +114,24 @@ class Estimator(Fitted, SklearnProtocol):
         2998
         """
         settings = self._settings()
-        if settings.missing == "fill":
-            raise ValueError(
-                "missing='fill' reads the rows several times, and partial_fit does not keep them. "
-                "Pass all the rows to fit; or fill each chunk with a fitted model's impute; or "
-                "set missing='drop'."
-            )
         if self._stream is None and self._fit is not None:
             raise ValueError(
                 "This model kept no lagged moments, so partial_fit cannot continue it: fit keeps "
-                f"them only for up to {FEW_CHANNELS} channels, and fit_many never. Give all the "
-                "data to a new estimator through partial_fit."
+                f"them only for up to {FEW_CHANNELS} channels with no gap filled, and fit_many and "
+                "fit_rolling never. Give all the data to a new estimator through partial_fit."
             )
         options = {"allow_empty": True, "keep_ends": settings.missing != "raise"}
         rows = read_rows(chunk, settings.missing, self._names, self._n_channels, **options)
         stream = self._stream or Stream.empty(rows.n_channels, settings)
         stream.check(settings)
+        if _needs_filling(whole := rows.without_gaps()):
+            raise ValueError(
+                "The chunk has a gap. missing='fill' reads the rows several times, and partial_fit "
+                "does not keep them. Pass all the rows to fit; or fill each chunk with a fitted "
+                "model's impute; or set missing='drop'."
+            )
         with one_blas_thread:
-            return self._keep(None, stream.extended(rows.without_gaps(), bool(new_run)), rows)
+            return self._keep(None, stream.extended(whole, bool(new_run)), rows)
 
     def _result(self) -> Fit:
         fit, stream = self._fit, self._stream
@@ -162,7 +169,8 @@ class Estimator(Fitted, SklearnProtocol):
 
         Blocks of consecutive windows are drawn with replacement. Each resample is refitted, on all
         cores, with this fit's size and shrinkage, and its latent variables are matched to this
-        fit's. A `DataWarning` names latent variables that the data cannot tell apart.
+        fit's. A `DataWarning` names latent variables that the data cannot tell apart. With
+        shrinkage, the intervals are those of the shrunk fit: they leave out what it costs.
 
         Parameters
         ----------

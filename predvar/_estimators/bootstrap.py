@@ -26,7 +26,9 @@ _MEMORIES_A_BLOCK = 8  # a block's ends cut off about one part in this many of t
 _FEWEST_BLOCKS = 8
 _CELL_BYTES = 1 << 27  # the most that the cells' moments may take
 _BATCH = 10  # resamples that share one reading of those
-_MIXED = 0.1  # the mean squared correlation with another variable, from which intervals fail
+# The resamples' mean squared correlation of one variable with another, where their predictabilities
+# differ by three standard errors. A true tie shows a wider gap once in a hundred.
+_MIXED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ class Bootstrap:
     n_resamples, block_length : int
         The resamples that could be fitted, and the windows in a block.
     too_close : tuple of (int, int)
-        The positions of latent variables that the resamples mix. Their intervals do not hold.
+        The positions of latent variables that the resamples mix. Their intervals may not hold.
     """
 
     coefs: Intervals
@@ -103,18 +105,19 @@ def bootstrap(
     _report_lost(n_resamples, count, n_unconverged)
 
     # The blocks vary about their own mean, and a variance from few of them is itself uncertain.
-    share, centre = blocks.length / n, _flat(model)
-    bias = sums / count
+    share, bias = blocks.length / n, sums / count
     spread = np.sqrt(np.maximum(squares - sums * bias, 0) / (count - 1) / (1 - min(share, 0.5)))
     margin = spread * stdtrit(1 / (1 / (1.5 / share - 1) + 1 / (count - 1)), (1 + level) / 2)
-    ends = centre + np.minimum(-bias - margin, 0), centre + np.maximum(margin - bias, 0)
-    (coefs, loadings, z), lower, upper = (_shaped(model, flat) for flat in (spread, *ends))
-    value, units = model.predictability, model.scale[:, None]
-    limits = np.tanh(np.maximum([lower[2], upper[2]], 0)) ** 2
+    # An interval is moved against the bias, but always holds the fitted value.
+    sizes = np.array([spread, np.minimum(-bias - margin, 0), np.maximum(margin - bias, 0)])
+    coefs, loadings, z = np.split(sizes, [model.coefs.size, -model.n_components], axis=1)
+    value, fitted = model.predictability, _fisher(model)
+    changes = np.tanh(np.maximum(fitted + z[1:], 0)) ** 2 - np.tanh(fitted) ** 2
+    slope = 2 * np.tanh(fitted) * (1 - value)
     return Bootstrap(
-        Intervals(model.coefs.copy(), coefs, lower[0], upper[0]),
-        Intervals(model.loadings.copy(), loadings * units, lower[1] * units, upper[1] * units),
-        Intervals(value, 2 * np.sqrt(np.abs(value)) * (1 - value) * z, *limits),
+        _around(model.coefs, coefs),
+        _around(model.loadings, loadings * np.repeat(model.scale, model.n_components)),
+        _around(value, np.vstack([slope * z[0], np.clip(value + changes, 0, 1) - value])),
         level,
         count,
         round(blocks.length),
@@ -148,7 +151,9 @@ def _training_rows(
     fills = settings.missing == "fill" and whole.n_rows < rows.n_rows
     rows, refit = (rows, _fit_filling) if fills else (whole, fit_rows)
     with collected_warnings(), suppress(ValueError):
-        again = (fit_through_gaps(rows, settings, fit_rows) if fills else refit(rows, settings)).model
+        again = (
+            fit_through_gaps(rows, settings, fit_rows) if fills else refit(rows, settings)
+        ).model
         moved = np.abs(again.mean - model.mean) * model.inverse_scale
         if again.n_windows == model.n_windows and moved.max() < 0.05:
             return rows, refit
@@ -204,15 +209,18 @@ def _measure(model: Model, refitter: Callable, counts: np.ndarray) -> tuple:
 
 
 def _flat(model: Model, scaled_as: Model | None = None) -> np.ndarray:
-    """The predictability is on Fisher's scale, on which a correlation is nearly Gaussian."""
     loadings = model.loadings * (scaled_as or model).inverse_scale[:, None]
-    z = np.arctanh(np.sqrt(np.clip(model.predictability, 0, 1 - 1e-15)))
-    return np.concatenate([model.coefs.ravel(), loadings.ravel(), z])
+    return np.concatenate([model.coefs.ravel(), loadings.ravel(), _fisher(model)])
 
 
-def _shaped(model: Model, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    coefs, loadings, z = np.split(flat, [model.coefs.size, -model.n_components])
-    return coefs.reshape(model.coefs.shape), loadings.reshape(model.loadings.shape), z
+def _fisher(model: Model) -> np.ndarray:
+    """Return the predictability on Fisher's scale, on which a correlation is nearly Gaussian."""
+    return np.arctanh(np.sqrt(np.clip(model.predictability, 0, 1 - 1e-15)))
+
+
+def _around(value: np.ndarray, sizes: np.ndarray) -> Intervals:
+    std_error, down, up = sizes.reshape(3, *value.shape)
+    return Intervals(value.copy(), std_error, value + down, value + up)
 
 
 def _report_lost(n_resamples: int, n_fitted: int, n_unconverged: int) -> None:
@@ -243,7 +251,7 @@ def _report_mixing(mixing: np.ndarray, predictability: np.ndarray) -> tuple[tupl
         warn(
             f"Some latent variables are too close to tell apart: {named}"
             f"{f'; and {len(pairs) - 5} more pairs' * (len(pairs) > 5)}. The resamples mix them, "
-            "so the intervals of their loadings and coefficients do not hold. Read each pair as "
+            "so the intervals of their loadings and coefficients may not hold. Read each pair as "
             "one plane, or fit more rows.",
             DataWarning,
         )

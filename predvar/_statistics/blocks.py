@@ -47,7 +47,7 @@ class Blocks:
         ]
 
     def resampled(self, counts: np.ndarray) -> Rows:
-        """Return spans that overlap, and hold each cell as often as it counts. Nothing is copied."""
+        """Return spans that overlap, and so hold each cell as often as it counts."""
         spans: list[Span] = []
         for layer in range(counts.max()):
             turns = np.flatnonzero(np.diff(counts > layer, prepend=False, append=False))

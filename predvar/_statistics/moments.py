@@ -60,7 +60,10 @@ class Moments:
             return other + self
         # The lighter part moves the shift and the unit only as far as it counts, so that a vast
         # value which has decayed does not drown the others.
-        gap, share = other.shift - self.shift, other.n_windows / (self.n_windows + other.n_windows or 1)
+        gap, share = (
+            other.shift - self.shift,
+            other.n_windows / (self.n_windows + other.n_windows or 1),
+        )
         reach = np.maximum(other.unit, np.abs(gap)) * share**0.5
         unit = np.maximum(self.unit * (1 - share) ** 0.5, reach)
         return self.about(self.shift + gap * share, unit)._include(other, 1)

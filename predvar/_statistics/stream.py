@@ -61,8 +61,8 @@ class Stream:
             return None
         if rows.n_windows(settings.order or 1) < stream.hold:
             return stream.extended(rows, True)
-        if sums is None:
-            return None
+        if sums is None:  # the fit needed no moments, but they cost little
+            return stream.extended(rows, True) if rows.in_memory and not settings.max_rank else None
         census, order = rows.census, sums.top.order
         stream.order, stream.census, stream.precision = order, census, rows.precision
         stream.summed, stream.summed_end = sums.top, census.n_rows - sums.age

@@ -108,7 +108,7 @@ def newest_age(rows: Rows, order: int) -> int:
 
 @dataclass(eq=False)
 class Sums:
-    """Moments of one order, and the first rows of each span, with which they give every lower one."""
+    """Moments of one order, and the first rows of each span, which give every lower order."""
 
     top: Moments
     heads: tuple[tuple[np.ndarray, int], ...] = ()  # up to order + 1 rows, and the last one's age

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from predvar._input.settings import check_count
+from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
-from predvar.plot._axes import channel_names, choose, label_ticks, model_of, new_axes
+from predvar.plot._axes import channel_names, choose, label_ticks, legend_above, model_of, new_axes
 
 
 def predictability(model: Any, *, ax: Any = None) -> Any:
@@ -41,8 +42,15 @@ def predictability(model: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def loadings(model: Any, *, components: Any = None, top: int | None = 30, ax: Any = None) -> Any:
-    """Draw the standardised loadings as a heat map, a row for each channel.
+def loadings(
+    model: Any,
+    *,
+    components: Any = None,
+    top: int | None = 30,
+    intervals: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the standardised loadings, a row for each channel: as a heat map, or with intervals.
 
     Parameters
     ----------
@@ -52,6 +60,8 @@ def loadings(model: Any, *, components: Any = None, top: int | None = 30, ax: An
     top : int or None, default 30
         Of more channels than this, show the leading ones of each latent variable, grouped by
         it. None shows every channel, and names as many as fit.
+    intervals : what the model's `bootstrap` or `inference` returned, optional
+        Draw each loading as a point on its interval, in a colour for each latent variable.
     ax : Axes, optional
 
     Returns
@@ -74,16 +84,46 @@ def loadings(model: Any, *, components: Any = None, top: int | None = 30, ax: An
         leaders = np.argsort(-np.abs(values), axis=0, kind="stable")[:top].ravel()
         rows = np.array(list(dict.fromkeys(leaders))[:top])
         rows = rows[np.argsort(np.abs(values[rows]).argmax(axis=1), kind="stable")]
-    size = 4.5 + 0.35 * min(len(chosen), 14), 1.8 + 0.2 * min(len(rows), 40)
-    ax, reach = new_axes(ax, (), size), np.abs(values).max()
-    image = ax.imshow(
-        values[rows], cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
-    )
-    ax.figure.colorbar(image, ax=ax, label="standardised loading")
-    names = channel_names(model)
-    label_ticks(ax.xaxis, [latent_names[j] for j in chosen], most=14)
+    names, columns = channel_names(model), [latent_names[j] for j in chosen]
+    if intervals is None:
+        ax = _heat_map(ax, values[rows], np.abs(values).max(), columns)
+    else:
+        ends = _ends(intervals, fitted)[:, rows][..., chosen]
+        ax = _points(ax, values[rows], ends, columns, intervals.level)
     label_ticks(ax.yaxis, [names[j] for j in rows], most=40)
     ax.set_ylabel(f"{len(rows)} of {len(names)} channels" if len(rows) < len(names) else "channel")
+    return ax
+
+
+def _heat_map(ax: Any, values: np.ndarray, reach: float, names: list[str]) -> Any:
+    ax = new_axes(ax, (), (4.5 + 0.35 * min(len(names), 14), 1.8 + 0.2 * min(len(values), 40)))
+    image = ax.imshow(
+        values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, label="standardised loading")
+    label_ticks(ax.xaxis, names, most=14)
+    return ax
+
+
+def _ends(intervals: Any, fitted: Model) -> np.ndarray:
+    """Return the standardised lower and upper ends, of shape (2, p, l)."""
+    given = getattr(intervals, "loadings", None)
+    if not np.array_equal(getattr(given, "value", None), fitted.loadings):
+        raise ValueError("intervals must be what this model's bootstrap or inference returned.")
+    return np.array([given.lower, given.upper]) * fitted.inverse_scale[:, None]
+
+
+def _points(ax: Any, values: np.ndarray, ends: np.ndarray, names: list[str], level: float) -> Any:
+    n, k = values.shape
+    ax = new_axes(ax, (), (6.4, 1.8 + min(n * max(0.2, 0.08 * k), 10)))
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.hlines(np.arange(1, n) - 0.5, 0, 1, "0.9", lw=0.5, transform=ax.get_yaxis_transform())
+    for j, name in enumerate(names):
+        places = np.arange(n) + 0.8 * ((j + 0.5) / k - 0.5)
+        errors = np.abs(ends[..., j] - values[:, j])
+        ax.errorbar(values[:, j], places, xerr=errors, fmt="o", markersize=3, label=name)
+    ax.set(xlabel=f"standardised loading, and its {100 * level:g}% interval", ylim=(n - 0.5, -0.5))
+    legend_above(ax)
     return ax
 
 
