@@ -165,7 +165,7 @@ def _fit_stretch(
     if starts[-1] - starts[0] <= 2 * window:  # then it is read once, and searched for gaps once
         with suppress(ValueError):  # a Dask chunk with a bad cell; its windows will say so
             stretch = stretch.gathered()
-            if stretch.missing == "drop" and not len(stretch.without_gaps().gaps.nonzero()[0]):
+            if stretch.missing == "drop" and stretch.without_gaps().n_rows == stretch.n_rows:
                 stretch.missing, stretch.gaps = "raise", np.zeros(rows.n_channels, int)
     slider, outcomes = Slider(settings.order or 1), list[Outcome]()
     for start in starts:

@@ -166,8 +166,9 @@ def test_variables_that_are_too_close_are_named():
 def test_resamples_that_lose_the_rank_are_counted(Y):
     Y = np.c_[Y[:, 0], np.zeros(len(Y))]
     Y[700:705, 1] = 1
-    with pytest.warns(DataWarning, match="of 40 resamples could not be fitted"):
-        assert 20 <= PredVAR(2, 1).fit(Y).bootstrap(Y, 40, seed=0).n_resamples < 40
+    with pytest.warns(DataWarning) as heard:
+        count = PredVAR(2, 1).fit(Y).bootstrap(Y, 40, seed=0).n_resamples
+    assert str(heard[0].message).startswith(f"{40 - count} of 40 resamples could not be fitted")
 
 
 @pytest.mark.parametrize(

@@ -45,9 +45,9 @@ def fit_and_screen(
 
 def _needs_filling(whole: Rows) -> bool:
     """Whether there is a gap or a jump in time, under missing="fill"."""
-    return whole.missing == "fill" and (
-        whole.gaps.any() or any(start > 0 for _, start, _ in whole.spans)
-    )
+    if whole.missing != "fill" or whole.gaps is None:
+        return False
+    return bool(whole.gaps.any()) or any(start > 0 for _, start, _ in whole.spans)
 
 
 class Estimator(Fitted, SklearnProtocol):
@@ -120,7 +120,7 @@ class Estimator(Fitted, SklearnProtocol):
                 f"them only for up to {FEW_CHANNELS} channels with no gap filled, and fit_many and "
                 "fit_rolling never. Give all the data to a new estimator through partial_fit."
             )
-        options = {"allow_empty": True, "keep_ends": settings.missing != "raise"}
+        options: dict = {"allow_empty": True, "keep_ends": settings.missing != "raise"}
         rows = read_rows(chunk, settings.missing, self._names, self._n_channels, **options)
         stream = self._stream or Stream.empty(rows.n_channels, settings)
         stream.check(settings)

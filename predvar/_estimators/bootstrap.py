@@ -121,7 +121,7 @@ def bootstrap(
         level,
         count,
         round(blocks.length),
-        _report_mixing(mixing / count, value),
+        _report_mixing(np.divide(mixing, count), value),
     )
 
 
@@ -241,7 +241,8 @@ def _report_lost(n_resamples: int, n_fitted: int, n_unconverged: int) -> None:
 
 
 def _report_mixing(mixing: np.ndarray, predictability: np.ndarray) -> tuple[tuple[int, int], ...]:
-    pairs = tuple(map(tuple, np.argwhere(np.triu(mixing + mixing.T, 1) > 2 * _MIXED).tolist()))
+    mixed = np.triu(mixing + mixing.T, 1) > 2 * _MIXED
+    pairs = tuple((a, b) for a, b in np.argwhere(mixed).tolist())
     if pairs:
         named = "; ".join(
             f"v{a + 1} and v{b + 1} (predictability {predictability[a]:.3f} and "

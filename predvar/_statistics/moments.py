@@ -98,7 +98,7 @@ class Moments:
 
 def _aligned(*fields: np.ndarray) -> Moments:
     """The core reads aligned arrays, and a cluster delivers others."""
-    arrays = (np.require(array, requirements="CA") for array in fields[: len(ARRAYS)])
+    arrays = (np.require(array, requirements=["C", "A"]) for array in fields[: len(ARRAYS)])
     return Moments(*arrays, *fields[len(ARRAYS) :])  # type: ignore[arg-type]
 
 

@@ -87,13 +87,10 @@ def _weighted(rows: np.ndarray, order: int, precision: float, half_life: float) 
     older = np.repeat(decay(-np.arange(order + 1) / 2, half_life), p + 1)
     products *= np.outer(older, older)
     channels = np.arange(len(older)) % (p + 1) < p
-    arrays = (
-        np.sqrt(weights) @ scaled[:, :p],
-        products[p, channels],
-        products[channels][:, channels],
-    )
+    lagged = np.ascontiguousarray(products[channels][:, channels])
+    arrays = np.sqrt(weights) @ scaled[:, :p], products[p, channels], lagged
     totals = weights.sum(), weights[order:].sum(), order, precision, n, np.sum(weights[order:] ** 2)
-    return Moments(shift, unit[:p], *map(np.ascontiguousarray, arrays), *totals)
+    return Moments(shift, unit[:p], *arrays, *totals)
 
 
 def moments_of(rows: Rows, order: int, half_life: float | None = None, age: int = 0) -> Moments:

@@ -27,8 +27,8 @@ def write_stream(stream: Stream) -> Arrays:
                 arrays[f"{name}_ends"] = np.array([piece.end for piece in pieces], dtype=np.int64)
     if (summed := stream.summed) is not None:
         arrays |= {name: getattr(summed, name) for name in ARRAYS}
-        counts = stream.summed_end if forgets else round(summed.n_rows), summed.count
-        arrays["summed_counts"] = np.array(counts, dtype=np.int64)
+        totals = stream.summed_end if forgets else round(summed.n_rows), summed.count
+        arrays["summed_counts"] = np.array(totals, dtype=np.int64)
         if forgets:
             arrays["weights"] = np.array([summed.n_rows, summed.n_windows, summed.squared_weights])
     if forgets:
@@ -61,12 +61,15 @@ def read_stream(archive: Archive, entries: list, p: int) -> Stream:
     stream.wait_on(pieces("waiting"), bool(is_open), bool(continued))
     if "products" in entries:
         shapes = [(p,)] * 3 + [((order + 1) * p,), ((order + 1) * p,) * 2]
-        sums = [np.array(a, order="C") for a in map(archive.floats, ARRAYS, shapes)]
+        shift, unit, row_sums, sums, products = (
+            np.array(array, order="C") for array in map(archive.floats, ARRAYS, shapes)
+        )
         rows, count = counted("summed_counts", 2).tolist()
         weights = archive.floats("weights", (3,)).tolist() if half_life else [rows, count, count]
-        stream.summed = Moments(*sums, *weights[:2], order, precision, count, weights[2])
+        totals = weights[0], weights[1], order, precision, count, weights[2]
+        stream.summed = Moments(shift, unit, row_sums, sums, products, *totals)
         stream.summed_end = rows if half_life else 0
-        sound &= 0 < count < rows and stream.summed_end <= n_rows and sums[1].min() > 0
+        sound &= 0 < count < rows and stream.summed_end <= n_rows and unit.min() > 0
         # No weight is above 1, and the rows weigh at least as much as their windows.
         most = min(weights[0], count) * _ROUNDING
         sound &= 0 <= weights[2] <= weights[1] * _ROUNDING and weights[1] <= most

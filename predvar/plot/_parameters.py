@@ -107,8 +107,8 @@ def _heat_map(ax: Any, values: np.ndarray, reach: float, names: list[str]) -> An
 
 def _ends(intervals: Any, fitted: Model) -> np.ndarray:
     """Return the standardised lower and upper ends, of shape (2, p, l)."""
-    given = getattr(intervals, "loadings", None)
-    if not np.array_equal(getattr(given, "value", None), fitted.loadings):
+    given: Any = getattr(intervals, "loadings", None)
+    if not np.array_equal(getattr(given, "value", ()), fitted.loadings):
         raise ValueError("intervals must be what this model's bootstrap or inference returned.")
     return np.array([given.lower, given.upper]) * fitted.inverse_scale[:, None]
 
