@@ -98,9 +98,10 @@ def test_the_sketch_grows_to_dynamics_under_many_loud_factors(size):
     rng = np.random.default_rng(0)
     Y, truth = datasets.buried(2400, 400, 4, 2, seed=0)
     Y = Y + rng.standard_normal((2400, 50)) @ rng.standard_normal((50, 400))
+    Y += 0.3 * datasets.planted(2400, 400, 4, 2, seed=0)[0]  # the same dynamics, still faint
     model = PredVAR(*size).fit(Y)
     assert model.n_components_ == 4
-    assert d_distance(model.loadings_, truth) < 0.7  # principal components give 0.99
+    assert d_distance(model.loadings_, truth) < 0.45  # principal components give 0.99
 
 
 def test_a_lazy_rank_is_the_true_one():

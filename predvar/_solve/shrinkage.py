@@ -17,7 +17,7 @@ from predvar._statistics.space import Space
 # The sketch cannot see overfitting outside itself, so the shrinkage must hide what lies there.
 _ABOVE_EDGE = 3
 _WORTH_A_STEP = 0.01  # the gain in merit of half a power of ten; less is noise
-_MOST_STEPS = 8
+_MOST_STEPS = 8  # four powers of ten either way, past which nothing changes
 
 
 class Choice(NamedTuple):
@@ -31,7 +31,7 @@ class Choice(NamedTuple):
 class _Attempt(NamedTuple):
     merit: float
     explained: float
-    step: int  # half powers of ten from the first
+    shrinkage: float
     trials: list[Trial]
 
 
@@ -40,10 +40,14 @@ def untested_shrinkage(shape: Shape) -> float:
     return _ABOVE_EDGE * shape.n_channels / shape.n_windows
 
 
+def least_shrinkage(sketch: Sketch) -> float:
+    return _ABOVE_EDGE * sketch.edge
+
+
 def first_shrinkage(sketch: Sketch, shape: Shape) -> float:
     """Above the sketch's edge, and about the sampling noise of the variances."""
     noise = 10 ** (round(2 * math.log10(shape.n_channels / shape.n_windows)) / 2)
-    return max(_ABOVE_EDGE * sketch.edge, noise)
+    return max(least_shrinkage(sketch), noise)
 
 
 def testable(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
@@ -81,32 +85,34 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
     deciding, first = blocks[1::2] or blocks, first_shrinkage(sketch, shape)
     squares = squared_deviations(deciding, sketch.spare)
 
-    def attempt(step: int) -> _Attempt:
-        trials = [
-            make_trial(sketch, order, b, first * 10 ** (step / 2), k, order) for b in deciding
-        ]
+    def attempt(shrinkage: float) -> _Attempt:
+        trials = [make_trial(sketch, order, block, shrinkage, k, order) for block in deciding]
         explained, information = np.sum([trial.scores(k) for trial in trials], axis=0)
         # The information finds the latent series. The explained variance, which is nearly flat in
         # the shrinkage, keeps them from being faint directions that predict nothing else. The
         # offsets keep values near 0, which are noise, from deciding.
         merit = math.log(max(information / len(trials), 0) + 0.1)
         merit += 4 * math.log(max(explained / squares, 0) + 0.02)
-        return _Attempt(merit, explained, step, trials)
+        return _Attempt(merit, explained, shrinkage, trials)
 
-    best = attempt(0)
+    best = attempt(first)
     if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
         return choose_shrinkage(space, how._replace(n_axes=2 * len(sketch.axes)), shape)
-    for direction in 1, -1:
-        while best.step * direction >= 0 and abs(best.step) < _MOST_STEPS:
-            if first * 10 ** ((best.step + direction) / 2) < _ABOVE_EDGE * sketch.edge:
+    for factor in 10**0.5, 10**-0.5:
+        for _ in range(_MOST_STEPS):
+            if (
+                shrinkage := max(factor * best.shrinkage, least_shrinkage(sketch))
+            ) == best.shrinkage:
                 break
-            found = attempt(best.step + direction)
+            found = attempt(shrinkage)
             # Less shrinkage is the risk, so it must not raise the error either.
-            worse = direction < 0 and found.explained < best.explained
+            worse = factor < 1 and found.explained < best.explained
             if worse or found.merit < best.merit + _WORTH_A_STEP:
                 break
             best = found
-    shrinkage, others = first * 10 ** (best.step / 2), [b for b in blocks if b not in deciding]
+        if best.shrinkage > first:
+            break
+    shrinkage, others = best.shrinkage, [block for block in blocks if block not in deciding]
     trials = best.trials + [make_trial(sketch, order, b, shrinkage, k, order) for b in others]
     return Choice(shrinkage, space, sketch, trials, sum(block.count for block in blocks))
 

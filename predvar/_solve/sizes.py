@@ -7,7 +7,12 @@ from predvar._plan import FEW_CHANNELS, Machine, Plan, Shape, Sketching, highest
 from predvar._solve.grid import FoldGrid, Grid, InSampleGrid, ScreenedGrid
 from predvar._solve.problem import Problem, pose
 from predvar._solve.search import search_size
-from predvar._solve.shrinkage import first_shrinkage, hides_dynamics, untested_shrinkage
+from predvar._solve.shrinkage import (
+    first_shrinkage,
+    hides_dynamics,
+    least_shrinkage,
+    untested_shrinkage,
+)
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import N_FOLDS, Sketch
 from predvar._statistics.space import Space
@@ -76,16 +81,20 @@ def _screened(
     components: list[int],
     orders: list[int],
 ) -> Grid:
-    """Screen in a sketch, which grows if it shows no dynamics and could be hiding some."""
+    """Screen in a sketch. Where that shows next to no dynamics, look for fainter ones."""
+
+    def screen(shrinkage: float) -> Grid:
+        given = shrinkage if settings.shrinkage is None else settings.shrinkage
+        return ScreenedGrid(sketch, top, orders, given, plan.threads).add(components)
+
     n_axes = max(plan.sketch.n_axes, _SEARCH_AXES)
     while True:
         sketch = space.sketch(Sketching(n_axes, 1, False), top)  # one for all orders
-        shrinkage = (
-            first_shrinkage(sketch, lowest) if settings.shrinkage is None else settings.shrinkage
-        )
-        grid = ScreenedGrid(sketch, top, orders, shrinkage, plan.threads).add(components)
-        if grid.least()[0] < 0.99 or not hides_dynamics(sketch, lowest):
+        grid = screen(first := first_shrinkage(sketch, lowest))
+        if grid.least()[0] < 0.99:
             return grid
+        if not hides_dynamics(sketch, lowest):
+            return min(grid, screen(max(first / 10, least_shrinkage(sketch))), key=Grid.least)
         n_axes *= 2
 
 
