@@ -10,6 +10,7 @@ from predvar._errors import collected_warnings
 from predvar._estimators.fitting import fit_rows
 from predvar._forecaster.members import Members, Record
 from predvar._forecaster.regressions import find_drift, fit_members, own_order
+from predvar._gaps.table import MEMORY
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._model.model import Fit, Model
@@ -23,7 +24,6 @@ _FEWEST_ORIGINS = 8
 _ORIGINS = 64, 300  # the first where the channels are so many that more would pass _MOST_CELLS
 _MOST_CELLS = 1 << 21
 _EXACT = 1e-20  # a smaller squared error is rounding
-_LONGEST_SILENCE = 200  # missing rows, past which an interval widens no further
 
 
 class Ensemble(NamedTuple):
@@ -58,7 +58,7 @@ class Ensemble(NamedTuple):
         silence = np.zeros((len(origins), record.n_channels), np.intp)
         if not record.complete()[origins - 1].all():
             silence = record.streaks(np.isnan(record.rows[:, : record.n_channels]))[origins - 1]
-        leads = np.minimum(silence, _LONGEST_SILENCE)[:, None] + np.arange(steps)[:, None]
+        leads = np.minimum(silence, MEMORY)[:, None] + np.arange(steps)[:, None]
         std, horizon = np.sqrt(self.variance), len(self.variance)
         if leads.max() >= horizon:
             implied = np.sqrt(self.members.error_variances(leads.max() + 1)[:, horizon - 1 :])

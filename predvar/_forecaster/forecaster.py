@@ -2,7 +2,7 @@
 
 import copy
 import os
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,60 +13,15 @@ from predvar._estimators.loading import read_estimator, read_settings
 from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
 from predvar._estimators.saving import write_estimator, write_settings
-from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
-from predvar._forecaster.members import Record, gapless
-from predvar._forecaster.reading import lay_out, read_inputs, record_of
-from predvar._forecaster.regressions import known_mean
+from predvar._forecaster.members import gapless
+from predvar._forecaster.reading import lay_out
 from predvar._forecaster.reports import Backtest, backtest, summarise
 from predvar._forecaster.saving import read_ensemble, write_ensemble
-from predvar._input.rows import Rows, read_rows
+from predvar._forecaster.state import State, fit_state
 from predvar._input.settings import check_count
 from predvar._storage.archive import Archive, Arrays, count, field, require, write_archive
-from predvar._threads import one_blas_thread
 from predvar._uses.forecast import Forecast
 from predvar._uses.summary import Summary
-
-_OF_TRENDS = "There is a trend", "There is a row counter"  # the estimator's trouble, not ours
-
-
-class _State(NamedTuple):
-    estimator: Estimator
-    ensemble: Ensemble
-    input_names: tuple | None
-    mean: np.ndarray  # (p + k,) of the channels, and then of the inputs
-    scale: np.ndarray
-
-    @property
-    def n_inputs(self) -> int:
-        return len(self.mean) - self.estimator.n_features_in_
-
-    def read(self, Y: Any, inputs: Any, keep_ends: bool = False) -> tuple[Rows, Rows | None]:
-        estimator = self.estimator
-        missing, names, p = estimator.missing, estimator._names, estimator.n_features_in_
-        rows = read_rows(Y, missing, names, p, keep_ends=keep_ends and missing != "raise")
-        if inputs is None and self.n_inputs:
-            raise ValueError(
-                "This Forecaster was fitted with inputs, so it needs inputs=: a row for each row "
-                "of Y, and for a forecast their future values too."
-            )
-        if inputs is not None and not self.n_inputs:
-            raise ValueError("This Forecaster was fitted without inputs. Pass them to fit too.")
-        if inputs is None:
-            return rows, None
-        return rows, read_inputs(inputs, rows, self.input_names, self.n_inputs)
-
-    def record(self, runs: list[np.ndarray]) -> tuple[Record, np.ndarray]:
-        """Return the runs standardised, and the rows from which they can be forecast."""
-        estimator = self.estimator
-        record = record_of(runs, self.mean, self.scale, estimator.n_features_in_)
-        unbroken = unbroken_rows(estimator.missing, estimator._result())
-        return record, usable_origins(record, self.ensemble.members.least_history, unbroken)
-
-    def in_units(self, values: np.ndarray, centred: bool = True) -> np.ndarray:
-        p = values.shape[-1]
-        values = values * self.scale[:p] + (self.mean[:p] if centred else 0)
-        values[..., list(self.estimator._result().model.unobserved)] = np.nan
-        return values
 
 
 class Forecaster(Parameters):
@@ -100,7 +55,7 @@ class Forecaster(Parameters):
     ((24, 3), True)
     """
 
-    _state: _State | None = None
+    _state: State | None = None
 
     def __init__(
         self,
@@ -138,39 +93,7 @@ class Forecaster(Parameters):
             Known drivers, such as set points, weather or holidays. Frames are matched to Y by
             their times or index, and anything else row for row.
         """
-        template, horizon, seasons, lags = self._arguments()
-        estimator = type(template)(**copy.deepcopy(template.get_params()))
-        settings, seasons = estimator._settings(), tuple(sorted({*seasons}))
-        with collected_warnings():  # the estimator reads Y again, and gives them
-            rows = read_rows(Y, settings.missing)
-        drivers = None if inputs is None else read_inputs(inputs, rows, None, None)
-        runs = [lay_out(rows, drivers, number, seasons).values for number in range(len(rows.runs))]
-        _check_seasons(seasons, runs)
-        with collected_warnings() as heard:
-            fit = estimator._fit_to(Y, continuable=False)._result()
-        p, known = rows.n_channels, np.concatenate([run[:, rows.n_channels :] for run in runs])
-        centre = np.nan_to_num(known_mean(known))
-        spread = np.nan_to_num(np.fmax.reduce(known) - np.fmin.reduce(known))
-        mean, scale = np.r_[fit.model.mean, centre], np.r_[fit.model.scale, spread]
-        filled = record = record_of(runs, mean, scale, p)
-        if settings.missing == "fill" and not record.complete().all():
-            whole = np.concatenate(estimator.impute([run[:, :p] for run in runs]))
-            # A guess at a whole row would be too smooth to learn from.
-            whole[record.empty(scale[:p] > 0)] = np.nan
-            filled = record_of([np.c_[whole, known]], mean, scale, p)._replace(starts=record.starts)
-        with one_blas_thread:
-            lags = lags if drivers else 0
-            ensemble = fit_ensemble(record, filled, fit, settings, horizon, seasons, lags)
-        for warning in heard:
-            if not str(warning).startswith(_OF_TRENDS):
-                warn(str(warning), type(warning))
-        if len(ensemble.weights) < horizon:
-            warn(
-                f"The rows suffice to validate only {len(ensemble.weights)} steps of "
-                f"horizon={horizon}. Pass more or longer runs, or lower horizon.",
-                DataWarning,
-            )
-        self._state = _State(estimator, ensemble, drivers.names if drivers else None, mean, scale)
+        self._state = fit_state(Y, inputs, *self._arguments())
         return self
 
     @property
@@ -219,7 +142,7 @@ class Forecaster(Parameters):
             run = lay_out(rows, drivers, number, members.seasons, steps, members.reach).values
             (record, usable), origin = state.record([run]), np.array([len(run) - steps])
             if origin[0] not in usable:
-                raise self._no_origin(origin[0], f"run {number}" if rows.listed else "the data")
+                raise state.no_origin(origin[0], f"run {number}" if rows.listed else "the data")
             with np.errstate(over="ignore", invalid="ignore"):
                 mean = state.in_units(next(state.ensemble.forecasts(record, origin, steps))[1][0])
             std = state.in_units(state.ensemble.std(record, origin, steps)[0], centred=False)
@@ -301,16 +224,11 @@ class Forecaster(Parameters):
         if refit:
             ends = given[start] - tops
             heads = [run[:end] for run, end in zip(runs, ends, strict=True) if end > 0]
-            trial = Forecaster(
-                state.estimator,
-                self.horizon_,
-                seasons,
-                input_lags=state.ensemble.members.input_lags,
-            )
+            choices = state.estimator, self.horizon_, seasons, state.ensemble.members.input_lags
             try:
                 with collected_warnings():  # fit has said what there is to say of the data
                     known = [head[:, p:] for head in heads] if drivers else None
-                    state = trial.fit([head[:, :p] for head in heads], known)._fitted()
+                    state = fit_state([head[:, :p] for head in heads], known, *choices)
             except ValueError as error:
                 raise ValueError(
                     f"backtest could not fit a copy to the first {start} rows; refit=False would "
@@ -349,7 +267,7 @@ class Forecaster(Parameters):
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
 
-    def _fitted(self) -> _State:
+    def _fitted(self) -> State:
         if self._state is None:
             raise NotFittedError("This Forecaster has not been fitted. Call fit first.")
         return self._state
@@ -364,29 +282,6 @@ class Forecaster(Parameters):
                 DataWarning,
             )
         return steps
-
-    def _no_origin(self, n_rows: int, where: str) -> ValueError:
-        state = self._fitted()
-        if n_rows < (least := state.ensemble.members.least_history):
-            return ValueError(
-                f"A forecast starts from the last {least} rows of {where}, but there are only "
-                f"{n_rows}. Pass a longer series."
-            )
-        return ValueError(
-            f"A value is missing, or time jumps, within the last {state.estimator.order_ or 1} "
-            f"rows of {where}. Cut the data off before the gap, or give the estimator "
-            "missing='fill'."
-        )
-
-
-def _check_seasons(seasons: tuple[int, ...], runs: list[np.ndarray]) -> None:
-    for season in seasons:
-        if sum(max(len(run) - season, 0) for run in runs) < season:
-            raise ValueError(
-                f"A season of {season} rows is longer than the data allows: it takes two whole "
-                f"seasons to learn, and the longest run has {max(map(len, runs))} rows. Pass more "
-                "rows, or leave it out of seasons."
-            )
 
 
 def read_forecaster(archive: Archive, record: Any) -> Forecaster:
@@ -408,5 +303,5 @@ def read_forecaster(archive: Archive, record: Any) -> Forecaster:
         archive, field(record, "ensemble", dict), model, k, estimator.missing == "fill"
     )
     mean, scale = np.c_[[model.mean, model.scale], inputs]
-    forecaster._state = _State(estimator, ensemble, tuple(names) if names else None, mean, scale)
+    forecaster._state = State(estimator, ensemble, tuple(names) if names else None, mean, scale)
     return forecaster

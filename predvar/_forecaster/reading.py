@@ -7,11 +7,11 @@ import numpy as np
 
 from predvar._errors import collected_warnings
 from predvar._forecaster.members import SEASONS_AVERAGED, Record
+from predvar._gaps.table import MEMORY
 from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, split_runs
 from predvar._input.rows import Rows, read_rows
 from predvar._scaling import reciprocal
 
-_LONGEST_JUMP = 200  # rows beyond the seasons; a longer jump forgets no more, so it is cut short
 _WARM_UP = 1000  # rows after which a filter has forgotten where it began
 
 
@@ -90,7 +90,8 @@ def lay_out(
     if not any(index == number and start > first for index, start, _ in rows.spans):
         return Run(values, np.arange(n - first))
     moves = np.r_[0, np.diff(labels.positions()[first:])]
-    most, cycle = _LONGEST_JUMP + SEASONS_AVERAGED * max(seasons, default=0), math.lcm(*seasons)
+    # A longer jump forgets no more, so it is cut short by whole seasons.
+    most, cycle = MEMORY + SEASONS_AVERAGED * max(seasons, default=0), math.lcm(*seasons)
     moves = np.where(moves > most, most + (moves - most) % min(cycle, moves.max()), moves)
     positions = np.cumsum(np.r_[moves, np.ones(steps, int)])
     grid = np.full((positions[-1] + 1, values.shape[1]), np.nan)

@@ -1,0 +1,116 @@
+"""All that a fitted Forecaster holds, and its fit from what the user gives."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from predvar._errors import DataWarning, collected_warnings, warn
+from predvar._estimators.base import Estimator
+from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
+from predvar._forecaster.members import Record
+from predvar._forecaster.reading import lay_out, read_inputs, record_of
+from predvar._forecaster.regressions import known_mean
+from predvar._input.rows import Rows, read_rows
+from predvar._threads import one_blas_thread
+
+_OF_TRENDS = "There is a trend", "There is a row counter"  # the estimator's trouble, not ours
+
+
+class State(NamedTuple):
+    estimator: Estimator
+    ensemble: Ensemble
+    input_names: tuple | None
+    mean: np.ndarray  # (p + k,) of the channels, and then of the inputs
+    scale: np.ndarray
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.mean) - self.estimator.n_features_in_
+
+    def read(self, Y: Any, inputs: Any, keep_ends: bool = False) -> tuple[Rows, Rows | None]:
+        estimator = self.estimator
+        missing, names, p = estimator.missing, estimator._names, estimator.n_features_in_
+        rows = read_rows(Y, missing, names, p, keep_ends=keep_ends and missing != "raise")
+        if inputs is None and self.n_inputs:
+            raise ValueError(
+                "This Forecaster was fitted with inputs, so it needs inputs=: a row for each row "
+                "of Y, and for a forecast their future values too."
+            )
+        if inputs is not None and not self.n_inputs:
+            raise ValueError("This Forecaster was fitted without inputs. Pass them to fit too.")
+        if inputs is None:
+            return rows, None
+        return rows, read_inputs(inputs, rows, self.input_names, self.n_inputs)
+
+    def record(self, runs: list[np.ndarray]) -> tuple[Record, np.ndarray]:
+        """Return the runs standardised, and the rows from which they can be forecast."""
+        estimator = self.estimator
+        record = record_of(runs, self.mean, self.scale, estimator.n_features_in_)
+        unbroken = unbroken_rows(estimator.missing, estimator._result())
+        return record, usable_origins(record, self.ensemble.members.least_history, unbroken)
+
+    def in_units(self, values: np.ndarray, centred: bool = True) -> np.ndarray:
+        p = values.shape[-1]
+        values = values * self.scale[:p] + (self.mean[:p] if centred else 0)
+        values[..., list(self.estimator._result().model.unobserved)] = np.nan
+        return values
+
+    def no_origin(self, n_rows: int, where: str) -> ValueError:
+        if n_rows < (least := self.ensemble.members.least_history):
+            return ValueError(
+                f"A forecast starts from the last {least} rows of {where}, but there are only "
+                f"{n_rows}. Pass a longer series."
+            )
+        return ValueError(
+            f"A value is missing, or time jumps, within the last {self.estimator.order_ or 1} "
+            f"rows of {where}. Cut the data off before the gap, or give the estimator "
+            "missing='fill'."
+        )
+
+
+def fit_state(
+    Y: Any, inputs: Any, template: Estimator, horizon: int, seasons: tuple[int, ...], lags: int
+) -> State:
+    estimator = type(template)(**copy.deepcopy(template.get_params()))
+    settings, seasons = estimator._settings(), tuple(sorted({*seasons}))
+    with collected_warnings():  # the estimator reads Y again, and gives them
+        rows = read_rows(Y, settings.missing)
+    drivers = None if inputs is None else read_inputs(inputs, rows, None, None)
+    runs = [lay_out(rows, drivers, number, seasons).values for number in range(len(rows.runs))]
+    _check_seasons(seasons, runs)
+    with collected_warnings() as heard:
+        fit = estimator._fit_to(Y, continuable=False)._result()
+    p, known = rows.n_channels, np.concatenate([run[:, rows.n_channels :] for run in runs])
+    centre = np.nan_to_num(known_mean(known))
+    spread = np.nan_to_num(np.fmax.reduce(known) - np.fmin.reduce(known))
+    mean, scale = np.r_[fit.model.mean, centre], np.r_[fit.model.scale, spread]
+    filled = record = record_of(runs, mean, scale, p)
+    if settings.missing == "fill" and not record.complete().all():
+        whole = np.concatenate(estimator.impute([run[:, :p] for run in runs]))
+        # A guess at a whole row would be too smooth to learn from.
+        whole[record.empty(scale[:p] > 0)] = np.nan
+        filled = record_of([np.c_[whole, known]], mean, scale, p)._replace(starts=record.starts)
+    with one_blas_thread:
+        lags = lags if drivers else 0
+        ensemble = fit_ensemble(record, filled, fit, settings, horizon, seasons, lags)
+    for warning in heard:
+        if not str(warning).startswith(_OF_TRENDS):
+            warn(str(warning), type(warning))
+    if len(ensemble.weights) < horizon:
+        warn(
+            f"The rows suffice to validate only {len(ensemble.weights)} steps of "
+            f"horizon={horizon}. Pass more or longer runs, or lower horizon.",
+            DataWarning,
+        )
+    return State(estimator, ensemble, drivers.names if drivers else None, mean, scale)
+
+
+def _check_seasons(seasons: tuple[int, ...], runs: list[np.ndarray]) -> None:
+    for season in seasons:
+        if sum(max(len(run) - season, 0) for run in runs) < season:
+            raise ValueError(
+                f"A season of {season} rows is longer than the data allows: it takes two whole "
+                f"seasons to learn, and the longest run has {max(map(len, runs))} rows. Pass more "
+                "rows, or leave it out of seasons."
+            )
