@@ -64,7 +64,7 @@ def test_nothing_after_the_origin_changes_a_forecast(forecasters, missing, origi
     assert_allclose(first[: origin + 1], second[: origin + 1], atol=1e-9)
     ahead = forecaster.forecast(Y[:origin], inputs=other_inputs)
     assert_allclose(ahead.mean[0], second[origin], atol=1e-9, equal_nan=False)
-    assert_array_equal(ahead.mean, forecaster.forecast(Y[:origin], inputs=INPUTS).mean)
+    assert_array_equal(ahead.upper, forecaster.forecast(Y[:origin], inputs=INPUTS).upper)
 
 
 def test_a_backtest_scores_what_a_forecaster_of_the_earlier_rows_forecasts(forecasters):
@@ -152,6 +152,16 @@ def test_no_forecast_explodes(odd):
     bound = np.abs(Y).max(axis=0) + 2000 * np.abs(np.diff(Y, axis=0)).max(axis=0)
     assert (np.abs(ahead.mean) < bound).all()
     assert np.abs(ahead.mean[:24, 1:]).max() < 2 * np.abs(PLAIN).max()
+
+
+def test_intervals_widen_where_the_errors_have_grown():
+    shocks = noise(2000, 4)
+    shocks[1500:, :2] *= 4
+    Y = lfilter([1], [1, -0.5], shocks, axis=0)
+    forecaster = Forecaster(PredVAR(1, 1)).fit(Y[:1500])
+    stds = [forecaster.forecast(Y[:end]).std[0] for end in range(1550, 2000, 50)]
+    assert_allclose(np.mean(stds, axis=0), [4, 4, 1, 1], rtol=0.12)
+    assert 0.92 < forecaster.backtest(Y, start=1550, refit=False).coverage.mean() < 0.97
 
 
 def test_past_the_horizon_it_warns_and_the_intervals_grow_as_they_should():
@@ -258,7 +268,7 @@ def test_a_silent_channel_gets_a_wider_interval(forecasters):
         forecasters["fill"].forecast(y, 8, inputs=INPUTS).std for y in (DRIVEN[:800], Y)
     )
     assert_array_equal(ragged[:4, 0], whole[4:, 0])
-    assert_array_equal(ragged[:, 1:], whole[:, 1:])
+    assert_allclose(ragged[:, 1:] / ragged[0, 1:], whole[:, 1:] / whole[0, 1:])
     with pytest.raises(ValueError, match="missing, or time jumps, within the last 2 rows"):
         forecasters["drop"].forecast(Y, inputs=INPUTS)
 

@@ -20,6 +20,7 @@ _TRAINING_SHARE = 0.7
 _OWN_SAY = 0.5, 100  # a channel's most say in its weights, and the origins that earn half of it
 _EVENNESS = 0.05  # a ridge, so that members which validation cannot tell apart share the weight
 _LAST_VALUE_RIDGE = 0.2  # the changes' own lags include the last value, so it must clearly win
+RECENT = 32  # rows whose errors can widen an interval; 16 did as well on real data, and 64 worse
 _FEWEST_ORIGINS = 8
 _ORIGINS = 64, 300  # the first where the channels are so many that more would pass _MOST_CELLS
 _MOST_CELLS = 1 << 21
@@ -64,7 +65,21 @@ class Ensemble(NamedTuple):
             implied = np.sqrt(self.members.error_variances(leads.max() + 1)[:, horizon - 1 :])
             growth = np.einsum("pm,mhp->hp", self.weights[-1], implied[self.members.view_numbers])
             std = np.vstack([std, std[-1] * growth[1:] / growth[0]])
-        return std[leads, np.arange(record.n_channels)]
+        return std[leads, np.arange(record.n_channels)] * self._unrest(record, origins)[:, None]
+
+    def _unrest(self, record: Record, origins: np.ndarray) -> np.ndarray:
+        """Return by what (origins, p) factors the recent one-step errors exceed those validated."""
+        firsts = np.maximum(origins - RECENT, record.starts[origins] + self.members.least_history)
+        times = np.unique(np.concatenate([*map(np.arange, firsts, origins)]))
+        excess = [np.zeros((0, record.n_channels))]
+        for block, mean, _ in self.forecasts(record, times, 1):
+            errors = (mean - record.following(block, 1))[:, 0]
+            excess.append(np.nan_to_num(errors**2 / (self.variance[0] + _EXACT) - 1))
+        rows = np.concatenate(excess)
+        spans = np.searchsorted(times, [firsts, origins]).T
+        totals = np.array([rows[first:end].sum(axis=0) for first, end in spans])
+        chance = 2 * np.sqrt(2 / RECENT)  # two standard errors of a mean of squares
+        return np.sqrt(1 + np.maximum(totals / RECENT - chance, 0))
 
 
 def usable_origins(record: Record, history: int, unbroken: int) -> np.ndarray:

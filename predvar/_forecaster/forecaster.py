@@ -13,6 +13,7 @@ from predvar._estimators.loading import read_estimator, read_settings
 from predvar._estimators.methods import PredVAR
 from predvar._estimators.protocol import Parameters
 from predvar._estimators.saving import write_estimator, write_settings
+from predvar._forecaster.ensemble import RECENT
 from predvar._forecaster.members import gapless
 from predvar._forecaster.reading import lay_out
 from predvar._forecaster.reports import Backtest, backtest, summarise
@@ -139,14 +140,16 @@ class Forecaster(Parameters):
         (rows, drivers), members = state.read(Y, inputs), state.ensemble.members
         results = []
         for number, labels in enumerate(rows.labels):
-            run = lay_out(rows, drivers, number, members.seasons, steps, members.reach).values
+            run = lay_out(
+                rows, drivers, number, members.seasons, steps, members.reach + RECENT
+            ).values
             (record, usable), origin = state.record([run]), np.array([len(run) - steps])
             if origin[0] not in usable:
                 raise state.no_origin(origin[0], f"run {number}" if rows.listed else "the data")
             with np.errstate(over="ignore", invalid="ignore"):
                 mean = state.in_units(next(state.ensemble.forecasts(record, origin, steps))[1][0])
-            std = state.in_units(state.ensemble.std(record, origin, steps)[0], centred=False)
-            if not np.isfinite(mean[~np.isnan(std)]).all():
+                std = state.in_units(state.ensemble.std(record, origin, steps)[0], centred=False)
+            if not np.isfinite((mean + std)[:, state.scale[: rows.n_channels] > 0]).all():
                 raise ValueError("The forecast overflows. Look for a vast value in the last rows.")
             margin = -ndtri((1 - level) / 2) * std
             tables = [mean, mean - margin, mean + margin, std]
