@@ -26,7 +26,7 @@ autodoc_typehints = "none"  # they name private classes; the docstrings give the
 napoleon_google_docstring, napoleon_use_ivar = False, True
 napoleon_use_param = napoleon_use_rtype = False  # types are prose, whose words must not be links
 add_module_names, toc_object_entries_show_parents = False, "hide"
-smartquotes = False  # it would curl the quotes of string arguments, and the prime of R'
+smartquotes_action = "D"  # dashes only: curled quotes would spoil string arguments and primes
 
 # Files of the top level, and the pages that show them.
 SHOWN_AS = {DOCS.parent / "README.md": "index", DOCS.parent / "CONTRIBUTING.md": "contributing"}
