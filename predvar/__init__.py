@@ -14,6 +14,7 @@ from predvar._estimators.methods import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR
 from predvar._forecaster import Forecaster
 from predvar._load import load
 from predvar._monitor import Monitor
+from predvar._rolling import fit_rolling
 from predvar._selection import select_size
 
 if _typing.TYPE_CHECKING:
@@ -36,6 +37,7 @@ __all__ = [
     "PredVARWarning",
     "datasets",
     "fit_many",
+    "fit_rolling",
     "load",
     "metrics",
     "plot",

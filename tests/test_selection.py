@@ -140,3 +140,13 @@ def test_an_automatic_fit_of_many_channels_equals_the_one_with_its_choices(shape
     given = PredVAR(model.n_components_, model.order_, shrinkage=model.shrinkage_)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # it holds nothing out
         assert_same_model(model, given.fit(data))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_search_that_went_past_the_winning_order_leaves_no_trace(seed):
+    data = datasets.planted(3000, 8, 3, 2, seed=seed)[0]
+    data[:, 0] = np.repeat(data[::60, 0], 60)
+    data[4:, 1] += 0.6 * data[:-4, 2]  # so that order 4 wins, on the edge of the first grid
+    model = PredVAR(tol=1e-10).fit(data)
+    assert model.selection_.order_grid[-1] > model.order_
+    assert_same_model(model, PredVAR(model.n_components_, model.order_, tol=1e-10).fit(data), 1e-6)

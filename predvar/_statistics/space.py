@@ -95,16 +95,16 @@ class Space:
 
     def channels(self, order: int, lagged: bool, mended: bool = False) -> Channels:
         """Return the mean, scale and correlation, from the lagged moments or a Gram matrix."""
+        if lagged:  # never kept: they belong to the shift and unit of the moments as they are now
+            return Channels(self.moments(order), self.scale)
 
         def make() -> Channels:
-            if lagged or (
-                self.sums is not None and self.sums.heads and self.sums.top.order >= order
-            ):
+            if self.sums is not None and self.sums.heads and self.sums.top.order >= order:
                 return Channels(self.moments(order), self.scale)
             found, self._kept["plain", order] = channels_of(self.rows, order, self.scale, mended)
             return found
 
-        return self._once(("channels", order, lagged), make)
+        return self._once(("channels", order), make)
 
     def passes(self, top: int, order: int, mean: np.ndarray, scale: np.ndarray, k: int) -> Passes:
         """Return the data route's products at `order`, over the windows of the order `top`."""

@@ -54,7 +54,9 @@ cdef class MomentRoute(Statistics):
         cdef Matrix sums = view(moments.sums), products = view(moments.products)
         cdef Py_ssize_t size = (self.order + 1) * self.rank
         cdef Workspace memory = Workspace(), work = Workspace()
-        if products.rows != (self.order + 1) * whitening.basis_view.columns:
+        if products.rows != (self.order + 1) * whitening.basis_view.columns or not (
+            whitening.channels.shift is moments.shift and whitening.channels.unit is moments.unit
+        ):
             raise ValueError("The moments do not match the whitening.")
         self.owner = memory
         memory.new(&self.moments, size, size)

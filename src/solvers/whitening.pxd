@@ -3,6 +3,7 @@ from predvar._core.workspace cimport Matrix, Workspace
 
 cdef class Channels:
     cdef readonly object mean, scale, correlation, rounding
+    cdef object shift, unit  # of the moments, to which the offset and the gain belong
     cdef Workspace memory
     cdef Matrix offset, gain, tolerance, correlation_view
 

@@ -31,7 +31,7 @@ cdef class Channels:
         self.mean, self.scale, self.correlation = np.empty(p), np.zeros(p), np.empty((p, p))
         cdef Matrix means = view(self.mean), scales = view(self.scale)
         self.correlation_view = view(self.correlation)
-        self.memory = Workspace()
+        self.memory, self.shift, self.unit = Workspace(), moments.shift, moments.unit
         self.memory.new(&self.offset, 1, p)
         self.memory.new(&self.gain, 1, p)
         self.rounding = np.empty(p)
