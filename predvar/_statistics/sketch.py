@@ -76,6 +76,8 @@ def make_sketch(
         else:
             axes = product(axes, gram)
     within, scores = scores_of(rows, mean, scale, axes := orthonormal(axes) if width < p else axes)
+    if gram is not None:  # it leaves out each run's first rows, as the scale does
+        within = product(product(axes, gram), axes.T)
     variances, turn = spectrum(within)
 
     # Drop the directions that rounding, of the data or of our sums, could explain.
