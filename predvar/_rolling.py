@@ -13,13 +13,12 @@ import numpy as np
 
 from predvar._errors import DataWarning, PredVARWarning, collected_warnings, import_extra, warn
 from predvar._estimators.base import Estimator, fit_and_screen
-from predvar._estimators.fitting import space_of
 from predvar._input.census import Census, check_windows
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_count
 from predvar._model.alignment import aligned
 from predvar._model.model import Fit
-from predvar._plan import Shape
+from predvar._plan import FEW_CHANNELS, Shape
 from predvar._statistics.sliding import Slider, cut
 from predvar._threads import as_worker, map_threads, n_cores
 
@@ -29,6 +28,8 @@ Outcome = tuple[Fit | str, list[PredVARWarning]]  # a fit or why it failed, and 
 _WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yielded
 _MOST_SLID, _MOST_ALONE = 128, 16  # and their number: enough to outweigh a fresh sum, or a wait
 _WORTH_SLIDING = 500_000  # rows x channels^2; a smaller window is summed faster than it is updated
+_WORTH_FOLLOWING = 24  # windows; their starts cost about twice as much as looking for rivals
+_SAME_SPAN = 0.1  # of a canonical correlation between neighbours, from 1
 
 
 class _Shifted(NamedTuple):
@@ -141,12 +142,16 @@ def _outcomes(
     )
     each = _MOST_SLID if slides else _MOST_ALONE
     each = min(each, max(_WAITING_BYTES // (8 * p * min(p, window)), 4))
+    longest = min(each, window // starts.step + 1) if slides else 1  # its two ends then meet
     n_batches = -(-len(starts) // (threads * each))
+
+    def fit(stretch: range) -> list[Outcome]:
+        return _Stretch(rows, settings, window, stretch).outcomes()
+
     for number in range(n_batches):
         batch = _share(starts, number, n_batches)
-        count = min(threads, len(batch)) if slides else len(batch)
+        count = min(threads * -(-len(batch) // (threads * longest)), len(batch))
         stretches = [_share(batch, index, count) for index in range(count)]
-        fit = partial(_fit_stretch, rows, settings, window, slides)
         with as_worker():
             results = map_threads(fit, stretches, "windows", threads)
         yield from chain.from_iterable(results)
@@ -157,26 +162,69 @@ def _share(items: range, index: int, count: int) -> range:
     return items[len(items) * index // count : len(items) * (index + 1) // count]
 
 
-def _fit_stretch(
-    rows: Rows, settings: Settings, window: int, slides: bool, starts: range
-) -> list[Outcome]:
-    """Each stretch sums its first window afresh, so rounding cannot build up along the series."""
-    stretch = cut(rows, starts[0], starts[-1] + window)
-    if starts[-1] - starts[0] <= 2 * window:  # then it is read once, and searched for gaps once
-        with suppress(ValueError):  # a Dask chunk with a bad cell; its windows will say so
-            stretch = stretch.gathered()
-            if stretch.missing == "drop" and stretch.without_gaps().n_rows == stretch.n_rows:
-                stretch.missing, stretch.gaps = "raise", np.zeros(rows.n_channels, int)
-    slider, outcomes = Slider(settings.order or 1), list[Outcome]()
-    for start in starts:
-        part = cut(stretch, start - starts[0], start - starts[0] + window)
-        part.labels = [_Shifted(rows.labels[0], start)]
-        space = (
-            partial(slider.space, first=start) if slides else partial(space_of, settings=settings)
-        )
+class _Stretch:
+    """Windows that one thread fits in turn. It sums the first afresh, so no rounding builds up."""
+
+    def __init__(self, rows: Rows, settings: Settings, window: int, starts: range) -> None:
+        self.settings, self.window, self.starts, self.labels = settings, window, starts, rows.labels
+        self.slider = Slider(settings.order or 1)
+        self.rows = cut(rows, starts[0], starts[-1] + window)
+        with suppress(ValueError):  # a bad cell; the windows that hold it will say so
+            self.rows = rows = self.rows.gathered()
+            if rows.missing == "drop" and rows.without_gaps().n_rows == rows.n_rows:
+                rows.missing, rows.gaps = "raise", np.zeros(rows.n_channels, int)  # search no more
+
+    def fit(self, start: int, /, **changes: Any) -> Outcome:
+        first, settings = start - self.starts[0], self.settings._replace(**changes)
+        rows = cut(self.rows, first, first + self.window)
+        rows.labels = [_Shifted(self.labels[0], start)]
+        space = partial(self.slider.space, first=first) if len(self.starts) > 1 else None
+        screened = start in (self.starts[0], self.starts[-1])  # those two hold every row
         with collected_warnings() as heard:
             try:
-                outcomes.append((fit_and_screen(part.gathered(), settings, space)[0], heard))
+                return fit_and_screen(rows.gathered(), settings, space, screened)[0], heard
             except (ValueError, ArithmeticError) as error:
-                outcomes.append((str(error), heard))
-    return outcomes
+                return str(error), heard
+
+    def outcomes(self) -> list[Outcome]:
+        settings, (first, *others) = self.settings, self.starts
+        outcome = self.fit(first)
+        may_follow = (
+            len(others) >= _WORTH_FOLLOWING
+            and self.rows.n_channels > FEW_CHANNELS  # or else the start costs little
+            and settings.n_components is not None
+            and settings.iteration == "ml"
+            and isinstance(settings.start, str)
+        )
+        followed = self._follow(outcome[0]) if may_follow else None
+        return [outcome, *(followed or map(self.fit, others))]
+
+    def _follow(self, fit: Fit | str) -> list[Outcome] | None:
+        """Start each window from the one before; return None unless that finds what `fit` would.
+
+        It does where the likelihood has no rival minimum. So at both ends, which are fitted as
+        usual, one more latent variable must be far less predictable than those of any window.
+        And the chain of starts must arrive where the last window's own start does.
+        """
+        rival, outcomes = self._rival(self.starts[0]), []
+        for start in self.starts[1:]:
+            if isinstance(fit, str) or not _stands_out(fit, rival):
+                return None
+            is_last, before = start == self.starts[-1], fit.model
+            outcomes.append(self.fit(start) if is_last else self.fit(start, start=before.weights))
+            fit = outcomes[-1][0]
+        rival = self._rival(self.starts[-1])
+        if isinstance(fit, str) or not all(_stands_out(each, rival) for each, _ in outcomes):
+            return None
+        shared = np.linalg.svd(before.weights.T @ fit.model.loadings, compute_uv=False)
+        return outcomes if np.abs(shared - 1).max() < _SAME_SPAN else None
+
+    def _rival(self, start: int) -> float:
+        """Return the predictability of the best direction that the latent variables leave out."""
+        fit = self.fit(start, n_components=(self.settings.n_components or 0) + 1, max_iter=0)[0]
+        return 1.0 if isinstance(fit, str) else fit.model.predictability.min()
+
+
+def _stands_out(fit: Fit | str, rival: float) -> bool:
+    """Half of what a window holds is in one end or the other, so a rival shows half its strength."""
+    return isinstance(fit, Fit) and fit.converged and fit.model.predictability.min() > 2 * rival

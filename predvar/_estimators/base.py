@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -29,7 +28,10 @@ from predvar._threads import one_blas_thread
 
 
 def fit_and_screen(
-    rows: Rows, settings: Settings, make_space: Callable[[Rows], Space]
+    rows: Rows,
+    settings: Settings,
+    make_space: Callable[[Rows], Space] | None = None,
+    screened: bool = True,
 ) -> tuple[Fit, Rows, Sums | None]:
     """Fit rows as they were read; also return those without a gap, and their moments if formed."""
     with naming_bad_cells(rows):
@@ -37,9 +39,10 @@ def fit_and_screen(
         if settings.missing == "fill":
             fit = fit_through_gaps(rows, settings, fit_rows)
         else:
-            fit = fit_space(space := make_space(whole), settings, whole.census)
-            sums = space.sums
-        report_suspects(whole, fit.model.mean, fit.model.scale)
+            space = make_space(whole) if make_space else space_of(whole, settings)
+            fit, sums = fit_space(space, settings, whole.census), space.sums
+        if screened:
+            report_suspects(whole, fit.model.mean, fit.model.scale)
     return fit, whole, sums
 
 
@@ -73,7 +76,7 @@ class Estimator(Fitted, SklearnProtocol):
         settings, stream = settings or self._settings(), None
         rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1)
         with one_blas_thread, progress_bar(settings.progress):
-            fit, whole, sums = fit_and_screen(rows, settings, partial(space_of, settings=settings))
+            fit, whole, sums = fit_and_screen(rows, settings)
             if continuable and not _needs_filling(whole):
                 stream = Stream.after_fit(whole, settings, sums)
         return self._keep(fit, stream, rows)

@@ -74,7 +74,7 @@ class Slider:
             return Space(rows)
         series = Series(rows.segments(order), order)
         length = len(rows.runs[0])
-        if slid := last is not None and 2 * (first - last[1]) + order < length:
+        if slid := last is not None and 0 <= 2 * (first - last[1]) < length - order:
             before, start, products = last
             step = first - start
             entering = cut(rows, length - step - order, length)

@@ -61,7 +61,7 @@ cdef class LagProducts(Passes):
     def add(self, Series series not None, double sign):
         """Add the windows of a series, or with a sign of -1 take them out."""
         cdef Py_ssize_t item, j, lag, n, p = self.gain.columns, s = self.order
-        cdef Matrix rows, sums, peak = view(self.peak)
+        cdef Matrix rows, sums, peak = view(self.peak), gram = row_block(self.lagged, 0, p)
         cdef Workspace work = Workspace()
         self.match(series)
         self.series = None
@@ -77,7 +77,8 @@ cdef class LagProducts(Passes):
                 for lag in range(s):  # these rows are in the lags' products alone
                     for j in range(p):
                         peak.data[j] = max(peak.data[j], at(rows, lag, j)[0] ** 2)
-                for lag in range(s + 1):
+                linalg.gram_lower(row_block(rows, s, n), True, gram, sign, 1)
+                for lag in range(1, s + 1):
                     linalg.multiply_tn(
                         row_block(rows, s - lag, n), row_block(rows, s, n),
                         row_block(self.lagged, lag * p, p), sign, 1,
@@ -108,6 +109,7 @@ cdef class LagProducts(Passes):
         self.store.new(&self.ends, 2 * s * series.n_segments + 2, (s + 1) * p)
         self.store.new(&self.signs, 1, self.ends.rows)
         self.store.new(&unused, 1, p)
+        linalg.mirror_lower(row_block(self.lagged, 0, p))
         linalg.fill(self.ends, 0)
         linalg.fill(unused, 0)
         linalg.copy(column_block(self.totals, 0, p), row_sums)
