@@ -37,7 +37,9 @@ cdef class LagProducts(Passes):
     def __init__(self, Series series not None):
         cdef Py_ssize_t j, p = series.n_channels, size = (series.order + 1) * p
         self.order, self.shift, self.unit = series.order, np.empty(p), np.empty(p)
-        self.products, self.sums = np.zeros((size, p)), np.zeros(size)
+        room = np.zeros(size * p + 8)
+        j = -room.ctypes.data % 64 // 8  # so that no vector load straddles two cache lines
+        self.products, self.sums = room[j : j + size * p].reshape(size, p), np.zeros(size)
         self.row_sums, self.peak = np.zeros(p), np.zeros(p)
         self.lagged, self.totals = view(self.products), view(self.sums)
         self.origin, self.units = view(self.shift), view(self.unit)
@@ -191,10 +193,10 @@ cdef class LagProducts(Passes):
     cdef int project(self, Matrix weights, Matrix gamma) except -1 nogil:
         cdef Py_ssize_t c, j, lag, k = weights.rows, p = weights.columns, s = self.order
         cdef Py_ssize_t n = self.ends.rows
-        cdef Matrix column, ends
+        cdef Matrix column, ends, products
         self.projection.release(0)
         self.projection.new(&self.scaled, k, p)
-        # Block s + d is sum v_(k-d) z_k'. Those before s, for d < 0, wait for `pull`.
+        # Block s + d is sum v_(k-d) z_k', for d from -s to s.
         self.projection.new(&self.cross, (2 * s + 1) * k, p)
         self.projection.new(&self.latent_ends, n, (s + 1) * k)
         self.projection.new(&ends, n, (s + 1) * k)
@@ -203,10 +205,10 @@ cdef class LagProducts(Passes):
             for j in range(p):
                 at(self.scaled, c, j)[0] = at(weights, c, j)[0] * self.units.data[j]
         for lag in range(s + 1):
-            skinny.combinations(
-                self.scaled, row_block(self.lagged, lag * p, p),
-                row_block(self.cross, (s + lag) * k, k),
-            )
+            products = row_block(self.lagged, lag * p, p)
+            skinny.combinations(self.scaled, products, row_block(self.cross, (s + lag) * k, k))
+            if lag > 0:  # only `pull` needs this, but now the products are in the cache
+                skinny.dots(self.scaled, products, row_block(self.cross, (s - lag) * k, k))
         skinny.dots(row_block(self.cross, s * k, (s + 1) * k), self.scaled, column)
         linalg.fill(gamma, 0)
         self.toeplitz(column, gamma)
@@ -229,21 +231,12 @@ cdef class LagProducts(Passes):
         self.projection.new(&by_end, m, n)
         linalg.fill(by_delay, 0)
         linalg.fill(out, 0)
-        for lag in range(n_lags - 1, -1, -1):  # the last product read is still in the cache
-            if lag > 0:
-                skinny.dots(
-                    self.scaled, row_block(self.lagged, lag * p, p),
-                    row_block(self.cross, (s - lag) * k, k),
-                )
+        for lag in range(n_lags):
             linalg.multiply_tn(column_block(spread, lag * m, m), mix, taps)
             linalg.add(1, taps, column_block(by_delay, (s - lag) * k, (s + 1) * k))
             linalg.multiply_nt(taps, self.latent_ends, by_end)
             skinny.add_combinations(by_end, column_block(self.ends, lag * p, p), out)
-        j = (s + 1 - n_lags) * k
-        skinny.add_combinations(
-            column_block(by_delay, j, by_delay.columns - j),
-            row_block(self.cross, j, by_delay.columns - j), out,
-        )
+        skinny.add_combinations(by_delay, self.cross, out)
         for c in range(m):
             for j in range(p):
                 at(out, c, j)[0] *= self.units.data[j] / self.series.n_windows
