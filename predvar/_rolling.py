@@ -29,6 +29,7 @@ _WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yiel
 _MOST_SLID, _MOST_ALONE = 128, 16  # and their number: enough to outweigh a fresh sum, or a wait
 _WORTH_SLIDING = 500_000  # rows x channels^2; a smaller window is summed faster than it is updated
 _WORTH_FOLLOWING = 24  # windows; their starts cost about twice as much as looking for rivals
+_ROUGH = 0.01  # a tolerance at which the start takes fewer steps
 _SAME_SPAN = 0.1  # of a canonical correlation between neighbours, from 1
 
 
@@ -178,7 +179,8 @@ class _Stretch:
         first, settings = start - self.starts[0], self.settings._replace(**changes)
         rows = cut(self.rows, first, first + self.window)
         rows.labels = [_Shifted(self.labels[0], start)]
-        space = partial(self.slider.space, first=first) if len(self.starts) > 1 else None
+        slid = partial(self.slider.space, first=first, started="start" in changes)
+        space = slid if len(self.starts) > 1 else None
         screened = start in (self.starts[0], self.starts[-1])  # those two hold every row
         with collected_warnings() as heard:
             try:
@@ -221,10 +223,11 @@ class _Stretch:
 
     def _rival(self, start: int) -> float:
         """Return the predictability of the best direction that the latent variables leave out."""
-        fit = self.fit(start, n_components=(self.settings.n_components or 0) + 1, max_iter=0)[0]
+        k = (self.settings.n_components or 0) + 1
+        fit = self.fit(start, n_components=k, tol=_ROUGH, max_iter=0)[0]
         return 1.0 if isinstance(fit, str) else fit.model.predictability.min()
 
 
 def _stands_out(fit: Fit | str, rival: float) -> bool:
-    """Half of what a window holds is in one end or the other, so a rival shows half its strength."""
+    """One end holds half of any window, so there a rival shows at least half its strength."""
     return isinstance(fit, Fit) and fit.converged and fit.model.predictability.min() > 2 * rival

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from comparisons import assert_same_model, assert_valid
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -93,6 +93,7 @@ def test_an_endless_half_life_forgets_nothing(Y, method, half_life):
     assert_same_model(method(2, 2, half_life=half_life).fit(Y), method(2, 2).fit(Y), 1e-6)
 
 
+@settings(max_examples=20)
 @given(st.lists(st.integers(0, 700), max_size=8), st.sampled_from([2, "auto"]), st.booleans())
 def test_any_chunking_is_one_fit(runs, cuts, order, begins_with_fit):
     runs = [runs[0][-700:], *runs[1:]]

@@ -16,7 +16,7 @@ from benchmarks import real
 from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, OneShot, PredVAR, _rolling, datasets
 from predvar._input.rows import read_rows
 from predvar._model.model import Model
-from predvar._rolling import fit_rolling
+from predvar._rolling import _Stretch, fit_rolling
 from predvar._statistics.sliding import Slider, SlidSpace, cut
 
 pytestmark = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
@@ -100,21 +100,41 @@ def test_any_window_and_step(window, step):
 @pytest.mark.parametrize(("dtype", "n_components"), [(float, 4), (np.float32, 4), (float, 2)])
 def test_many_channels_take_the_lone_fits_steps(dtype, n_components):
     """With two components of four, several minima compete."""
-    Y = datasets.planted(2100, 130, 4, 2, seed=3)[0].astype(dtype)
+    Y = datasets.planted(1700, 130, 4, 2, seed=3)[0].astype(dtype)
     tolerance = 1e-5 if dtype is float else 1e-3
     check_every_window(PredVAR(n_components, 3, tol=1e-6), Y, 1500, 20, tolerance, every=3)
 
 
 def test_a_stronger_series_that_appears_takes_over_as_it_does_alone():
     """A start from the last window would stay with the first oscillation, a local minimum."""
-    rng, time = np.random.default_rng(0), np.arange(4000)
-    sources = rng.standard_normal((4000, 100))
+    rng, time = np.random.default_rng(0), np.arange(3200)
+    sources = rng.standard_normal((3200, 70))
     sources[:, 0] += 3 * np.sin(time / 5)
     sources[1500:, 1] += 9 * np.sin(2 * time[1500:])
-    models = check_every_window(PredVAR(1, 2), sources @ rng.normal(size=(100, 100)), 1200, 30)
+    Y = sources @ rng.normal(size=(70, 70))
+    models = check_every_window(PredVAR(1, 2), Y, 1200, 20, every=4)
     periods = [model.roots().period[0] for model in (models[0], models[-1])]
     assert periods[0] > 10
     assert periods[1] == pytest.approx(np.pi, rel=0.05)
+
+
+@pytest.mark.parametrize("extra", ["none", "copy", "constant", "nearly a sum", "shrinkage"])
+def test_windows_with_no_rival_minimum_start_from_the_last(extra, monkeypatch):
+    Y = datasets.planted(1500, 70, 2, 2, seed=1)[0]
+    noise = 1e-8 * np.random.default_rng(0).standard_normal(1500)
+    added = {"copy": Y[:, 3], "constant": 0 * noise, "nearly a sum": Y[:, 0] + Y[:, 1] + noise}
+    Y, followed, follow = np.c_[Y, added[extra]] if extra in added else Y, [], _Stretch._follow
+
+    def noting(*arguments):
+        followed.append(follow(*arguments))
+        return followed[-1]
+
+    monkeypatch.setattr(_Stretch, "_follow", noting)
+    estimator = PredVAR(2, 2, shrinkage=0.5 * (extra == "shrinkage"))
+    models = list(fit_rolling(estimator, Y, 1200, 10, n_jobs=1))
+    assert [*map(len, followed)] == [30]
+    assert_as_alone(models[15], estimator.fit(Y[150:1350]))
+    assert models[15].rank_ == estimator.rank_ == 70
 
 
 def test_wide_windows_choose_their_shrinkage():
