@@ -18,7 +18,7 @@ from predvar._threads import map_threads
 
 _GRID_TOL = 1e-3  # a step this short changes a score by far less than one parameter does
 _WORTH_GROWING = 0.015  # for half as many variables again; the final fit costs their square
-_TIED = 0.003  # of the explained variance; within it, the best of a planted series is at random
+_TIED = 0.006  # of the error, or of the variance explained; within it, planted orders win by chance
 
 Cells = dict[int, list[float]]  # by n_components
 
@@ -173,6 +173,6 @@ class ScreenedGrid(Grid):
         if (best := super().winner(allow_none)) == (0, 0):
             return best
         least = self._cells[best][0]
-        tie = least + _TIED * abs(1 - least)
+        tie = least + _TIED * abs(min(least, 1 - least))
         tied = [size for size, (score,) in self._cells.items() if score <= tie]
         return min(tied, key=lambda size: size[0] ** 2 * size[1])
