@@ -126,11 +126,12 @@ def report_rounding(
     if not added.sum() > max(limit - system.freedom[2], 0.01 * limit) / 8:
         return False
     worst = int(added.argmax())
+    name = names[worst] if names else worst
     warn(
-        "Rounding alone would raise alarms: the new rows have fewer digits than the training "
-        f"rows, as an export or float32 leaves them. Column {names[worst] if names else worst!r} "
-        f"matters most, and comes in steps of about {steps[worst]:.2g}. Pass unrounded rows, or "
-        f"fit with Monitor(resolution={steps[worst]:.2g}), or with a resolution for each channel.",
+        "The new rows have fewer digits than the training rows, as an export or float32 leaves "
+        f"them, and that rounding alone would raise alarms. Column {name!r} matters most, and "
+        f"comes in steps of about {steps[worst]:.2g}. Pass unrounded rows, or fit with "
+        f"Monitor(resolution={steps[worst]:.2g}), or with a resolution for each channel.",
         DataWarning,
     )
     return True
