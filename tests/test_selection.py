@@ -150,3 +150,11 @@ def test_a_search_that_went_past_the_winning_order_leaves_no_trace(seed):
     model = PredVAR(tol=1e-10).fit(data)
     assert model.selection_.order_grid[-1] > model.order_
     assert_same_model(model, PredVAR(model.n_components_, model.order_, tol=1e-10).fit(data), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
+@pytest.mark.parametrize("rows", [10, 14, 25])
+def test_tiny_folds_cost_only_the_sizes_that_they_cannot_test(rows):
+    data = datasets.planted(rows, 30, 2, 2, seed=0)[0]
+    data[: rows // 2] = data[0]
+    assert select_size(data, [1, 2, 4], [1, 3], "cv", estimator=DiCCA()).feasible[0, 0]

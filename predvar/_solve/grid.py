@@ -1,6 +1,6 @@
 """Score many sizes on the same windows, from one pass over the data."""
 
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import Self
 
 import numpy as np
@@ -93,22 +93,29 @@ class InSampleGrid(Grid):
         self._starts: dict[int, np.ndarray] = {}  # whose first rows start each smaller size
         self.room |= {s: min(self._rank, (n - 1) // (s + 1)) for s in self._statistics}
 
-    def solutions(self, order: int, components: list[int]) -> Iterator[tuple[int, Solution]]:
-        problem, statistics = self.problem, self._statistics[order]
+    def solutions(self, order: int, components: list[int]) -> dict[int, Solution]:
+        """Leaves out a size whose latent series has no variance, as in a fold of very few rows."""
+        problem, statistics, found = self.problem, self._statistics[order], {}
         tol, steps = problem.settings.tol or _GRID_TOL, problem.settings.max_iter
         for k in components[::-1]:
-            start = "box-tiao" if self.screened else problem.start(order, k)
-            if isinstance(start, str):
-                if len(self._starts.get(order, ())) < k:
-                    most = self.room[order] if self.screened else k
-                    self._starts[order] = solve(statistics, most, start, "none", 0, 0)[1]
-                start = self._starts[order][:k]
-            yield k, problem.run(statistics, start, tol, 0 if self.screened else steps)
+            with suppress(ValueError, FloatingPointError):
+                start = self._start(order, k)
+                found[k] = problem.run(statistics, start, tol, 0 if self.screened else steps)
+        return found
+
+    def _start(self, order: int, k: int) -> np.ndarray:
+        start = "box-tiao" if self.screened else self.problem.start(order, k)
+        if not isinstance(start, str):
+            return start
+        if len(self._starts.get(order, ())) < k:
+            most = self.room[order] if self.screened else k
+            self._starts[order] = solve(self._statistics[order], most, start, "none", 0, 0)[1]
+        return self._starts[order][:k]
 
     def _score(self, order: int, components: list[int]) -> Cells:
         n, univariate = self.problem.shape.n_windows, self.problem.settings.iteration == "dicca"
         cells = {}
-        for k, (found, _, _, converged) in self.solutions(order, components):
+        for k, (found, _, _, converged) in self.solutions(order, components).items():
             self.n_unconverged += not converged
             cells[k] = in_sample_scores(found.innovation_cov, order, self._rank, n, univariate)
         return cells
@@ -132,7 +139,9 @@ class FoldGrid(Grid):
         for grid, block in zip(self._grids, self._blocks, strict=True):
             scale, p = block.unit[:, None], len(block.unit)
             past = block.products[p : (order + 1) * p, : (order + 1) * p]
-            for k, (found, _, _, _) in grid.solutions(order, components):
+            solutions = grid.solutions(order, sorted(explained))
+            explained = {k: explained[k] for k in solutions}
+            for k, (found, _, _, _) in solutions.items():
                 loadings = (found.loadings * reciprocal(scale)).T
                 taps = np.hstack(list(found.coefs @ (found.weights * scale).T))  # past -> v-hat
                 cross = product(taps, past)

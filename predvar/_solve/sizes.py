@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._plan import FEW_CHANNELS, Machine, Plan, Shape, Sketching, highest_order, make_plan
 from predvar._solve.grid import FoldGrid, Grid, InSampleGrid, ScreenedGrid
@@ -42,6 +43,9 @@ def make_grid(
             "another criterion."
         )
     feasible = [s for s in orders if root.shape(1, s).n_windows > (s + 1) * components[0]]
+    if criterion == "cv" and not (automatic and lowest.is_wide):  # those folds share no window
+        folds = list(root.rows.folds(N_FOLDS))
+        feasible = [s for s in feasible if _can_test(folds, components[0], s)]
     if not feasible:
         return Grid(orders, criterion, 1).add(components)
     shape = root.shape(lowest.n_components, feasible[-1])
@@ -70,6 +74,11 @@ def make_grid(
         supported = max(shape.n_windows // (WINDOWS_A_REGRESSOR * order), least)
         grid.room[order] = min(grid.room[order], supported)
     return grid.add(components)
+
+
+def _can_test(folds: list[tuple[Rows, Rows]], n_components: int, order: int) -> bool:
+    trained = [training.n_windows(order) for training, block in folds if block.n_windows(order)]
+    return min(trained, default=0) > (order + 1) * n_components
 
 
 def _screened(
@@ -116,7 +125,7 @@ def _folds(
             fold.scale, size = scale, fold.shape(shape.n_components, shape.order)
             plan = make_plan(size, settings, "sums", machine)
             folds.append((Problem(fold, plan, settings, size, shrinkage), block))
-    return folds
+    return [fold for fold in folds if fold[0].rank()] or folds[:1]  # which refuses constant data
 
 
 def automatic_grid(root: Space, settings: Settings, machine: Machine) -> Grid:
