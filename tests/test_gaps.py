@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+from test_predict import peak_memory
 
 import predvar
 from benchmarks import real
@@ -138,6 +139,28 @@ def test_every_method_fits_through_gaps(method):
     assert error(fitted.impute(Y), Y) < 0.7 * error(real.interpolated(Y), Y)
 
 
+def test_sizes_are_chosen_from_the_observed_cells():
+    rows = holed(datasets.planted(3000, 20, 3, 2, seed=1).data)
+    assert np.isnan(rows).any(axis=1).mean() > 0.98
+    fitted = PredVAR(missing="fill").fit(rows)
+    assert (fitted.n_components_, fitted.order_) == (3, 2)
+    noise = holed(np.random.default_rng(0).standard_normal((2000, 5)) + 3)
+    fitted = PredVAR(missing="fill").fit(noise)
+    assert fitted.n_components_ == 0
+    assert_allclose(fitted.impute(noise)[np.isnan(noise)], 3, atol=0.5)
+    assert fitted.score(noise) == 0
+    assert_allclose(fitted.forecast(noise, 1).mean, 3, atol=0.1)
+
+
+def test_late_and_early_channels_and_outages_are_fitted_and_filled():
+    rows = TRUTH.copy()
+    rows[:1275, 0] = rows[300:, 1] = rows[500:900, 2] = rows[1000:1100] = rows[::50] = np.nan
+    fitted, whole = PredVAR(2, 2, missing="fill").fit(rows), PredVAR(2, 2).fit(TRUTH)
+    assert_allclose(fitted.scale_, whole.scale_, rtol=0.15)
+    assert_allclose(fitted.predictability_, whole.predictability_, atol=0.03)
+    assert error(fitted.impute(rows), rows) < 1.1 * error(whole.impute(rows), rows)
+
+
 def test_a_channel_that_is_never_observed_stays_nan_and_a_constant_one_constant(model, tmp_path):
     rows = np.c_[Y, np.full(1500, np.nan), holed(np.full(1500, 0.1))]
     with pytest.warns(DataWarning, match="No value was observed in the channel 8"):
@@ -260,3 +283,15 @@ def test_bad_cells_are_named(model):
         model.impute(rows)
     with pytest.raises(ValueError, match="Every cell of the data is missing"):
         PredVAR(missing="fill").fit(Y * np.nan)
+
+
+def test_wide_data_is_filled_in_a_few_copies_and_no_square_matrix():
+    truth = datasets.planted(120, 3000, 2, 2, seed=0).data
+    rows, found = holed(truth), []
+
+    def use():
+        fitted = PredVAR(2, 2, missing="fill").fit(rows)
+        found.extend([fitted.impute(rows), fitted.predict(rows), fitted.forecast(rows, 2)])
+
+    assert peak_memory(use) < 8 * rows.nbytes < 3000**2 * 8 / 3
+    assert error(found[0], rows, truth) < 0.75 * error(real.interpolated(rows), rows, truth)

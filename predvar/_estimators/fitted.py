@@ -10,7 +10,6 @@ import numpy as np
 from predvar._estimators.attributes import attribute, read_only
 from predvar._estimators.protocol import output_container
 from predvar._gaps.impute import impute
-from predvar._input.arrays import Table
 from predvar._input.channel_names import check_input_features, feature_names
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import check_choice, check_count
@@ -415,17 +414,3 @@ class Fitted:
     def _rows(self, Y: Any, jumps: str | None = None) -> Rows:
         known, keep_ends = (self._names, self.n_features_in_), self.missing != "raise"
         return read_rows(Y, self.missing, *known, jumps=jumps, keep_ends=keep_ends)
-
-    def _read(self, Y: Any, run: int | None, jumps: str | None = None) -> Table:
-        """Read one run of the training channels, and refuse its bad cells."""
-        from predvar._input.arrays import is_dask, refuse_bad_cells
-        from predvar._input.chunks import checked
-        from predvar._input.rows import read_run
-
-        table = read_run(Y, run, jumps or self.missing, self._names, self.n_features_in_)
-        names = self._names if table.labels is None else table.labels.names
-        if is_dask(table.values):
-            values = checked(table.values, missing=self.missing, names=names, run=run)
-            return table._replace(values=values)
-        refuse_bad_cells(table.values, missing=self.missing, names=names, run=run)
-        return table

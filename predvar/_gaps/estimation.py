@@ -13,7 +13,7 @@ from predvar._model.filter import Filter
 from predvar._model.gap_model import GapModel
 from predvar._model.model import Model, once_a_model
 
-OWN_LAGS = 3  # on road speeds three fill 2% better than one
+OWN_LAGS = 3  # one fills road speeds 2% worse; six fill real sets under 1% better
 _MOST_DENSE = 512  # channels; beyond them a full error covariance costs many times a fit
 _MOST_FACTORS = 48
 _RIDGES = 10 ** np.arange(-4, 0.6, 0.125)  # shares of the errors' variances
@@ -39,7 +39,7 @@ def _white(model: Model, covariance: Covariance, ridge: np.ndarray, n_lags: int)
 
 def estimate(table: Table, model: Model, guessed: bool = False) -> GapModel:
     """If the missing cells are only `guessed`, and no draws, their errors do not count."""
-    p = model.n_channels
+    p, model = model.n_channels, _strongest(model)
     unit = FactorCovariance(np.empty((p, 0)), np.ones(p))
     found = _white(model, unit, np.zeros(p), OWN_LAGS)
     if guessed:
@@ -52,9 +52,24 @@ def estimate(table: Table, model: Model, guessed: bool = False) -> GapModel:
 
     errors = errors_of(table, found, np.float32).errors(table.values, guessed)
     counts = np.maximum(table.n_observed, 1) if guessed else np.full(p, table.active.sum())
-    dense = isinstance(model.covariance, DenseCovariance) and p <= _MOST_DENSE
-    covariance, ridge = (_dense if dense else _factors)(errors, counts, model.scale > 0)
+    if isinstance(model.covariance, DenseCovariance) and p <= _MOST_DENSE:
+        covariance, ridge = _dense(errors, counts, model.scale > 0)
+    else:  # no rows are held out, so Akaike's factor allows for each channel's own parameters
+        fitted = np.minimum(model.n_components + OWN_LAGS, counts / 2)
+        counts = counts * (counts - fitted) / (counts + fitted)
+        covariance, ridge = _factors(errors, counts, model.scale > 0), np.zeros(p)
     return replace(found, covariance=covariance, ridge=ridge)
+
+
+def _strongest(model: Model) -> Model:
+    """Keep 20 latent variables, or one for each 100 windows: 64 fill road speeds 12% worse."""
+    count = max(20, model.n_windows // 100)
+    if model.n_components <= count:
+        return model
+    fewer, kept = model.leading(count), np.arange(len(model.lag_cov)) % model.n_components < count
+    cross = (np.hstack(list(model.coefs)) @ model.lag_cov)[:count, kept]
+    stacked = np.linalg.lstsq(fewer.lag_cov, cross.T, rcond=None)[0]
+    return replace(fewer, coefs=stacked.reshape(-1, count, count).transpose(0, 2, 1))
 
 
 def _regress_sparse_channels(table: Table, model: Model, found: GapModel) -> GapModel:
@@ -94,9 +109,7 @@ def _dense(
     return DenseCovariance(matrix, len(matrix)), ridge
 
 
-def _factors(
-    errors: np.ndarray, counts: np.ndarray, varies: np.ndarray
-) -> tuple[Covariance, np.ndarray]:
+def _factors(errors: np.ndarray, counts: np.ndarray, varies: np.ndarray) -> Covariance:
     """Keep the leading principal axes, each by as much as it stands above the next one."""
     squares = np.einsum("ij,ij->j", errors, errors, dtype=float)
     squares = np.maximum(squares, _LEAST_VARIANCE * counts)
@@ -111,7 +124,7 @@ def _factors(
     factors, variance = image.T @ turn[:, 1:] * kept, squares / counts
     remainder = np.maximum(1 - np.sum(factors**2, axis=1), _RIDGES[0]) * variance
     factors *= np.sqrt(variance)[:, None]
-    return FactorCovariance(factors, np.where(varies, remainder, 1)), np.zeros(len(varies))
+    return FactorCovariance(factors, np.where(varies, remainder, 1))
 
 
 @once_a_model

@@ -15,12 +15,15 @@ from predvar._input.frames import list_names
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._model.covariance import DenseCovariance
-from predvar._model.model import Fit
+from predvar._model.model import Fit, Model
 from predvar._progress import report
 
 FitRows = Callable[[Rows, Settings], Fit]
 
-_ROUNDS = 3, 8  # the least and the most; more fit real data's draws to themselves
+_MEAN_ROUNDS = 2  # the first models count the first guess's errors as noise, so they draw none
+_SETTLED = 0.015  # a round's change in predictability; the next moves it a third as far
+_MOST_ROUNDS = 10
+_LEAST_SHRINKAGE = 0.2  # times p / n; with less, a model overfits and its draws confirm it
 _STEPS = 2  # a round; each goes on from the last draw, and four were no better
 _LONGEST_DRAWN = 10  # empty rows in a row; a longer stretch would only repeat the model to itself
 _SAMPLE_CELLS = 1 << 23  # of complete data, from which the filling is learnt
@@ -35,20 +38,44 @@ def fit_through_gaps(rows: Rows, settings: Settings, fit_rows: FitRows) -> Fit:
         table = lay_out(rows.within((rows.n_rows - count, rows.n_rows)), _reach(fit.model.order))
         return replace(fit, model=replace(fit.model, gap_model=estimate(table, fit.model)))
 
-    table = lay_out(rows, _reach(settings.order))
-    unobserved = np.flatnonzero(table.n_observed == 0)
-    if len(unobserved):
-        names = [rows.names[j] if rows.names else j for j in unobserved.tolist()]
+    table, smoother = _draw(rows, settings, fit_rows)
+    fit = fit_rows(_filled(rows, table), settings)
+    model = fit.model
+    if model.order and not settings.half_life:
+        # With its mirror image beside it, the draw's own noise cancels from the moments.
+        mirror = table.values.copy()
+        smoother.fill(mirror, _STEPS + 1, noise=-1)
+        with collected_warnings():
+            both = fit_rows(_filled(rows, table, mirror), _as_before(settings, fit))
+        if both.converged >= fit.converged:
+            # Twice the rows are no reason to trust a full covariance where the fit chose factors.
+            whole = both.model if isinstance(model.covariance, DenseCovariance) else model
+            kept = {"n_windows": model.n_windows, "held_out": model.held_out}
+            model = replace(both.model, covariance=whole.covariance, **kept)
+        del mirror
+    del smoother
+    seen = table.n_observed
+    n_effective = seen[seen > 0].mean() / rows.n_rows * (model.n_effective or model.n_windows)
+    found = {"gap_model": estimate(table, model), "unobserved": _unobserved(table, rows.names)}
+    return replace(fit, model=replace(model, n_effective=n_effective, **found))
+
+
+def drawn_rows(rows: Rows, settings: Settings, fit_rows: FitRows) -> Rows:
+    """Return the rows with a draw in each missing cell, for sizes to be scored on."""
+    rows, has_gaps = _without_outages(on_grid(rows)[0])
+    return _filled(rows, _draw(rows, settings, fit_rows)[0]) if has_gaps else rows
+
+
+def _unobserved(table: Table, names: tuple | None) -> tuple[int, ...]:
+    channels = np.flatnonzero(table.n_observed == 0).tolist()
+    if channels:
+        listed = list_names([names[j] if names else j for j in channels])
         warn(
-            f"No value was observed in the channel{'s' * (len(names) > 1)} {list_names(names)}, "
-            "so the results are NaN there. Drop it, or pass rows that have it.",
+            f"No value was observed in the channel{'s' * (len(channels) > 1)} {listed}, so the "
+            "results are NaN there. Drop it, or pass rows that have it.",
             DataWarning,
         )
-    fit = _alternate(rows, table, settings, fit_rows)
-    share = table.n_observed[table.n_observed > 0].mean() / rows.n_rows
-    n_effective = share * (fit.model.n_effective or fit.model.n_windows)
-    model = replace(fit.model, n_effective=n_effective, unobserved=tuple(unobserved.tolist()))
-    return replace(fit, model=model)
+    return tuple(channels)
 
 
 def _reach(order: int | None) -> int:
@@ -76,36 +103,53 @@ def _without_outages(rows: Rows) -> tuple[Rows, bool]:
     return replace(rows, spans=spans), has_gaps
 
 
-def _alternate(rows: Rows, table: Table, settings: Settings, fit_rows: FitRows) -> Fit:
-    def filled(*tables: np.ndarray) -> Rows:
-        spans = [(run, *span) for run in range(len(tables)) for span in table.spans]
-        return Rows(list(tables), spans, rows.precision, rows.names)
+def _filled(rows: Rows, table: Table, *others: np.ndarray) -> Rows:
+    runs = [table.values, *others]
+    spans = [(run, *span) for run in range(len(runs)) for span in table.spans]
+    return Rows(runs, spans, rows.precision, rows.names)
 
-    # What the first guess got wrong fades by a channel's share of missing cells in each round.
-    missing = 1 - table.n_observed[table.n_observed > 0].min() / rows.n_rows
-    n_rounds = int(np.clip(np.round(np.log(0.01) / np.log(max(missing, 0.01))), *_ROUNDS))
+
+def _draw(rows: Rows, settings: Settings, fit_rows: FitRows) -> tuple[Table, Smoother]:
+    """Return the table after the last round, and what drew its missing cells."""
+    table = lay_out(rows, _reach(settings.order))
     Smoother(table, apart(table), np.float32).fill_apart(table.values)
-    rough = settings._replace(tol=1e-2, max_iter=min(settings.max_iter, 20))
-    for round_ in range(n_rounds):
-        report("gaps", round_, n_rounds + 1)
+    missing = 1 - table.n_observed[table.n_observed > 0] / rows.n_rows
+    rough, before = settings._replace(tol=1e-2, max_iter=min(settings.max_iter, 20)), np.empty(0)
+    for count in range(1, _MOST_ROUNDS + 1):
+        report("gaps", count - 1, _MOST_ROUNDS)
         with collected_warnings():
-            fit = fit_rows(filled(table.values), rough)
-        rough = _as_before(rough, fit)
-        gap_model = estimate(table, fit.model, guessed=round_ == 0)
-        smoother = Smoother(table, gap_model, np.float32)
-        smoother.fill(table.values, _STEPS, noise=1)
+            model, rough = _rough_fit(_filled(rows, table), rough, fit_rows, missing.mean())
+        draws = count > _MEAN_ROUNDS
+        smoother = Smoother(table, estimate(table, model, guessed=count == 1), np.float32)
+        smoother.fill(table.values, _STEPS if draws else 1, noise=draws)
+        changes = [abs(new - old) for new, old in zip(model.predictability, before, strict=False)]
+        # What the first guess got wrong fades by a channel's share of missing cells in each round.
+        settled = draws and max([*changes, missing.max() ** count]) < _SETTLED
+        if settled or count == _MOST_ROUNDS:
+            break
+        before = model.predictability
+        del smoother
+    return table, smoother
 
-    fit = fit_rows(filled(table.values), settings)
-    model = fit.model
-    if isinstance(model.covariance, DenseCovariance) and model.n_effective is None and model.order:
-        # With its mirror image beside it, the draw's own noise cancels from the moments.
-        mirror = table.values.copy()
-        smoother.fill(mirror, 2 * _STEPS, noise=-1)
-        with collected_warnings():
-            both = fit_rows(filled(table.values, mirror), _as_before(settings, fit))
-        if both.converged >= fit.converged:
-            model = replace(both.model, n_windows=model.n_windows, held_out=model.held_out)
-    return replace(fit, model=replace(model, gap_model=estimate(table, model)))
+
+def _rough_fit(
+    rows: Rows, settings: Settings, fit_rows: FitRows, missing: float
+) -> tuple[Model, Settings]:
+    """Return a model to draw from, and the next round's settings.
+
+    Draws repeat whatever their model has, and the next fit finds it again. So it must have little.
+    """
+    fit = fit_rows(rows, settings)
+    if fit.selection is None:
+        least = _LEAST_SHRINKAGE * rows.n_channels / rows.n_rows
+        return fit.model, _as_before(settings, fit)._replace(shrinkage=max(fit.shrinkage, least))
+    if fit.selection.criterion == "hq":
+        settings = settings._replace(criterion="bic")
+    strong = max(int(np.sum(fit.model.predictability > missing)), 1)
+    if settings.n_components is None and strong < fit.model.n_components:
+        fewer = _as_before(settings, fit)._replace(n_components=strong, start=settings.start)
+        fit = fit_rows(rows, fewer)
+    return fit.model, settings
 
 
 def _as_before(settings: Settings, fit: Fit) -> Settings:

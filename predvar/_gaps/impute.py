@@ -10,9 +10,10 @@ from predvar._input.rows import Rows
 from predvar._model.model import Model
 from predvar._threads import one_blas_thread
 
-_MOST_STEPS = 1000  # tens are usual
-_TOL = 1e-3  # of a cell's standard deviation, for its mean
-_ROUGH_TOL = 0.05  # and for the draws that measure it
+_MOST_STEPS = 2000  # tens are usual, and a hundred where whole rows are missing
+# Small, because what all channels share in an outage barely shows in the sum of squares.
+_TOL = 1e-5
+_ROUGH_TOL = 1e-2  # for the draws that measure the deviations
 
 
 def impute(model: Model, rows: Rows, with_std: bool) -> list[list[np.ndarray]]:

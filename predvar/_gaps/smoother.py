@@ -1,6 +1,7 @@
 """The missing cells given all the others, by conjugate gradients on the one-step errors."""
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from predvar._core.gap_cells import Bands
 from predvar._core.gap_errors import Errors
@@ -64,8 +65,8 @@ class Smoother:
     def fill(self, values: np.ndarray, steps: int, tol: float = 0, noise: float = 0) -> bool:
         """Improve the missing cells in place, and return whether they have settled.
 
-        `tol` is a share of their standard deviation. `noise` is 0 for the mean, 1 for a draw that
-        is always the same, and -1 for that draw's mirror image about the mean.
+        They have once a step would take less than `tol` off the sum of squares. `noise` is 0 for
+        the mean, 1 for a draw that is always the same, and -1 for its mirror image about the mean.
         """
         change, settled = self._solve(-self._errors.gradient(values, None, 0, noise), steps, tol)
         self._errors.add(values, change)
@@ -88,15 +89,14 @@ class Smoother:
         return variance
 
     def _solve(self, residual: np.ndarray, steps: int, tol: float) -> tuple[np.ndarray, bool]:
-        solution, direction, before = np.zeros(self._size), 0.0, np.inf
+        (solution, direction), before = np.zeros((2, self._size)), np.inf
         for _ in range(steps):
             preconditioned = self._bands.solve(residual)
-            if (left := residual @ preconditioned) <= tol**2 * self._size:
+            if (left := residual @ preconditioned) <= tol:
                 return solution, True
-            preconditioned += left / before * direction
-            direction, before = preconditioned, left
+            direction, before = daxpy(direction, preconditioned, a=left / before), left
             image = self._errors.gradient(None, direction)
             length = left / (direction @ image)
-            solution += length * direction
-            residual -= length * image
+            daxpy(direction, solution, a=length)
+            daxpy(image, residual, a=-length)
         return solution, False

@@ -9,7 +9,7 @@ import numpy as np
 
 from predvar._errors import import_extra
 from predvar._estimators.fitted import Fitted
-from predvar._input.arrays import Table, is_dask
+from predvar._input.arrays import Table
 from predvar._input.frames import list_names
 from predvar._model.model import Model
 
@@ -49,9 +49,14 @@ def model_of(estimator: Any, dynamic: bool = True) -> Model:
 
 
 def read_run(estimator: Any, Y: Any) -> Table:
-    if is_dask(Y):
+    rows = estimator._rows(Y)
+    if rows.listed:
+        raise ValueError(f"Expected one table, but got a list of {len(Y)} runs. Pass one of them.")
+    if rows.is_lazy:
         raise TypeError("A picture needs its rows in memory. Pass a slice: Y[:5000].compute().")
-    return estimator._read(Y, None)
+    rows.refuse_bad_cells()
+    breaks = np.array([start for _, start, _ in rows.spans[1:]], dtype=np.intp)
+    return Table(rows.gathered().runs[0], rows.labels[0], breaks if len(breaks) else None)
 
 
 def channel_names(estimator: Any) -> list[str]:

@@ -1,4 +1,4 @@
-# cython: boundscheck=False, wraparound=False
+# cython: boundscheck=False, wraparound=False, initializedcheck=False
 """The missing cells of a table, listed by channel, and banded systems along each channel's list.
 
 Channel j misses the rows `rows[starts[j]:starts[j + 1]]`, ascending. A vector over the missing
@@ -7,6 +7,7 @@ cells lies in that order.
 
 import numpy as np
 
+from cython cimport final
 from libc.math cimport INFINITY, sqrt
 
 from predvar._core.parallel cimport Job
@@ -77,6 +78,7 @@ cdef enum Task:
     FACTOR, SOLVE, INVERT
 
 
+@final
 cdef class Bands(Job):
     """The blocks of a least-squares problem's matrix that join a channel's cells to each other.
 

@@ -1,4 +1,4 @@
-# cython: boundscheck=False, wraparound=False
+# cython: boundscheck=False, wraparound=False, initializedcheck=False
 """The one-step errors of the model that fills gaps, and their gradient in the missing cells.
 
 For standardised rows z, with v = R'z and u = z - P v, the error is
@@ -8,7 +8,7 @@ that filter and back through its transpose while it lies in the cache.
 
 import numpy as np
 
-from cython cimport floating
+from cython cimport final, floating
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg cimport cython_blas as blas
@@ -25,6 +25,7 @@ cdef enum:  # the parameters, in the order in which they are given
     WEIGHTS, LOADINGS, TAPS, OWN, GAIN, TRIANGLE, LEFT, RIGHT, N_PARAMETERS
 
 
+@final
 cdef class Errors(Job):
     """A model over rows with gaps, whose cells are listed as in gap_cells.pyx.
 
@@ -70,7 +71,8 @@ cdef class Errors(Job):
         self.reach = max(self.order, self.n_own)
         self.height = max(min(CACHED_CELLS // self.p, 512), side, 12 * self.reach, 1)
         Job.__init__(self, min(n_parts, (self.n + self.height - 1) // self.height), n_threads)
-        self.scratch_bytes = 64 * ((self.height + 2 * self.reach) * (2 * p + 3 * size + k) // 8 + 1)
+        cells = (self.height + 2 * self.reach) * (2 * p + 3 * size + k) + (self.n_own + 2) ** 2 * p
+        self.scratch_bytes = (cells * parameters[GAIN].itemsize // 64 + 1) * 64
         self.scratch = <char*>self.work.take(self.n_threads * self.scratch_bytes)
 
     cdef perform(self, Task task, values, vector, result):
@@ -115,6 +117,10 @@ cdef class Errors(Job):
         """Add a standardised vector to the missing cells of `values`."""
         self.perform(ADD, values, vector, None)
 
+    cdef inline bint before(self, Py_ssize_t j, Py_ssize_t cell, Py_ssize_t row) noexcept nogil:
+        """Whether this cell is still one of channel j's, and lies above that row."""
+        return cell < self.starts[j + 1] and self.rows[cell] < row
+
     cdef Py_ssize_t first_cell(self, Py_ssize_t j, Py_ssize_t row) noexcept nogil:
         """Find channel j's first missing cell from this row on."""
         cdef Py_ssize_t half, low = self.starts[j], count = self.starts[j + 1] - low
@@ -130,8 +136,10 @@ cdef class Errors(Job):
         cdef char* scratch = self.scratch + thread * self.scratch_bytes
         if self.task == ADD:
             for j in range(self.p):
-                for c in range(self.first_cell(j, first), self.first_cell(j, stop)):
+                c = self.first_cell(j, first)
+                while self.before(j, c, stop):
                     at(self.values, self.rows[c], j)[0] += self.vector.data[c] * self.scale.data[j]
+                    c += 1
         elif self.task == GRADIENT and not self.has_gaps(first, stop):
             return
         elif self.single:
@@ -142,7 +150,7 @@ cdef class Errors(Job):
     cdef bint has_gaps(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
         cdef Py_ssize_t j
         for j in range(self.p):
-            if self.first_cell(j, first) < self.first_cell(j, stop):
+            if self.before(j, self.first_cell(j, first), stop):
                 return True
         return False
 
@@ -215,15 +223,16 @@ cdef void load(Errors job, floating* z, Py_ssize_t top, Py_ssize_t end) noexcept
             for j in range(p):
                 out[j] = <floating>((row[j] - mean[j]) * gain[j])
     for j in range(p if job.vector.data != NULL else 0):
-        for c in range(job.first_cell(j, top), job.first_cell(j, end)):
-            z[((&job.rows[0])[c] - top) * p + j] = <floating>job.vector.data[c]
+        c = job.first_cell(j, top)
+        while job.before(j, c, end):
+            z[(job.rows[c] - top) * p + j] = <floating>job.vector.data[c]
+            c += 1
 
 
 cdef void gather(
     Errors job, floating* gradient, floating* spare, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
     cdef Py_ssize_t k, j, c, p = job.p
-    cdef const int* rows = &job.rows[0]
     for k in range(first, stop):
         if not job.active[k]:  # the prior's own error is the row itself
             load(job, spare, k, k + 1)
@@ -232,33 +241,42 @@ cdef void gather(
             for j in range(p):
                 gradient[(k - first) * p + j] += spare[j]
     for j in range(p):
-        for c in range(job.first_cell(j, first), job.first_cell(j, stop)):
-            job.result.data[c] = gradient[(rows[c] - first) * p + j]
+        c = job.first_cell(j, first)
+        while job.before(j, c, stop):
+            job.result.data[c] = gradient[(job.rows[c] - first) * p + j]
+            c += 1
 
 
 cdef void clear_gaps(Errors job, floating* tile, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t j, c
     for j in range(job.p):
-        for c in range(job.first_cell(j, first), job.first_cell(j, stop)):
-            tile[((&job.rows[0])[c] - first) * job.p + j] = 0
+        c = job.first_cell(j, first)
+        while job.before(j, c, stop):
+            tile[(job.rows[c] - first) * job.p + j] = 0
+            c += 1
 
 
 cdef void add_lag_sums(
     Errors job, floating* u, floating* seen, Py_ssize_t first, Py_ssize_t stop, double* sums
 ) noexcept nogil:
     cdef Py_ssize_t k, j, a, b, p = job.p, side = job.n_own + 1
-    cdef double* total
-    cdef floating* near
-    cdef floating* far
+    cdef floating* totals = seen + (stop - first) * p  # of this tile, in its own precision
+    cdef floating* total
+    cdef floating* near = totals + side * side * p
+    memset(totals, 0, side * side * p * sizeof(floating))
     for k in range((stop - first) * p):
         seen[k] = 1
     clear_gaps(job, seen, first, stop)
     for k in range(stop - first):
         for a in range(side if job.active[first + k] else 0):
+            for j in range(p):
+                near[j] = seen[k * p + j] * u[(k - a) * p + j]
             for b in range(a, side):
-                total, near, far = sums + (a * side + b) * p, u + (k - a) * p, u + (k - b) * p
+                total = totals + (a * side + b) * p
                 for j in range(p):
-                    total[j] += <double>(seen[k * p + j] * near[j]) * far[j]
+                    total[j] += near[j] * u[(k - b) * p + j]
+    for j in range(side * side * p):
+        sums[j] += totals[j]
 
 
 cdef void remove_own_lags(
