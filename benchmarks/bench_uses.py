@@ -24,6 +24,12 @@ class Uses:
     def time_predict(self, _: str) -> None:
         self.model.predict(self.Y)
 
+    def time_score(self, _: str) -> None:
+        self.model.score(self.Y)
+
+    def time_log_likelihood(self, _: str) -> None:
+        self.model.log_likelihood(self.Y)
+
     def time_forecast(self, _: str) -> None:
         self.model.forecast(self.Y, 50)
 

@@ -1,8 +1,11 @@
 """Fitting, filling, predicting and forecasting through missing cells."""
 
 import pickle
+import runpy
+from pathlib import Path
 
 import dask.array as da
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +19,8 @@ from test_predict import peak_memory
 import predvar
 from benchmarks import real
 from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, OneShot, PredVAR, datasets, metrics
+from predvar._gaps.table import on_grid
+from predvar._input.rows import read_rows
 
 TRUTH, LOADINGS = datasets.planted(1500, 8, 2, 2, seed=3)
 TRUTH = TRUTH * np.geomspace(0.1, 10, 8) + 7
@@ -211,6 +216,23 @@ def test_a_jump_in_time_is_a_gap_of_whole_rows():
     assert jumping.score(frame[kept]) == pytest.approx(gapped.score(blank))
 
 
+def test_a_long_jump_stays_a_break_and_rows_held_out_stay_out():
+    hours = np.r_[:20, 23:40, 1000:1010, 1011:1020]
+    rows = read_rows(pd.DataFrame(Y[:56], index=pd.to_timedelta(hours, "h")), "fill")
+    assert on_grid(rows)[0].spans == [(0, 0, 40), (0, 40, 60)]
+    assert on_grid(rows.within((0, 10), (15, 30)))[0].spans == [(0, 0, 10), (0, 15, 33)]
+
+
+def test_many_latent_variables_fill_by_the_strongest():
+    truth = datasets.planted(1500, 30, 3, 2, seed=0).data
+    rows = holed(truth)
+    few, many = (PredVAR(size, 2, missing="fill").fit(truth) for size in (20, 30))
+    assert error(many.impute(rows), rows, truth) < 1.03 * error(few.impute(rows), rows, truth)
+    latent = many.transform(truth)[:, :20]
+    coefs = np.linalg.lstsq(np.c_[latent[1:-1], latent[:-2]], latent[2:], rcond=None)[0]
+    assert_allclose(np.hstack(list(many._model().gap_model.coefs)), coefs.T, atol=1e-8)
+
+
 def test_runs_are_filled_apart(model):
     runs = [Y[:100], Y[:0], Y[700:701], Y[800:900]]
     for filled, run in zip(model.impute(runs), runs, strict=True):
@@ -256,9 +278,9 @@ def test_the_causal_filter_is_statsmodels_kalman_filter(options):
 @given(st.integers(3, 399))
 @settings(max_examples=10)
 def test_predictions_never_look_ahead(model, origin):
-    changed = np.vstack([Y[:origin], holed(50 + TRUTH[origin:400], seed=1)])
+    changed = np.vstack([Y[:origin], holed(1e12 * TRUTH[origin:400], seed=1)])
     expected = model.predict(Y[:400])[: origin + 1]
-    assert_allclose(model.predict(changed)[: origin + 1], expected, rtol=1e-10)
+    assert_allclose(model.predict(changed)[: origin + 1], expected, rtol=1e-12)
     assert_allclose(model.forecast(Y[:origin], 1).mean[0], expected[-1], rtol=1e-8)
 
 
@@ -286,12 +308,20 @@ def test_bad_cells_are_named(model):
 
 
 def test_wide_data_is_filled_in_a_few_copies_and_no_square_matrix():
-    truth = datasets.planted(120, 3000, 2, 2, seed=0).data
-    rows, found = holed(truth), []
+    truth = datasets.planted(300, 4000, 2, 2, seed=0).data
+    rows, fitted = holed(truth), PredVAR(2, 2, missing="fill")
+    for method in (fitted.fit, fitted.impute, fitted.predict):
+        assert peak_memory(lambda method=method: method(rows)) < 7 * rows.nbytes
+    assert error(fitted.impute(rows), rows, truth) < 0.75 * error(
+        real.interpolated(rows), rows, truth
+    )
 
-    def use():
-        fitted = PredVAR(2, 2, missing="fill").fit(rows)
-        found.extend([fitted.impute(rows), fitted.predict(rows), fitted.forecast(rows, 2)])
 
-    assert peak_memory(use) < 8 * rows.nbytes < 3000**2 * 8 / 3
-    assert error(found[0], rows, truth) < 0.75 * error(real.interpolated(rows), rows, truth)
+def test_the_example_fills_a_days_outage(data_folder, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.setattr("sys.argv", ["outage.py", str(tmp_path / "outage.png")])
+    found = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "examples" / "outage.py"))
+    found["plt"].close("all")
+    straight = real.interpolated(found["observed"]).ravel() - found["hidden"]
+    assert found["errors"].mean() < np.abs(straight[found["gaps"]]).mean()
+    assert (tmp_path / "outage.png").exists()

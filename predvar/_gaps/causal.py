@@ -30,15 +30,15 @@ def _system(model: Model) -> StateSpace:
 def run_kalman(
     model: Model, values: np.ndarray, breaks: Any = None
 ) -> tuple[np.ndarray, np.ndarray, Kalman]:
-    """Return the (n, l) means of v and of its innovation, and the filter in its last state."""
+    """Return the (n, l) estimates of v and its predictions, and the filter in its last state."""
     begins = np.isin(np.arange(len(values)), () if breaks is None else breaks)
     with one_blas_thread:
         kalman = Kalman(_system(model))
         found = [
             kalman.run(plain(values[rows]), begins[rows])[0] for rows in row_blocks(values.shape)
         ]
-    latent, innovations = np.hsplit(np.vstack(found)[:, 4:], 3)[:2]
-    return latent, innovations, kalman
+    latent, _, predicted = np.hsplit(np.vstack(found)[:, 4:], 3)
+    return latent, predicted, kalman
 
 
 class GapFilter(Filter):
@@ -52,8 +52,5 @@ class GapFilter(Filter):
         found = super().__call__(values, breaks)
         has_gaps, found.flags[:] = found.flags.any(), 0
         if has_gaps and self.order:
-            found.latent[:], innovations, _ = run_kalman(self.model, values, breaks)
-            # An empty row has no innovation: its latent row is the prediction.
-            known = found.whole
-            found.predicted[known] = (found.latent - np.nan_to_num(innovations))[known]
+            found.latent[:], found.predicted[:], _ = run_kalman(self.model, values, breaks)
         return found

@@ -115,8 +115,10 @@ def _draw(rows: Rows, settings: Settings, fit_rows: FitRows) -> tuple[Table, Smo
     Smoother(table, apart(table), np.float32).fill_apart(table.values)
     missing = 1 - table.n_observed[table.n_observed > 0] / rows.n_rows
     rough, before = settings._replace(tol=1e-2, max_iter=min(settings.max_iter, 20)), np.empty(0)
-    for count in range(1, _MOST_ROUNDS + 1):
-        report("gaps", count - 1, _MOST_ROUNDS)
+    count = 0
+    while True:
+        report("gaps", count, _MOST_ROUNDS)
+        count += 1
         with collected_warnings():
             model, rough = _rough_fit(_filled(rows, table), rough, fit_rows, missing.mean())
         draws = count > _MEAN_ROUNDS
@@ -126,10 +128,9 @@ def _draw(rows: Rows, settings: Settings, fit_rows: FitRows) -> tuple[Table, Smo
         # What the first guess got wrong fades by a channel's share of missing cells in each round.
         settled = draws and max([*changes, missing.max() ** count]) < _SETTLED
         if settled or count == _MOST_ROUNDS:
-            break
+            return table, smoother
         before = model.predictability
-        del smoother
-    return table, smoother
+        del smoother  # its memory is free for the next fit
 
 
 def _rough_fit(

@@ -1,7 +1,6 @@
 """Rows laid out for filling: on their time grid, in one array, with the missing cells listed."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,20 +18,25 @@ def on_grid(rows: Rows) -> tuple[Rows, list]:
     A longer jump than `MEMORY` stays a break, as do the longest if they would quadruple the run.
     """
     runs, labels = list(rows.runs), list(rows.labels) or [None] * len(rows.runs)
-    spans, places = set(rows.spans), list[Any]([slice(None)] * len(runs))
-    for index in {run for run, start, _ in spans if start and labels[run] is not None}:
-        run, positions = runs[index], labels[index].positions()
-        if positions is None or not isinstance(run, np.ndarray):
-            continue
-        skipped = np.diff(positions, prepend=-1) - 1
+    places = list[Any]([slice(None)] * len(runs))
+    jumping = {index for index, run in enumerate(runs) if _has_jumps(run, labels[index])}
+    spans = [span for span in rows.spans if span[0] not in jumping]
+    for index in jumping:
+        run, skipped = runs[index], np.diff(labels[index].positions(), prepend=-1) - 1
         sizes = np.sort(skipped)
-        limit = min(sizes[sizes.cumsum() <= 3 * len(run) + MEMORY][-1], MEMORY)
-        place = places[index] = np.cumsum(1 + skipped * (skipped <= limit)) - 1
+        skipped *= skipped <= min(sizes[sizes.cumsum() <= 3 * len(run) + MEMORY][-1], MEMORY)
+        place = places[index] = np.cumsum(1 + skipped) - 1
         runs[index], labels[index] = np.full((place[-1] + 1, run.shape[1]), np.nan), None
-        runs[index][place] = run
-        ends = [0, *place[skipped > limit].tolist(), len(runs[index])]
-        spans = {s for s in spans if s[0] != index} | {(index, a, b) for a, b in pairwise(ends)}
+        runs[index][place], end = run, -1
+        for _, start, stop in (span for span in rows.spans if span[0] == index):
+            first = spans.pop()[1] if start == end and skipped[start] else int(place[start])
+            spans.append((index, first, int(place[stop - 1]) + 1))
+            end = stop
     return replace(rows, runs=runs, spans=sorted(spans), labels=labels), places
+
+
+def _has_jumps(run: Any, labels: Any) -> bool:
+    return isinstance(run, np.ndarray) and labels is not None and labels.positions() is not None
 
 
 def require_in_memory(rows: Rows, task: str) -> None:

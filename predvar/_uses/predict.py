@@ -13,7 +13,7 @@ from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
 from predvar._input.chunks import Stretch
 from predvar._input.rows import Rows
-from predvar._model.filter import BadCellError, Filter, Filtered, expand, plain, taps_of
+from predvar._model.filter import BadCellError, Filter, Filtered, expand, taps_of
 from predvar._model.model import Model
 
 
@@ -173,19 +173,6 @@ def _explained_cells(through: GapFilter, values: np.ndarray, breaks: Any) -> np.
         scored = ~np.isnan(terms)
         sums[rows] = np.sum([scored, terms, standard**2], axis=2, where=scored).T
     return sums
-
-
-def latent(model: Model, values: np.ndarray) -> np.ndarray:
-    return Filter(model)(values).latent
-
-
-def latent_prediction(model: Model, latent: np.ndarray, breaks: Any = None) -> np.ndarray:
-    flags = np.isnan(latent[:, :1]).any(axis=1).view(np.uint8)
-    return Filtered(Filter(model), plain(latent), latent, latent, flags, breaks).predicted
-
-
-def reconstruct(model: Model, latent: np.ndarray) -> np.ndarray:
-    return expand(latent, model.loadings, model.level)
 
 
 def run_forward(coefs: np.ndarray, series: np.ndarray) -> None:

@@ -283,10 +283,10 @@ cdef void remove_own_lags(
     Errors job, const floating* rows, floating* out, Py_ssize_t n, Py_ssize_t step
 ) noexcept nogil:
     """out_k = rows_k - sum_i d_i * (the row i steps away)"""
-    cdef Py_ssize_t k, i, j, p = job.p
+    cdef Py_ssize_t _k, i, j, p = job.p
     cdef const floating* own
     cdef const floating* lagged
-    for k in range(n):
+    for _k in range(n):
         memcpy(out, rows, p * sizeof(floating))
         for i in range(job.n_own):
             own, lagged = <floating*>job.parameters[<int>OWN] + i * p, rows + (i + 1) * step
