@@ -120,14 +120,15 @@ def print_planted() -> None:
 
 
 def print_rival() -> None:
+    import pandas as pd
     from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
     gapped, truth, _ = holed(1_000, 20, 3, 2)
     print_header("method", "processor time to fit and fill", "mean absolute error")
 
     def theirs() -> np.ndarray:
-        model = DynamicFactorMQ(gapped, factor_multiplicities=3, factor_orders=2)
-        return model.fit(disp=False).predict(information_set="smoothed")
+        model = DynamicFactorMQ(pd.DataFrame(gapped), factor_multiplicities=3, factor_orders=2)
+        return model.fit(disp=False).predict(information_set="smoothed").to_numpy()
 
     def ours() -> np.ndarray:
         return PredVAR(3, 2, missing="fill").fit(gapped).impute(gapped)

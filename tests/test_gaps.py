@@ -216,6 +216,15 @@ def test_a_jump_in_time_is_a_gap_of_whole_rows():
     assert jumping.score(frame[kept]) == pytest.approx(gapped.score(blank))
 
 
+def test_a_frames_empty_first_and_last_rows_are_gaps(model):
+    rows = Y[:50].copy()
+    rows[[0, -2, -1]] = np.nan
+    frame = pd.DataFrame(rows, index=pd.date_range("2020", periods=50, freq="D"))
+    assert_array_equal(model.impute(frame), model.impute(rows))
+    assert_array_equal(model.predict(frame), model.predict(rows))
+    assert_array_equal(model.forecast(frame, 2).std, model.forecast(rows, 2).std)
+
+
 def test_a_long_jump_stays_a_break_and_rows_held_out_stay_out():
     hours = np.r_[:20, 23:40, 1000:1010, 1011:1020]
     rows = read_rows(pd.DataFrame(Y[:56], index=pd.to_timedelta(hours, "h")), "fill")
@@ -311,7 +320,7 @@ def test_wide_data_is_filled_in_a_few_copies_and_no_square_matrix():
     truth = datasets.planted(300, 4000, 2, 2, seed=0).data
     rows, fitted = holed(truth), PredVAR(2, 2, missing="fill")
     for method in (fitted.fit, fitted.impute, fitted.predict):
-        assert peak_memory(lambda method=method: method(rows)) < 7 * rows.nbytes
+        assert peak_memory(lambda method=method: method(rows)) < 7 * rows.nbytes < 4000**2 * 8
     assert error(fitted.impute(rows), rows, truth) < 0.75 * error(
         real.interpolated(rows), rows, truth
     )

@@ -233,8 +233,9 @@ class Fitted:
         (10, 8)
         """
         model, steps, level = self._model(), check_count("steps", steps), check_level(level)
-        rows = read_rows(Y, "drop", self._names, model.n_channels, jumps=self.missing)
-        return forecast(model, rows, steps, level, fills=self.missing == "fill")
+        fills, known = self.missing == "fill", (self._names, model.n_channels)
+        rows = read_rows(Y, "drop", *known, jumps=self.missing, keep_ends=fills)
+        return forecast(model, rows, steps, level, fills)
 
     def score(self, Y: Any, y: Any = None) -> float:
         """Return the one-step R^2 over standardised channels.

@@ -104,8 +104,9 @@ def _without_outages(rows: Rows) -> tuple[Rows, bool]:
 
 
 def _filled(rows: Rows, table: Table, *others: np.ndarray) -> Rows:
-    runs = [table.values, *others]
-    spans = [(run, *span) for run in range(len(runs)) for span in table.spans]
+    top = table.spans[0][0]
+    runs = [values[top:] for values in (table.values, *others)]
+    spans = [(run, a - top, b - top) for run in range(len(runs)) for a, b in table.spans]
     return Rows(runs, spans, rows.precision, rows.names)
 
 
