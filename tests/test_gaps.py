@@ -316,14 +316,16 @@ def test_bad_cells_are_named(model):
         PredVAR(missing="fill").fit(Y * np.nan)
 
 
-def test_wide_data_is_filled_in_a_few_copies_and_no_square_matrix():
+def test_wide_data_is_filled_in_a_few_copies_and_no_square_matrix(tmp_path):
     truth = datasets.planted(300, 4000, 2, 2, seed=0).data
     rows, fitted = holed(truth), PredVAR(2, 2, missing="fill")
     for method in (fitted.fit, fitted.impute, fitted.predict):
         assert peak_memory(lambda method=method: method(rows)) < 7 * rows.nbytes < 4000**2 * 8
-    assert error(fitted.impute(rows), rows, truth) < 0.75 * error(
-        real.interpolated(rows), rows, truth
-    )
+    # The static noise has a variance of 1, and 300 rows cannot tell how it is correlated.
+    floor = np.sqrt(np.mean(1 / truth.var(axis=0)))
+    assert error(fitted.impute(rows), rows, truth) < 1.1 * floor
+    fitted.save(tmp_path / "wide")
+    assert_allclose(predvar.load(tmp_path / "wide").impute(rows[:9]), fitted.impute(rows[:9]))
 
 
 def test_the_example_fills_a_days_outage(data_folder, tmp_path, monkeypatch):
@@ -331,6 +333,6 @@ def test_the_example_fills_a_days_outage(data_folder, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["outage.py", str(tmp_path / "outage.png")])
     found = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "examples" / "outage.py"))
     found["plt"].close("all")
-    straight = real.interpolated(found["observed"]).ravel() - found["hidden"]
+    straight = real.interpolated(found["observed"][:, None]).ravel() - found["hidden"]
     assert found["errors"].mean() < np.abs(straight[found["gaps"]]).mean()
     assert (tmp_path / "outage.png").exists()

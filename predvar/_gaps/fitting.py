@@ -50,14 +50,14 @@ def fit_through_gaps(rows: Rows, settings: Settings, fit_rows: FitRows) -> Fit:
         if both.converged >= fit.converged:
             # Twice the rows are no reason to trust a full covariance where the fit chose factors.
             whole = both.model if isinstance(model.covariance, DenseCovariance) else model
-            kept = {"n_windows": model.n_windows, "held_out": model.held_out}
-            model = replace(both.model, covariance=whole.covariance, **kept)
+            model = replace(both.model, covariance=whole.covariance, held_out=model.held_out)
         del mirror
     del smoother
-    seen = table.n_observed
+    model, seen = replace(model, n_windows=fit.model.n_windows), table.n_observed
     n_effective = seen[seen > 0].mean() / rows.n_rows * (model.n_effective or model.n_windows)
-    found = {"gap_model": estimate(table, model), "unobserved": _unobserved(table, rows.names)}
-    return replace(fit, model=replace(model, n_effective=n_effective, **found))
+    gap_model, unobserved = estimate(table, model), _unobserved(table, rows.names)
+    model = replace(model, n_effective=n_effective, gap_model=gap_model, unobserved=unobserved)
+    return replace(fit, model=model)
 
 
 def drawn_rows(rows: Rows, settings: Settings, fit_rows: FitRows) -> Rows:
@@ -79,6 +79,7 @@ def _unobserved(table: Table, names: tuple | None) -> tuple[int, ...]:
 
 
 def _reach(order: int | None) -> int:
+    """Return the rows to leave between spans. A higher automatic order reaches a little across."""
     return max(order or 0, OWN_LAGS)
 
 
@@ -160,5 +161,6 @@ def _as_before(settings: Settings, fit: Fit) -> Settings:
     if not model.order:
         return settings
     start = model.weights if settings.iteration == "ml" else settings.start
-    size = {"n_components": model.n_components, "order": model.order}
-    return settings._replace(start=start, shrinkage=fit.shrinkage, **size)
+    return settings._replace(
+        n_components=model.n_components, order=model.order, start=start, shrinkage=fit.shrinkage
+    )

@@ -20,7 +20,7 @@ def errors_of(table: Table, model: GapModel, dtype: type) -> Errors:
     taps = model.coefs.transpose(0, 2, 1).reshape(order * dim, dim)
     whitening = model.covariance.whitening()
     arrays = model.weights.T, model.loadings.T, taps, model.own_lags, *whitening
-    parameters = [np.array(array, dtype, order="C") for array in arrays]
+    parameters: list[np.ndarray] = [np.array(array, dtype, order="C") for array in arrays]
     channels = [plain(array) for array in (model.mean, model.scale, reciprocal(model.scale))]
     # The passes that do not multiply wait for memory, which costs as much as 20 more products.
     width = 20 + 6 * dim + len(whitening.triangle) + 4 * len(whitening.left)
