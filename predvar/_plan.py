@@ -135,7 +135,7 @@ def _truncation(shape: Shape, max_rank: int | None, in_reach: bool) -> Sketching
 def _sketching(shape: Shape, in_row_space: bool) -> Sketching:
     """Power steps are cheap in a row space, and nearly free with a Gram matrix."""
     n, p, k, _ = shape
-    n_axes = max(min(SKETCH_AXES, p // 3), SKETCH_AXES // 2, 3 * k // 2 + 9)
+    n_axes = max(min(SKETCH_AXES, p // 4), SKETCH_AXES // 2, 3 * k // 2 + 9)
     if in_row_space:
         return Sketching(max(n_axes, SKETCH_AXES), 3, False)
     dense = p <= min(n, _MOST_DENSE)

@@ -5,8 +5,15 @@ from typing import Any
 
 from predvar._errors import ConvergenceWarning, warn
 from predvar._estimators.base import Estimator
-from predvar._estimators.fitting import machine_for, naming_bad_cells, selection_of, space_of
+from predvar._estimators.fitting import (
+    fit_rows,
+    machine_for,
+    naming_bad_cells,
+    selection_of,
+    space_of,
+)
 from predvar._estimators.methods import PredVAR
+from predvar._gaps.fitting import drawn_rows
 from predvar._input.census import check_windows, report_losses
 from predvar._input.rows import read_rows
 from predvar._input.settings import CRITERIA, check_choice, check_count
@@ -65,8 +72,11 @@ def select_size(
         raise ValueError("An init array fixes one size. Give select_size a named init instead.")
     criterion = check_choice("criterion", criterion, CRITERIA)
     settings = settings._replace(n_components=None, order=lags[0], criterion=criterion)
-    rows = read_rows(Y, settings.missing).without_short_runs(lags[0]).without_gaps()
+    given = read_rows(Y, settings.missing).without_short_runs(lags[0])
+    rows = given.without_gaps()
     with one_blas_thread, progress_bar(settings.progress), naming_bad_cells(rows):
+        if settings.missing == "fill":
+            rows = drawn_rows(given, settings._replace(order=None, criterion=None), fit_rows)
         space = space_of(
             rows, settings._replace(order=lags[-1]) if settings.half_life else settings
         )

@@ -158,3 +158,10 @@ def test_tiny_folds_cost_only_the_sizes_that_they_cannot_test(rows):
     data = datasets.planted(rows, 30, 2, 2, seed=0)[0]
     data[: rows // 2] = data[0]
     assert select_size(data, [1, 2, 4], [1, 3], "cv", estimator=DiCCA()).feasible[0, 0]
+
+
+def test_select_size_fills_scattered_gaps():
+    data = datasets.planted(1500, 40, 3, 2, seed=0)[0]
+    data[np.random.default_rng(0).random(data.shape) < 0.1] = np.nan
+    best = select_size(data, range(1, 6), range(1, 4), "bic", estimator=PredVAR(missing="fill"))
+    assert (best.n_components, best.order) == (3, 2)

@@ -1,6 +1,8 @@
 """Few rows for the channels: shrinkage, the row space and max_rank."""
 
+import gc
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -117,3 +119,16 @@ def test_own_weights_start_a_wide_fit(options):
     again = PredVAR(3, 2, shrinkage=30, init=first.weights_, **options).fit(Y)
     assert again.n_iter_ == 0
     assert d_distance(again.weights_, first.weights_) < 1e-8
+
+
+@pytest.mark.parametrize("options", [{}, {"max_rank": 10}, {"n_components": "auto"}])
+def test_a_fit_lets_go_of_the_rows_at_once(options):
+    Y = datasets.planted(100, 400, 2, 2, seed=0)[0]
+    watched = weakref.ref(Y)
+    gc.disable()
+    try:
+        model = PredVAR(**{"n_components": 2, "order": 2} | options).fit(Y)
+        del Y
+        assert (watched(), model.n_components_) == (None, 2)
+    finally:
+        gc.enable()

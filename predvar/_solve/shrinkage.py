@@ -95,7 +95,7 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
         merit += 4 * math.log(max(explained / squares, 0) + 0.02)
         return _Attempt(merit, explained, shrinkage, trials)
 
-    best = attempt(first)
+    best = found = attempt(first)
     if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
         return choose_shrinkage(space, how._replace(n_axes=2 * len(sketch.axes)), shape)
     for factor in 10**0.5, 10**-0.5:
@@ -110,8 +110,8 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
             if worse or found.merit < best.merit + _WORTH_A_STEP:
                 break
             best = found
-        if best.shrinkage > first:
-            break
+        if best.shrinkage > first or found.merit > best.merit - _WORTH_A_STEP:
+            break  # the merit does not rise the other way
     shrinkage, others = best.shrinkage, [block for block in blocks if block not in deciding]
     trials = best.trials + [make_trial(sketch, order, b, shrinkage, k, order) for b in others]
     return Choice(shrinkage, space, sketch, trials, sum(block.count for block in blocks))

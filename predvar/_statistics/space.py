@@ -34,16 +34,11 @@ class Space:
     channels, and `lower` projects back.
     """
 
-    def __init__(
-        self,
-        source: Rows | Sums,
-        parent: "Space | None" = None,
-        maps: tuple[Map, ...] = (),
-    ) -> None:
-        self.source, self.parent, self._maps = source, parent, maps
+    def __init__(self, source: Rows | Sums, maps: tuple[Map, Map] | None = None) -> None:
+        self.source, self._maps = source, maps
         self.sums = source if isinstance(source, Sums) else None  # of the highest order so far
         self.keeps_heads = False  # so that those give the lower orders with no second pass
-        self.scale = None if parent is None else np.ones(source.n_channels)
+        self.scale = None if maps is None else np.ones(source.n_channels)
         self.total = 0.0  # the variance that scores stand for; 0 for the channels themselves
         self._kept: dict[Any, Any] = {}
 
@@ -68,10 +63,10 @@ class Space:
         return Shape(n, self.source.n_channels, n_components, order)
 
     def lift(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.parent is None else self.parent.lift(self._maps[0](rows))
+        return rows if self._maps is None else self._maps[0](rows)
 
     def lower(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.parent is None else self._maps[1](self.parent.lower(rows))
+        return rows if self._maps is None else self._maps[1](rows)
 
     def planned(self, plan: Plan) -> "Space":
         """Return the space that the plan solves in."""
@@ -168,7 +163,7 @@ class Space:
             series = scores_of(rows, mean, scale, weights)[1].runs[0]
             return solve_triangular(triangle, series[pivots], lower=True).T
 
-        space = Space(rows.renumbered(factor), self, (lift, lower))
+        space = Space(rows.renumbered(factor), (lift, lower))
         space.total = float(np.count_nonzero(scale))
         return space
 
@@ -177,12 +172,15 @@ class Space:
         turn = sketch.turn[: how.n_kept]
         scores = sketch.scores.projected(np.zeros(len(sketch.axes)), turn)
 
+        # Not through self, which keeps the result: a circle would keep the rows alive.
+        outer_lift, outer_lower = self._maps or (np.asarray, np.asarray)
+
         def lift(coordinates: np.ndarray) -> np.ndarray:
-            return product(product(coordinates, turn), sketch.axes)
+            return outer_lift(product(product(coordinates, turn), sketch.axes))
 
         def lower(weights: np.ndarray) -> np.ndarray:
-            return weights @ sketch.axes.T @ turn.T
+            return outer_lower(weights) @ sketch.axes.T @ turn.T
 
-        space = Space(scores.gathered() if few_rows else scores, self, (lift, lower))
+        space = Space(scores.gathered() if few_rows else scores, (lift, lower))
         space.total = float(sketch.variances[: how.n_kept].sum())
         return space
