@@ -38,21 +38,17 @@ def fit_through_gaps(rows: Rows, settings: Settings, fit_rows: FitRows) -> Fit:
         table = lay_out(rows.within((rows.n_rows - count, rows.n_rows)), _reach(fit.model.order))
         return replace(fit, model=replace(fit.model, gap_model=estimate(table, fit.model)))
 
-    table, smoother = _draw(rows, settings, fit_rows)
+    table, mirror = _draw(rows, settings, fit_rows, mirrored=not settings.half_life)
     fit = fit_rows(_filled(rows, table), settings)
     model = fit.model
-    if model.order and not settings.half_life:
+    if model.order and mirror is not None:
         # With its mirror image beside it, the draw's own noise cancels from the moments.
-        mirror = table.values.copy()
-        smoother.fill(mirror, _STEPS + 1, noise=-1)
         with collected_warnings():
             both = fit_rows(_filled(rows, table, mirror), _as_before(settings, fit))
         if both.converged >= fit.converged:
             # Twice the rows are no reason to trust a full covariance where the fit chose factors.
             whole = both.model if isinstance(model.covariance, DenseCovariance) else model
             model = replace(both.model, covariance=whole.covariance, held_out=model.held_out)
-        del mirror
-    del smoother
     model, seen = replace(model, n_windows=fit.model.n_windows), table.n_observed
     n_effective = seen[seen > 0].mean() / rows.n_rows * (model.n_effective or model.n_windows)
     gap_model, unobserved = estimate(table, model), _unobserved(table, rows.names)
@@ -111,16 +107,16 @@ def _filled(rows: Rows, table: Table, *others: np.ndarray) -> Rows:
     return Rows(runs, spans, rows.precision, rows.names)
 
 
-def _draw(rows: Rows, settings: Settings, fit_rows: FitRows) -> tuple[Table, Smoother]:
-    """Return the table after the last round, and what drew its missing cells."""
+def _draw(
+    rows: Rows, settings: Settings, fit_rows: FitRows, mirrored: bool = False
+) -> tuple[Table, np.ndarray | None]:
+    """Return the table after the last round and, if asked, its draw's mirror image."""
     table = lay_out(rows, _reach(settings.order))
     Smoother(table, apart(table), np.float32).fill_apart(table.values)
     missing = 1 - table.n_observed[table.n_observed > 0] / rows.n_rows
     rough, before = settings._replace(tol=1e-2, max_iter=min(settings.max_iter, 20)), np.empty(0)
-    count = 0
-    while True:
-        report("gaps", count, _MOST_ROUNDS)
-        count += 1
+    for count in range(1, _MOST_ROUNDS + 1):
+        report("gaps", count - 1, _MOST_ROUNDS)
         with collected_warnings():
             model, rough = _rough_fit(_filled(rows, table), rough, fit_rows, missing.mean())
         draws = count > _MEAN_ROUNDS
@@ -128,11 +124,13 @@ def _draw(rows: Rows, settings: Settings, fit_rows: FitRows) -> tuple[Table, Smo
         smoother.fill(table.values, _STEPS if draws else 1, noise=draws)
         changes = [abs(new - old) for new, old in zip(model.predictability, before, strict=False)]
         # What the first guess got wrong fades by a channel's share of missing cells in each round.
-        settled = draws and max([*changes, missing.max() ** count]) < _SETTLED
-        if settled or count == _MOST_ROUNDS:
-            return table, smoother
+        if draws and max([*changes, missing.max() ** count]) < _SETTLED:
+            break
         before = model.predictability
-        del smoother  # its memory is free for the next fit
+    if not mirrored:
+        return table, None
+    smoother.fill(mirror := table.values.copy(), _STEPS + 1, noise=-1)
+    return table, mirror
 
 
 def _rough_fit(
