@@ -6,7 +6,7 @@ from typing import Any
 from predvar._estimators.loading import read_estimator
 from predvar._forecaster import read_forecaster
 from predvar._monitor import read_monitor
-from predvar._storage.archive import Archive, FormatError, field, newer, path_name
+from predvar._storage.archive import Archive, FormatError, field, newer, path_name, require
 
 # By the header's `kind`. Each takes the archive and its header.
 _READERS = {
@@ -50,6 +50,9 @@ def load(path: str | os.PathLike) -> Any:
             kind = field(archive.header, "kind", str)
             if kind not in _READERS:
                 raise newer(f"a {kind!r:.40}")
-            return _READERS[kind](archive, archive.header)
+            loaded = _READERS[kind](archive, archive.header)
+            # An optional part that the header lost would otherwise go missing without a word.
+            require(not archive.unread, f"its header leaves out {min(archive.unread, default='')}")
+            return loaded
         except FormatError as error:
             raise ValueError(f"Cannot load {name!r}: {error}") from error.__cause__

@@ -12,18 +12,27 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import predvar
-from predvar import Monitor, PredVAR
+from predvar import Forecaster, Monitor, PredVAR
 
 FIXTURES = Path(__file__).parent / "data"
 NOISE = np.random.default_rng(0).standard_normal((300, 3))
 ROWS = np.sin(np.arange(300) / 3)[:, None] + 0.3 * NOISE
+GAPPED = np.where(np.random.default_rng(1).random(ROWS.shape) < 0.05, np.nan, ROWS)
+FILLING = {"n_components": 1, "order": 2, "missing": "fill"}
+FITS = {
+    "estimator": lambda: PredVAR(order=2).fit(ROWS),
+    "monitor": lambda: Monitor(PredVAR(1, 2, max_rank=2)).fit(ROWS),
+    "filling": lambda: PredVAR(**FILLING).fit(GAPPED),
+    "forgetting": lambda: PredVAR(1, half_life=90).fit(ROWS),
+    "smoothing": lambda: Monitor(PredVAR(**FILLING), smoothing=5, resolution=0.01).fit(GAPPED),
+    "forecaster": lambda: Forecaster(PredVAR(**FILLING), 3, seasons=19).fit(GAPPED),
+}
 
 
-@pytest.fixture(scope="module", params=["estimator", "monitor"])
+@pytest.fixture(scope="module", params=FITS)
 def saved(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "good.npz"
-    thing = PredVAR(order=2) if request.param == "estimator" else Monitor(PredVAR(1, 2, max_rank=2))
-    thing.fit(ROWS).save(path)
+    FITS[request.param]().save(path)
     return path
 
 
@@ -33,7 +42,13 @@ def path(tmp_path):
 
 
 def use(thing):
-    return thing.check(ROWS).combined if isinstance(thing, Monitor) else thing.predict(ROWS)
+    fills = getattr(thing, "estimator_", thing).missing == "fill"
+    rows = GAPPED if fills else ROWS
+    if isinstance(thing, Monitor):
+        return thing.check(rows).combined
+    if isinstance(thing, Forecaster):
+        return thing.forecast(rows, thing.horizon_).upper
+    return np.array([thing.predict(rows), *(thing.impute(rows, return_std=True) if fills else ())])
 
 
 def unpack(path):
@@ -143,8 +158,8 @@ def test_a_foreign_file_is_called_so(path, write):
 
 def test_a_newer_file_asks_for_an_upgrade(saved, path):
     header, entries = unpack(saved)
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
-        predvar.load(pack(path, header, entries | {"format_version": np.int64(2)}))
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+        predvar.load(pack(path, header, entries | {"format_version": np.int64(3)}))
     header["estimator"]["params"]["forgetting"] = 0.99
     with pytest.raises(ValueError, match=r"argument 'forgetting'.*Upgrade"):
         predvar.load(pack(path, header, entries))
@@ -202,3 +217,13 @@ def test_a_version_1_monitor_gives_what_it_gave():
     assert_array_equal(monitor.limits_, expected["limits"])
     assert_array_equal(monitor.estimator.init, np.eye(5, 2))
     assert_allclose(monitor.check(expected["rows"]), expected["check"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_version_2_files_give_what_they_gave(name):
+    """Each was written from `FITS`, and must never be written again."""
+    with np.load(FIXTURES / "v2_expected.npz") as expected:
+        loaded = predvar.load(FIXTURES / f"v2_{name}.npz")
+        assert_allclose(use(loaded), expected[name], rtol=1e-9, atol=1e-12)
+        if name in ("estimator", "forgetting"):  # a stream is solved anew, to its `tol`
+            assert_allclose(use(loaded.partial_fit(ROWS)), expected[f"{name} continued"], atol=1e-5)

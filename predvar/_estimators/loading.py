@@ -30,6 +30,8 @@ def read_settings(archive: Archive, record: Any) -> Any:
 
 def read_estimator(archive: Archive, record: Any) -> Any:
     estimator = read_settings(archive, record)
+    missing = field(record["params"], "missing", str)  # the one argument that changes the results
+    require(missing in ("raise", "drop", "fill"), "its treatment of gaps is unknown")
     estimator._n_channels = n_channels = count(record, "n_channels", least=1)
     if (names := field(record, "names", list, None)) is not None:
         plain = all(type(name) in (str, int) for name in names)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT = "predvar"
-VERSION = 1
+VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -133,6 +133,7 @@ class Archive:
         self._members = {
             member.filename.removesuffix(".npy"): member for member in self._zip.infolist()
         }
+        self.unread = {member.filename for name, member in self._members.items() if "/" in name}
         if "format" not in self._members:
             raise _foreign("it has no 'format' entry")
         claimed = sum(member.file_size for member in self._members.values())
@@ -173,6 +174,7 @@ class Archive:
         member = self._members.get(name)
         if member is None:
             raise damaged(f"the entry {name!r} is missing")
+        self.unread.discard(member.filename)
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise damaged(f"the entry {name!r} has an unknown compression")
         try:
