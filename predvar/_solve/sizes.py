@@ -44,8 +44,7 @@ def make_grid(
         )
     feasible = [s for s in orders if root.shape(1, s).n_windows > (s + 1) * components[0]]
     if criterion == "cv" and not (automatic and lowest.is_wide):  # those folds share no window
-        folds = list(root.rows.folds(N_FOLDS))
-        feasible = [s for s in feasible if _can_test(folds, components[0], s)]
+        feasible = [s for s in feasible if _can_test(root.rows, components[0], s)]
     if not feasible:
         return Grid(orders, criterion, 1).add(components)
     shape = root.shape(lowest.n_components, feasible[-1])
@@ -76,7 +75,8 @@ def make_grid(
     return grid.add(components)
 
 
-def _can_test(folds: list[tuple[Rows, Rows]], n_components: int, order: int) -> bool:
+def _can_test(rows: Rows, n_components: int, order: int) -> bool:
+    folds = rows.folds(N_FOLDS)
     trained = [training.n_windows(order) for training, block in folds if block.n_windows(order)]
     return min(trained, default=0) > (order + 1) * n_components
 
