@@ -15,7 +15,7 @@ from predvar._model.model import Model, once_a_model
 
 OWN_LAGS = 3  # one fills road speeds 2% worse; six fill real sets under 1% better
 _MOST_DENSE = 512  # channels; beyond them a full error covariance costs many times a fit
-_MOST_FACTORS = 48
+_MOST_FACTORS = 48  # as many as the sketch of a wide fit has axes
 _RIDGES = 10 ** np.arange(-4, 0.6, 0.125)  # shares of the errors' variances
 _LEAST_VARIANCE = 1e-10  # of an error, in a standardised channel that is predicted exactly
 _SPARSE = 2 / 3  # a channel with a smaller share of its cells would be slow to find its loadings

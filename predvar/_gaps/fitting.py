@@ -22,7 +22,7 @@ FitRows = Callable[[Rows, Settings], Fit]
 
 _MEAN_ROUNDS = 2  # the first models count the first guess's errors as noise, so they draw none
 _SETTLED = 0.015  # a round's change in predictability; the next moves it a third as far
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 10  # each costs a fit and a draw, and later ones gain slowly
 _LEAST_SHRINKAGE = 0.2  # times p / n; with less, a model overfits and its draws confirm it
 _STEPS = 2  # a round; each goes on from the last draw, and four were no better
 _LONGEST_DRAWN = 10  # empty rows in a row; a longer stretch would only repeat the model to itself

@@ -14,8 +14,8 @@ from predvar._monitor.chart import Chart, Limits
 from predvar._monitor.rounding import rounded
 from predvar._monitor.steps import find_steps
 from predvar._monitor.system import System, exact_relations
+from predvar._statistics.sketch import N_FOLDS
 
-N_FOLDS = 5
 _KEPT = 1 - 1 / N_FOLDS
 
 # A chi-squared index has variance / mean^2 of at most 2. Far above that, a few rows decide both

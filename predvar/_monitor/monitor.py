@@ -22,11 +22,12 @@ from predvar._input.arrays import is_dask, split_runs
 from predvar._input.rows import Rows, read_rows
 from predvar._model.model import Model
 from predvar._monitor.chart import Check, Limits, newest_weight
-from predvar._monitor.limits import N_FOLDS, cross_validate, needs_factors
+from predvar._monitor.limits import cross_validate, needs_factors
 from predvar._monitor.live import LiveMonitor, State
 from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
 from predvar._monitor.saving import read_parts, write_parts
 from predvar._monitor.system import System, measure_slack
+from predvar._statistics.sketch import N_FOLDS
 from predvar._storage.archive import Archive, Arrays, write_archive
 from predvar._threads import one_blas_thread
 

@@ -13,7 +13,7 @@ from predvar._threads import share_out
 
 ALL_CONSTANT = "Every channel is constant, so there is nothing to model. Check the data."
 _SAFE_LEVEL = 100  # a mean within this many standard deviations costs no digits that matter
-_SURVEY_ROWS = 32
+_SURVEY_ROWS = 32  # enough to guess a centre about which the sums do not cancel
 
 
 def is_near_zero(mean: np.ndarray, scale: np.ndarray) -> bool:

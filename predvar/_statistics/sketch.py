@@ -14,7 +14,7 @@ from predvar._statistics.moments import Moments
 from predvar._statistics.projections import covariances, scores_of
 from predvar._statistics.sums import moments_of
 
-N_FOLDS = 5
+N_FOLDS = 5  # blocks of rows; each fit then keeps most rows, and there are few fits
 
 
 @dataclass(eq=False)

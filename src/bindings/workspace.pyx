@@ -13,7 +13,7 @@ cdef extern from "threads.h" nogil:
     void prefer_huge_pages(void* memory, size_t n_bytes)
 
 
-cdef double POLL_SECONDS = 0.05
+cdef double POLL_SECONDS = 0.05  # Ctrl-C feels immediate, and the GIL is seldom taken
 
 
 class Listener(threading.local):

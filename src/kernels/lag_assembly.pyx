@@ -18,8 +18,8 @@ from predvar._core.workspace cimport (
 
 cdef Py_ssize_t KERNEL_CHANNELS = 96  # up to here our kernels beat BLAS
 cdef Py_ssize_t SINGLE_TILES = 4  # float32 sums join the float64 total after this many tiles
-cdef Py_ssize_t EDGE_BATCH = 128
-cdef Py_ssize_t BAND_CHANNELS = 4096
+cdef Py_ssize_t EDGE_BATCH = 128  # segments' ends in one BLAS call, for data of many short runs
+cdef Py_ssize_t BAND_CHANNELS = 4096  # at a time, so that their sums stay in the cache
 
 
 cdef struct Part:

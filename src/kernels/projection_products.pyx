@@ -12,8 +12,8 @@ from predvar._core.workspace cimport (
     view,
 )
 
-cdef Py_ssize_t STAGED_ROWS = 24
-cdef Py_ssize_t ALIGNED_ROWS = 64
+cdef Py_ssize_t STAGED_ROWS = 24  # at a time: the kernels' own band, which stays in the cache
+cdef Py_ssize_t ALIGNED_ROWS = 64  # a shorter tile would be mostly padding
 cdef Py_ssize_t BLAS_ROWS = 24  # from this many weights on, BLAS earns back its packing
 
 

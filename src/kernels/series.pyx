@@ -23,8 +23,8 @@ cdef extern from "staging.h" nogil:
 cdef Py_ssize_t TILE_WINDOWS = 504  # long enough for BLAS
 cdef Py_ssize_t TILE_STEP = 24  # a multiple of the kernels' own tiles
 cdef Py_ssize_t FEWEST_TILES = 4  # of a segment, unless they would be shorter than the next
-cdef Py_ssize_t SHORTEST_TILE = 96
-cdef Py_ssize_t SURVEY_ROWS = 32
+cdef Py_ssize_t SHORTEST_TILE = 96  # windows; a shorter one is mostly its neighbour's history
+cdef Py_ssize_t SURVEY_ROWS = 32  # enough to guess a centre and a spread
 
 
 cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) except *:

@@ -18,10 +18,10 @@ cdef enum:
 cdef Py_ssize_t WHITE_ITERATIONS = 8  # before the complement's own dynamics are worth resolving
 cdef Py_ssize_t FLAT_ITERATIONS = 40  # steps in a row with no gain above rounding that end a fit
 cdef Py_ssize_t RESOLVING_CELLS = 500_000  # a step on this much data takes as long, in a sketch
-cdef double LONGEST_STEP = 0.7
-cdef double SHORT_STEP = 3e-3
+cdef double LONGEST_STEP = 0.7  # a turn of 35 degrees, past which the quadratic model means little
+cdef double SHORT_STEP = 3e-3  # below it, two terms of a series orthonormalise to rounding
 cdef double STALE = 0.02  # a fall in f after which the preconditioner is recomputed
-cdef double SUFFICIENT_DECREASE = 1e-4
+cdef double SUFFICIENT_DECREASE = 1e-4  # Armijo's condition, at its usual value
 
 
 # A basis, and the VAR that belongs to it.

@@ -8,8 +8,8 @@ from predvar._core.routes cimport Statistics
 from predvar._core.whitening cimport Whitening
 from predvar._core.workspace cimport Matrix, Workspace, at, block, column_block, row_block
 
-cdef Py_ssize_t MIN_OVERSAMPLING = 4
-cdef Py_ssize_t MAX_STEPS = 12, HASTY_STEPS = 7
+cdef Py_ssize_t MIN_OVERSAMPLING = 4  # room for two oscillations, which come in pairs
+cdef Py_ssize_t MAX_STEPS = 12, HASTY_STEPS = 7  # after which the solver's own steps gain more
 cdef double SETTLED = 0.03  # a gain in the objective below which the block has settled
 cdef double CHANCE_SHARE = 0.05  # of a leading variable, that oversampling supplies by chance
 cdef double RISING = 1.15  # the growth in a step of an extra row's R^2 that is worth following
