@@ -119,6 +119,8 @@ def test_a_trend_is_followed_without_a_warning(wander, others):
     slopes, shocks = np.array([1, 0.5, -2]), 0.3 * noise(300, 3)
     trends = 100 + slopes * TIME[:300] + (shocks.cumsum(axis=0) if wander else 5 * shocks)
     Y = np.c_[trends, own_ar(300, others, seed=1)]
+    with pytest.warns(DataWarning, match="trend"):
+        PredVAR(2, 1).fit(Y)
     ahead = Forecaster(PredVAR(2, 1)).fit(Y).forecast(Y, 100).mean
     assert_allclose(ahead[-1, :3] - trends[-1], 100 * slopes, rtol=0.12)
     assert np.abs(ahead[:, 3:]).max(initial=0) < 6
