@@ -10,8 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from predvar import PredVAR, PredVARWarning, datasets, fit_many
-from predvar._rolling import fit_rolling
+from predvar import PredVAR, PredVARWarning, datasets, fit_many, fit_rolling
 
 from . import real
 from .measure import best_times, duration, machine, print_header, print_row

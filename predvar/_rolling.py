@@ -38,6 +38,12 @@ class _Shifted(NamedTuple):
 
     labels: Any
     first: int
+    window: int
+
+    def positions(self) -> np.ndarray | None:
+        """Return each row's place on the grid of times, as the filling of jumps needs it."""
+        places = None if self.labels is None else self.labels.positions()
+        return None if places is None else places[self.first :][: self.window] - places[self.first]
 
     def given_row(self, row: int) -> int:
         row += self.first
@@ -72,8 +78,7 @@ def fit_rolling(
 
     Examples
     --------
-    >>> from predvar import PredVAR, datasets
-    >>> from predvar._rolling import fit_rolling
+    >>> from predvar import PredVAR, datasets, fit_rolling
     >>> Y, _ = datasets.planted(5000, 10, 3, 2, seed=0)
     >>> path = [model.predictability_ for model in fit_rolling(PredVAR(3, 2), Y, 1000, step=100)]
     >>> len(path)
@@ -114,7 +119,7 @@ def _models(
     reference, kinds = None, set()
     for index, (fit, heard) in enumerate(outcomes):
         if heard or isinstance(fit, str):
-            ends = map(_Shifted(rows.labels[0], starts[index]).given_row, (0, window - 1))
+            ends = map(_Shifted(rows.labels[0], starts[index], window).given_row, (0, window - 1))
             name = "Window {} (rows {} to {})".format(index, *ends)
         for warning in heard:
             if (kind := re.sub(r"\d", "", str(warning))[:16]) not in kinds:
@@ -178,7 +183,7 @@ class _Stretch:
     def fit(self, start: int, /, **changes: Any) -> Outcome:
         first, settings = start - self.starts[0], self.settings._replace(**changes)
         rows = cut(self.rows, first, first + self.window)
-        rows.labels = [_Shifted(self.labels[0], start)]
+        rows.labels = [_Shifted(self.labels[0], start, self.window)]
         slid = partial(self.slider.space, first=first, started="start" in changes)
         space = slid if len(self.starts) > 1 else None
         screened = start in (self.starts[0], self.starts[-1])  # those two hold every row

@@ -137,6 +137,15 @@ def test_runs_and_gaps(Y, missing):
     )
 
 
+@pytest.mark.parametrize("missing", ["drop", "fill"])
+def test_jumps_in_time(Y, missing):
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(Y, pd.date_range("2020", periods=len(Y)))
+    frame = frame.drop(frame.index[[300, 800, 801]])
+    model = PredVAR(2, 1, missing=missing, half_life=1000).fit(frame)
+    assert_sound(model.bootstrap(frame, 10, seed=0), model)
+
+
 def test_units_and_constant_channels_do_not_matter(Y):
     units = np.array([1e-9, 1, 1, 1e12, 1, 1])
     other = np.c_[Y * units, np.full(len(Y), 0.1)]

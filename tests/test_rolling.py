@@ -13,10 +13,20 @@ from threadpoolctl import threadpool_info
 
 import predvar
 from benchmarks import real
-from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, OneShot, PredVAR, _rolling, datasets
+from predvar import (
+    BoxTiao,
+    DataWarning,
+    DiCCA,
+    LaVAR,
+    OneShot,
+    PredVAR,
+    _rolling,
+    datasets,
+    fit_rolling,
+)
 from predvar._input.rows import read_rows
 from predvar._model.model import Model
-from predvar._rolling import _Stretch, fit_rolling
+from predvar._rolling import _Stretch
 from predvar._statistics.sliding import Slider, SlidSpace, cut
 
 pytestmark = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
@@ -264,6 +274,7 @@ def test_frames_keep_their_names_and_their_jumps_in_time():
     assert {model.n_windows_ for model in models} == {246, 248}
     assert list(models[3].predict(frame).columns) == [*"abcd"]
     assert_as_alone(next(fit_rolling(estimator, frame[::-1], 250, 25)), models[0])
+    check_every_window(PredVAR(2, 2, missing="fill"), frame.drop(times[[200, 420]]), 250, 170)
 
 
 @pytest.mark.parametrize("kind", ["memmap", "hdf5", "dask"])

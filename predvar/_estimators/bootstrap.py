@@ -10,6 +10,7 @@ import numpy as np
 from predvar._errors import ConvergenceWarning, DataWarning, collected_warnings, warn
 from predvar._estimators.fitting import fit_rows, fit_space
 from predvar._gaps.fitting import fit_through_gaps
+from predvar._gaps.table import on_grid
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._memory import require_memory
@@ -147,6 +148,7 @@ def _training_rows(
         require_memory(8 * rows.n_rows * rows.n_channels, "The bootstrap", cure)
         rows = rows.gathered()
     rows.refuse_bad_cells()
+    rows = on_grid(rows)[0] if settings.missing == "fill" else rows
     whole = rows.without_gaps()
     fills = settings.missing == "fill" and whole.n_rows < rows.n_rows
     rows, refit = (rows, _fit_filling) if fills else (whole, fit_rows)

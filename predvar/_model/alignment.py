@@ -13,7 +13,7 @@ def overlap(reference: Model, model: Model) -> np.ndarray:
     These are their correlations on the model's rows, if the reference lies in the model's span.
     """
     covariances = np.einsum("ia,ib->ab", reference.weights, model.loadings)
-    return covariances / (np.linalg.norm(covariances, axis=1, keepdims=True) + 1e-300)
+    return covariances / (np.hypot.reduce(np.abs(covariances), axis=1)[:, None] + 1e-300)
 
 
 def aligned(model: Model, reference: Model) -> Model:
