@@ -25,7 +25,7 @@ from predvar._threads import as_worker, map_threads, n_cores
 Fitted = TypeVar("Fitted", bound=Estimator)
 Outcome = tuple[Fit | str, list[PredVARWarning]]  # a fit or why it failed, and its warnings
 
-_WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yielded
+_WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yielded, or two windows'
 _MOST_SLID, _MOST_ALONE = 128, 16  # and their number: enough to outweigh a fresh sum, or a wait
 _WORTH_SLIDING = 500_000  # rows x channels^2; a smaller window is summed faster than it is updated
 _WORTH_FOLLOWING = 24  # windows; their starts cost about twice as much as looking for rivals
@@ -140,14 +140,16 @@ def _outcomes(
 ) -> Iterator[Outcome]:
     """Fit a batch on all threads, and hand it over with every thread ended and BLAS let go."""
     p, order = rows.n_channels, settings.order or window
+    # Each row is summed about three times, at every lag. A lone fit of many channels needs no lags.
+    cost = 4 * starts.step * (1 if p <= FEW_CHANNELS else order + 0.5)
     slides = (
-        4 * starts.step <= window - order
+        cost <= window - order
         and not Shape(window - order, p, 1, order).is_wide  # such a fit reads the rows anyway
         and window * p * p >= _WORTH_SLIDING
         and not (settings.half_life or settings.max_rank or settings.missing == "fill")
     )
     each = _MOST_SLID if slides else _MOST_ALONE
-    each = min(each, max(_WAITING_BYTES // (8 * p * min(p, window)), 4))
+    each = min(each, max(_WAITING_BYTES, 16 * window * p) // (8 * p * min(p, window)))
     longest = min(each, window // starts.step + 1) if slides else 1  # its two ends then meet
     n_batches = -(-len(starts) // (threads * each))
 

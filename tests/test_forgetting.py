@@ -170,10 +170,12 @@ def test_a_channel_that_sticks_fades_to_a_constant(Y):
 
 
 @pytest.mark.parametrize("order", [2, "auto"])
-@pytest.mark.parametrize("cut", [1, 700, 1501, 1502])
-def test_a_saved_stream_goes_on(runs, order, cut, tmp_path):
+@pytest.mark.parametrize("cut", [1, 700, 2701, 2702, 2703, 2705, 2706, 2708])
+@pytest.mark.parametrize("method", [PredVAR.fit, PredVAR.partial_fit])
+def test_a_saved_stream_goes_on(runs, order, cut, method, tmp_path):
     Y, options = np.vstack(runs), {"half_life": 200, "missing": "drop"}
-    PredVAR(2, order, **options).partial_fit(Y[:cut]).save(tmp_path / "stream.npz")
+    method = method if cut > 1 else PredVAR.partial_fit
+    method(PredVAR(2, order, **options), Y[:cut]).save(tmp_path / "stream.npz")
     model = predvar.load(tmp_path / "stream.npz").partial_fit(Y[cut:])
     assert_same_model(model, PredVAR(2, order, **options).fit(Y), 1e-6)
 
