@@ -87,10 +87,12 @@ def make_plan(
     machine: Machine,
     n_solves: int = 1,
     wide: bool | None = None,
+    coloured: bool = False,
 ) -> Plan:
     """`place` is "memory", "file" (a memmap), "chunks" (Dask, HDF5, zarr), or "sums" (no rows).
 
     A grid makes `n_solves` fits, and may count as `wide` or not by its lowest order.
+    `coloured` says that the directions which the fit leaves out have dynamics too.
     """
     n, p, k, order = shape
     in_reach = place in ("memory", "file")
@@ -107,7 +109,8 @@ def make_plan(
     # Truncated scores of few rows are gathered, wherever the rows lay.
     can_pass = (in_reach or (holds_out and truncation is not None)) and start in (None, "subspace")
     route, data_steps = "moments", float("inf")
-    if can_pass and not _wants_moments(inner, _USUAL_STEPS * n_solves, place, machine):
+    steps = _USUAL_STEPS * n_solves * (3 if coloured else 1)  # as on real plant and road data
+    if can_pass and not _wants_moments(inner, steps, place, machine):
         route = "data"
         if inner.moment_bytes < machine.memory:
             data_steps = max(inner.steps_to_break_even, 1.5 * _USUAL_STEPS)

@@ -102,3 +102,15 @@ def test_float32_gives_the_float64_model(seed, layout):
     assert d_distance(single.weights_, double.weights_) < 1e-3
     per_row = (single.log_likelihood(Y) - double.log_likelihood(Y)) / len(Y)
     assert abs(per_row) < 1e-2
+
+
+@pytest.mark.parametrize("persistence", [0, 0.6])
+def test_a_coloured_complement_goes_straight_to_the_moments(monkeypatch, persistence):
+    Y, _ = datasets.planted(11_000, 200, 10, 3, seed=0)
+    Y += signal.lfilter(
+        [1], [1, -persistence], np.random.default_rng(1).normal(size=Y.shape), axis=0
+    )
+    plans = []
+    monkeypatch.setattr(fitting, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
+    assert PredVAR(10, 3).fit(Y).converged_
+    assert plans[0].route == ("moments" if persistence else "data")

@@ -16,6 +16,7 @@ from predvar._model.model import Fit, Model
 from predvar._model.reports import SizeSelection
 from predvar._plan import Machine, Shape, highest_order, make_plan
 from predvar._solve.grid import Grid
+from predvar._solve.probe import has_coloured_complement
 from predvar._solve.problem import Problem, pose
 from predvar._solve.shrinkage import Choice, choose_shrinkage, untested_shrinkage
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
@@ -35,7 +36,8 @@ def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
         k, order = k or selection.n_components, order or selection.order or 1
 
     shape = space.shape(max(k, 1), order)
-    plan = make_plan(shape, settings, space.place, machine)
+    coloured = has_coloured_complement(space, max(k, 1), order)
+    plan = make_plan(shape, settings, space.place, machine, 1, None, coloured)
     choice = Choice(settings.shrinkage or 0.0)
     if settings.shrinkage is None and shape.is_wide and k:
         choice = Choice(untested_shrinkage(shape))

@@ -173,5 +173,7 @@ def fold_moments(rows: Rows, order: int, count: int) -> Iterator[tuple[Moments |
     seams = [seam and replace(seam, row_sums=0 * seam.row_sums, n_rows=0) for seam in seams]
     for fold, block in enumerate(blocks):
         parts = blocks[:fold] + blocks[fold + 1 :] + seams[: max(fold - 1, 0)] + seams[fold + 1 :]
+        if edges[1] <= order:  # then a window can span more than two blocks
+            parts = [of(0, edges[fold]), of(edges[fold + 1], edges[-1])]
         found = [part for part in parts if part is not None]
         yield reduce(add, found) if any(part.n_rows for part in found) else None, block
