@@ -181,12 +181,14 @@ def test_a_channel_that_was_never_observed_is_ignored_when_it_comes():
 
 @pytest.mark.parametrize("channels", [110, 250], ids=["dense", "factors"])
 def test_few_training_rows_keep_the_usual_index_among_few_sensors(channels):
-    Y = datasets.planted(700, channels, 3, 2, seed=0)[0]
-    monitor, rows = filling(Y[:300], smoothing=10), Y[300:]
-    whole, few = (
-        monitor.check(hide(rows, scattered(rows.shape, q))).combined[2:] for q in (0, 0.7)
-    )
-    assert few.mean() == pytest.approx(whole.mean(), rel=0.02)
+    means = []
+    for seed in range(4):  # one training set's ratio has a standard deviation of 1.6%
+        Y = datasets.planted(700, channels, 3, 2, seed=seed)[0]
+        monitor, rows = filling(Y[:300], smoothing=10), Y[300:]
+        checks = (monitor.check(hide(rows, scattered(rows.shape, q))) for q in (0, 0.7))
+        means.append([check.combined[2:].mean() for check in checks])
+    whole, few = np.mean(means, axis=0)
+    assert few == pytest.approx(whole, rel=0.02)
 
 
 def test_rows_left_out_of_a_frame_are_missing_rows():

@@ -141,3 +141,15 @@ def test_real_data_is_fitted_as_well_as_by_exact_folds(
     assert real.one_step_error(given.predict(data), data, n) <= 1.08 * error
     assert real.information(given.weights_, data, n) >= 0.93 * information
     assert real.one_step_error(chosen.predict(data), data, n) <= 1.08 * automatic
+
+
+@pytest.mark.parametrize("options", [{}, {"max_rank": 150}, {"max_rank": 20}])
+def test_factors_never_claim_more_than_a_channel_has(monkeypatch, options):
+    monkeypatch.setattr(_plan, "_PASS_COST", 0)  # the roughest sketch
+    rng = np.random.default_rng(0)
+    Y = rng.standard_normal((1000, 60)) / np.arange(1, 61) @ rng.standard_normal((60, 400))
+    Y += 0.03 * datasets.planted(1000, 400, 2, 2, seed=0)[0]
+    model = PredVAR(2, 2, **options).fit(Y[:300])
+    covariance = model._result().model.covariance
+    assert_allclose(covariance.diagonal(), 1, atol=1e-9)
+    assert covariance.remainder.min() > 1e-4

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from predvar._core.canonical import Parameters
-from predvar._core.dense import product
+from predvar._core.dense import product, spectrum
 from predvar._core.whitening import rank_of
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.model import Model
@@ -22,7 +22,7 @@ def assemble(problem: Problem, found: Parameters | None, choice: Choice) -> Mode
     root, space, (_, _, k, order) = problem.root, problem.space, problem.shape
     mean, scale = (problem.mean, problem.scale) if space is root else root.standard(0, False)
     axes = choice.space.lift(choice.sketch.axes) if choice.space and choice.sketch else None
-    covariance = _covariance(problem, scale, choice.sketch, axes)
+    covariance = _covariance(problem, mean, scale, choice.sketch, axes)
     n_windows, univariate = root.source.n_windows(order), problem.settings.iteration == "dicca"
     n_effective = root.moments(order).n_effective if problem.settings.half_life else None
     if found is None:
@@ -42,7 +42,11 @@ def assemble(problem: Problem, found: Parameters | None, choice: Choice) -> Mode
 
 
 def _covariance(
-    problem: Problem, scale: np.ndarray, lifted: Sketch | None, axes: np.ndarray | None
+    problem: Problem,
+    mean: np.ndarray,
+    scale: np.ndarray,
+    lifted: Sketch | None,
+    axes: np.ndarray | None,
 ) -> Covariance:
     """The Gram matrix, if the fit formed one; else the axes that stand above the noise."""
     if problem.space is problem.root and (channels := problem.channels) is not None:
@@ -60,10 +64,14 @@ def _covariance(
     # White noise spreads its eigenvalues up to this edge (Marchenko and Pastur).
     edge = 1.2 * np.median(np.r_[variances, [rest] * n_rest]) * (1 + np.sqrt(short / long)) ** 2
     count = problem.settings.n_factors or max(min(np.sum(variances > edge), short // 10), 1)
-    scaled = sketch.turn[:count] * np.sqrt(variances[:count, None])
     if sketch is lifted and axes is not None:
-        factors = product(scaled, axes)
+        leading = product(sketch.turn[:count], axes)
     else:
-        factors = problem.space.lift(product(scaled, sketch.axes))
+        leading = problem.space.lift(product(sketch.turn[:count], sketch.axes))
+    # The channels' regression on the scores (Nystrom's approximation). The axes themselves are
+    # approximate, and could claim more than all of a channel's variance.
+    within, cross = covariances(problem.root.rows, 0, mean, scale, leading, np.eye(len(leading)))
+    values, turn = spectrum(within)
+    factors = product(turn / np.sqrt(np.maximum(values, 1e-13 * values[0]))[:, None], cross)
     remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), 1e-8)  # stays definite
     return FactorCovariance(factors.T, np.where(scale > 0, remainder, 0))
