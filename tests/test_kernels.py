@@ -93,6 +93,15 @@ def test_passes_over_rows_longer_than_one_span_of_the_kernel():
     assert_allclose(passes.covariances(weights, np.eye(5))[1], weights @ Y.T @ Y / 31, atol=1e-9)
 
 
+@pytest.mark.parametrize("layout", "CF")
+@pytest.mark.parametrize(("order", "n"), [(3, 1008), (3, 97), (4, 389), (7, 700), (6, 1009)])
+def test_lags_in_groups_of_three(order, n, layout):
+    Y = np.random.default_rng(0).standard_normal((n + order, 99)).copy(layout)
+    shift, unit, _, _, products = lagged_moments(Series([Y], order), True, False, 2, 2)
+    stacked = windows([(Y - shift) / unit], order)
+    assert_allclose(products, stacked.T @ stacked, rtol=0, atol=1e-11)
+
+
 def test_threads_do_not_change_a_bit():
     Y = np.random.default_rng(0).standard_normal((5000, 20))
     threaded, serial = (lagged_moments(Series([Y], 2), True, False, 5, n) for n in (3, 1))

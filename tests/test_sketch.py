@@ -10,7 +10,7 @@ from scipy import linalg
 
 from benchmarks import real
 from predvar import PredVAR, _plan, datasets, reference
-from predvar._core.held_out import Trial
+from predvar._core.held_out import Trial, pooled
 from predvar._estimators import fitting
 from predvar._plan import Machine, Shape, make_plan
 from predvar.metrics import d_distance
@@ -90,7 +90,7 @@ def test_a_trial_is_box_tiao_scored_on_the_held_out_windows():
         explained = np.sum(block[:, :8] ** 2 - (block[:, :8] - ahead @ loadings) ** 2)
         volumes = [np.linalg.slogdet(v.T @ v)[1] for v in (later[:, :k], later[:, :k] - ahead)]
         assert_allclose(trial.scores(k), [explained, -np.diff(volumes)[0] / (2 * k)], rtol=1e-6)
-    assert np.trace(trial.sums()[2]) == pytest.approx(explained, rel=1e-6)
+    assert np.trace(pooled([trial])[2]) == pytest.approx(explained, rel=1e-6)
 
 
 @pytest.mark.parametrize("size", [(4, 2), ("auto", "auto")])

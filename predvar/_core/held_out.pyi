@@ -1,3 +1,5 @@
+from collections.abc import Sequence
+
 import numpy as np
 
 class Trial:
@@ -14,4 +16,7 @@ class Trial:
     @property
     def loadings(self) -> np.ndarray: ...
     def scores(self, n: int) -> tuple[float, float]: ...
-    def sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+
+def pooled(
+    trials: Sequence[Trial], weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...

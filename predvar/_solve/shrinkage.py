@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._core.dense import product
-from predvar._core.held_out import Trial
+from predvar._core.held_out import Trial, pooled
 from predvar._plan import Shape, Sketching
 from predvar._scaling import reciprocal
 from predvar._statistics.moments import Moments
@@ -119,7 +119,7 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
 
 def _weakest(trials: list[Trial]) -> float:
     """Return the held-out predictability of the last latent variable."""
-    variances, innovations = np.sum([trial.sums()[:2] for trial in trials], axis=0)[:, -1, -1]
+    variances, innovations = (sums[-1, -1] for sums in pooled(trials)[:2])
     return 1 - innovations / variances if variances > 0 else 0.0
 
 
@@ -131,14 +131,8 @@ def held_out_figures(
     `axes` are the sketch's and `weights` the fit's, both as rows of standardised channels.
     """
     n = choice.n_windows
-    variances, innovations, explained = map(
-        np.array, zip(*map(Trial.sums, choice.trials), strict=True)
-    )
-    loadings = np.array([trial.loadings for trial in choice.trials])
-    left, _, right = np.linalg.svd(product(axes, weights.T).T @ loadings.transpose(0, 2, 1))
-    turn = left @ right
-    variance, innovation = (turn @ [variances, innovations] @ turn.transpose(0, 2, 1)).sum(axis=1)
-    by_channel = np.einsum("ij,ij->j", product(explained.sum(axis=0) / n, axes), axes)
+    variance, innovation, explained = pooled(choice.trials, product(axes, weights.T).T.copy())
+    by_channel = np.einsum("ij,ij->j", product(explained / n, axes), axes)
     return (
         float(by_channel.sum() / np.count_nonzero(varies)),
         1 - np.diagonal(innovation) * reciprocal(np.diagonal(variance)),

@@ -138,7 +138,7 @@ cdef int eigenvectors(
     cdef Matrix vectors, spectrum, diagonal
     check(a.rows == a.columns == out.columns and 1 <= count <= n)
     work.new(&spectrum, 1, n)
-    if 3 * count <= n:  # for more, the full decomposition is as fast
+    if 2 * count <= n:  # for more, the full decomposition is as fast
         work.new(&vectors, count, n)
         work.new(&diagonal, 1, n)
         mirror_lower(a)  # the upper half and the diagonal are the copy to fall back on

@@ -17,6 +17,7 @@ from predvar._core.workspace cimport (
 )
 
 cdef Py_ssize_t KERNEL_CHANNELS = 96  # up to here our kernels beat BLAS
+cdef Py_ssize_t GROUP = 3  # lags at a time; a larger group makes the products too short for BLAS
 cdef Py_ssize_t SINGLE_TILES = 4  # float32 sums join the float64 total after this many tiles
 cdef Py_ssize_t EDGE_BATCH = 128  # segments' ends in one BLAS call, for data of many short runs
 cdef Py_ssize_t BAND_CHANNELS = 4096  # at a time, so that their sums stay in the cache
@@ -44,7 +45,8 @@ cdef class Accumulation(Job):
         cdef Py_ssize_t lag, p = self.series.n_channels, n = tile.n_windows, s = self.n_lags
         cdef Py_ssize_t first = self.series.order - s
         cdef bint by_kernel = p <= KERNEL_CHANNELS
-        cdef bint transposed = by_kernel or runs_down_columns(tile)
+        cdef Py_ssize_t n_grouped = s // GROUP * GROUP if groups_lags(p, s, n) else 0
+        cdef bint transposed = by_kernel or (runs_down_columns(tile) and n_grouped == 0)
         cdef Matrix now, past, out, rows
         cdef double* buffer = at(self.buffers, thread, 0)
         if not part.is_cleared:  # by its own thread, as a first touch of memory is slow
@@ -66,6 +68,14 @@ cdef class Accumulation(Job):
             tile, first + s, self.shift.data, self.gain.data, now, transposed, part.sums.data
         )
         for lag in range(s + 1):
+            if 1 <= lag <= n_grouped:
+                if lag % GROUP == 0:  # the last of its group
+                    add_group_of_lags(
+                        row_block(rows, s - lag, n + GROUP - 1), now,
+                        row_block(part.products, (lag - GROUP + 1) * p, GROUP * p),
+                        buffer + rows.rows * p,
+                    )
+                continue
             past, out = times(rows, s - lag, n, transposed), row_block(part.products, lag * p, p)
             if by_kernel:
                 add_products_by_kernel(past, now, out, lag == 0)
@@ -118,7 +128,7 @@ cdef class Accumulation(Job):
                 part.single_products = <float*>self.work.take(p * p * sizeof(float))
                 self.work.new(&part.squares, 1, p)
                 linalg.fill(part.squares, 0)
-        self.work.new(&self.buffers, self.n_threads, p * padded(self.series.tile_rows))
+        self.work.new(&self.buffers, self.n_threads, buffer_size(self.series, self.n_lags))
         self.run(self.series.n_tiles)
         for index in range(1, self.n_parts):
             linalg.add(1, self.parts[index].products, products)
@@ -181,6 +191,49 @@ cdef inline Matrix times(
     return column_block(rows, first, count) if transposed else row_block(rows, first, count)
 
 
+cdef inline bint groups_lags(Py_ssize_t p, Py_ssize_t n_lags, Py_ssize_t n_rows) noexcept nogil:
+    """Whether the products that grouping saves outweigh its additions."""
+    return p > KERNEL_CHANNELS and n_lags >= GROUP and n_rows > KERNEL_CHANNELS
+
+
+cdef Py_ssize_t buffer_size(Series series, Py_ssize_t n_lags) noexcept nogil:
+    cdef Py_ssize_t p = series.n_channels, n = series.tile_rows
+    return p * (padded(n) + groups_lags(p, n_lags, n) * (p + n // GROUP))
+
+
+cdef inline Matrix phase(Matrix rows, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    """rows[first::GROUP][:count]"""
+    rows = row_block(rows, first, (count - 1) * GROUP + 1)
+    rows.rows, rows.step = count, GROUP * rows.step
+    return rows
+
+
+cdef void add_group_of_lags(Matrix past, Matrix now, Matrix out, double* scratch) noexcept nogil:
+    """Add sum_k past[k + j]' now[k] to the j-th last block of `out`, in six products for nine.
+
+    This is Karatsuba's identity, as in fast FIR filters. With a_i = now[i::3] and h_i = past[i::3],
+    sum_i h_(i+j)' a_i = (sum_i h_(i+j))' a_j + sum_(i != j) h_(i+j)' (a_i - a_j), and each of the
+    last products serves both i and j.
+    """
+    cdef Py_ssize_t i, j, p = now.columns, count = now.rows // GROUP, rest = now.rows % GROUP
+    cdef Matrix shared = matrix(scratch, p, p), combined = matrix(scratch + p * p, count, p), own
+    for j in range(GROUP):
+        own = row_block(out, (GROUP - 1 - j) * p, p)
+        linalg.copy(phase(past, j, count), combined)
+        for i in range(1, GROUP):
+            linalg.add(1, phase(past, i + j, count), combined)
+        linalg.multiply_tn(combined, phase(now, j, count), own, 1, 1)
+        for i in range(j):
+            linalg.copy(phase(now, i, count), combined)
+            linalg.add(-1, phase(now, j, count), combined)
+            linalg.multiply_tn(phase(past, i + j, count), combined, shared)
+            linalg.add(1, shared, own)
+            linalg.add(-1, shared, row_block(out, (GROUP - 1 - i) * p, p))
+        if rest > 0:
+            i = count * GROUP
+            linalg.multiply_tn(row_block(past, i + j, rest), row_block(now, i, rest), own, 1, 1)
+
+
 cdef void add_products_by_kernel(Matrix past, Matrix now, Matrix out, bint lower) noexcept nogil:
     """out += past @ now.T, four rows at a time so that they stay in the nearest cache."""
     cdef Py_ssize_t top, height, width
@@ -197,7 +250,7 @@ def moment_scratch(Series series not None, bint lagged):
     """Return the flops of `lagged_moments`, its bytes a part and a thread, and if it uses BLAS."""
     p, n_lags = series.n_channels, series.order if lagged else 0
     flops = 1.0 * series.n_windows * p * p * (2 * n_lags + 1)
-    return flops, 8 * (n_lags + 1) * p * p, 8 * p * padded(series.tile_rows), p > KERNEL_CHANNELS
+    return flops, 8 * (n_lags + 1) * p * p, 8 * buffer_size(series, n_lags), p > KERNEL_CHANNELS
 
 
 def lagged_moments(Series series not None, bint lagged, bint single, int n_parts, int n_threads):

@@ -9,7 +9,7 @@ from libc.math cimport log
 
 from predvar._core cimport latent, linalg, skinny, symmetric_evd
 from predvar._core.workspace cimport (
-    Matrix, Workspace, at, block, column_block, lag_block, row_block, view,
+    Matrix, Workspace, at, block, column_block, lag_block, matrix, row_block, view,
 )
 
 cdef double FLOOR = 1e-10  # of a unit variance; keeps a latent series that is not there solvable
@@ -109,31 +109,63 @@ cdef class Trial:
             information = log_det(lag_block(tested, 0, 0, n), half) - log_det(innovations, half)
         return explained, information / (2 * n)
 
-    def sums(self):
-        """Return the held-out sums of v v' and eps eps', and of z z' - (z - z-hat)(z - z-hat)'.
+    cdef int add_sums(
+        self, Matrix weights, Matrix variances, Matrix innovations, Matrix explained, Workspace work
+    ) except -1 nogil:
+        cdef Py_ssize_t c, k = self.inner.rows, width = self.tested.rows, mark = work.n_blocks
+        cdef Matrix taps, tested, half, own, pulled, turn, axes, square, values
+        work.new(&taps, k, width)
+        work.new(&tested, width, width)
+        work.new(&half, k, width)
+        work.new(&pulled, k, self.cross.columns)
+        work.new(&own, k, k)
+        work.new(&turn, k, k)
+        work.new(&axes, k, k)
+        work.new(&square, k, k)
+        work.new(&values, 1, k)
+        self.fit(taps, tested, own, work)
+        linalg.identity(turn)
+        if weights.data != NULL:  # the rotation nearest M = weights @ loadings.T is (M M')^-1/2 M
+            linalg.multiply_nt(weights, self.loadings_view, square)
+            linalg.multiply_nt(square, square, axes)
+            symmetric_evd.eigen(axes, values.data, work)
+            for c in range(k):
+                linalg.rescale(row_block(axes, c, 1), max(values.data[c], FLOOR) ** -0.25)
+            linalg.multiply(axes, square, column_block(half, 0, k))
+            linalg.multiply_tn(axes, column_block(half, 0, k), turn)
+        linalg.multiply(turn, lag_block(tested, 0, 0, k), square)
+        linalg.multiply_nt(square, turn, variances, 1, 1)
+        linalg.multiply(turn, own, square)
+        linalg.multiply_nt(square, turn, innovations, 1, 1)
+        linalg.fill(column_block(taps, 0, k), 0)  # now the filter gives -v-hat
+        linalg.multiply(taps, tested, half)
+        linalg.multiply_nt(half, taps, square)
+        linalg.multiply(taps, self.cross, pulled, -2)
+        linalg.multiply(square, self.loadings_view, pulled, -1, 1)
+        linalg.multiply_tn(self.loadings_view, pulled, explained, 1, 1)
+        work.release(mark)
+        return 0
 
-        The last is right in its symmetric part.
-        """
-        cdef Py_ssize_t k = self.inner.rows, m = self.cross.columns, width = self.tested.rows
-        results = np.empty((k, k)), np.empty((k, k)), np.empty((m, m))
-        cdef Matrix variances = view(results[0]), innovations = view(results[1])
-        cdef Matrix explained = view(results[2]), taps, tested, half, predicted, pulled
-        cdef Workspace work = Workspace()
+
+def pooled(trials, weights=None):
+    """Return the trials' held-out sums of v v', of eps eps', and of z z' - (z - z-hat)(z - z-hat)'.
+
+    The last is right in its symmetric part. The first two are in the basis nearest that of the
+    weights (k, m), if those are given.
+    """
+    cdef Trial trial
+    k, m = trials[0].loadings.shape
+    if not {np.shape(weights), *[each.loadings.shape for each in trials]} <= {(), (k, m)}:
+        raise ValueError("The trials and the weights do not match.")
+    results = np.zeros((k, k)), np.zeros((k, k)), np.zeros((m, m))
+    cdef Matrix variances = view(results[0]), innovations = view(results[1])
+    cdef Matrix explained = view(results[2])
+    cdef Matrix rows = matrix(NULL, 0, 0) if weights is None else view(weights)
+    cdef Workspace work = Workspace()
+    for trial in trials:
         with nogil:
-            work.new(&taps, k, width)
-            work.new(&tested, width, width)
-            work.new(&half, k, width)
-            work.new(&predicted, k, k)
-            work.new(&pulled, k, m)
-            self.fit(taps, tested, innovations, work)
-            linalg.copy(lag_block(tested, 0, 0, k), variances)
-            linalg.fill(column_block(taps, 0, k), 0)  # now the filter gives -v-hat
-            linalg.multiply(taps, tested, half)
-            linalg.multiply_nt(half, taps, predicted)
-            linalg.multiply(taps, self.cross, pulled, -2)
-            linalg.multiply(predicted, self.loadings_view, pulled, -1, 1)
-            linalg.multiply_tn(self.loadings_view, pulled, explained)
-        return results
+            trial.add_sums(rows, variances, innovations, explained, work)
+    return results
 
 
 cdef double log_det(Matrix sums, Matrix scratch) except? 1e300 nogil:
