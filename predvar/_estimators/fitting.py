@@ -29,14 +29,15 @@ from predvar._threads import n_threads
 def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
     k, order, selection, machine = settings.n_components, settings.order, None, machine_for(space)
     check_windows(census, space.source.n_windows(order or 1), k or 1, order or 1)
-    check_half_life(settings.half_life, space.shape(k or 1, order or 1))
+    if settings.half_life:
+        check_half_life(settings.half_life, space.shape(k or 1, order or 1))
     if k is None or order is None:
         selection = selection_of(automatic_grid(space, settings, machine), allow_none=k is None)
         # If no size was feasible, the smallest one fails below with its reason.
         k, order = k or selection.n_components, order or selection.order or 1
 
     shape = space.shape(max(k, 1), order)
-    coloured = has_coloured_complement(space, max(k, 1), order)
+    coloured = has_coloured_complement(space, shape)
     plan = make_plan(shape, settings, space.place, machine, 1, None, coloured)
     choice = Choice(settings.shrinkage or 0.0)
     if settings.shrinkage is None and shape.is_wide and k:
@@ -139,7 +140,7 @@ def space_of(rows: Rows, settings: Settings) -> Space:
 
 
 def machine_for(space: Space) -> Machine:
-    n, p, _, _ = space.shape(1, 1)
+    n, p = space.source.n_windows(1), space.source.n_channels
     if p * max(n, 100 * p) < 1 << 22:  # asking for the memory would cost more than it could save
         return Machine(n_threads())
     return Machine(n_threads(), available_memory())

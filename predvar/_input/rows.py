@@ -4,7 +4,7 @@ import mmap
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any, Self, TypeVar
 
@@ -55,7 +55,7 @@ class Rows:
     def n_rows(self) -> int:
         return self.n_windows(0)
 
-    @property
+    @cached_property
     def in_memory(self) -> bool:
         """Whether the core can read the rows where they lie, as it can those of a memmap."""
         return all(isinstance(run, np.ndarray) for run in self.runs)
@@ -90,7 +90,7 @@ class Rows:
     def is_lazy(self) -> bool:
         return any(map(is_dask, self.runs))
 
-    @property
+    @cached_property
     def rows_from_each_run(self) -> list[int]:
         """The number of rows in each run and those after it, gaps included."""
         return [*accumulate(run.shape[0] for run in self.runs[::-1])][::-1]

@@ -9,11 +9,10 @@ PERFECT = 1e-10  # an innovation variance below this is the numerical floor's, n
 
 
 def in_sample_scores(
-    innovation_cov: np.ndarray, order: int, rank: int, n: int, univariate: bool
+    variances: np.ndarray, order: int, rank: int, n: int, univariate: bool
 ) -> list[float]:
-    """Return the scores in the order of IN_SAMPLE, for n windows."""
-    k = len(innovation_cov)
-    variances = np.linalg.eigvalsh(innovation_cov) if univariate else np.diagonal(innovation_cov)
+    """Return the scores in the order of IN_SAMPLE, from n windows' uncorrelated innovations."""
+    k = len(variances)
     logs = np.log(np.maximum(variances, PERFECT))
     # The paper's rule: a perfectly predicted variable drops out of the product.
     objective, imperfect = logs.sum(), logs[variances > PERFECT].sum()

@@ -7,7 +7,7 @@ import numpy as np
 
 from predvar._core.dense import product
 from predvar._core.held_out import Trial
-from predvar._core.solver import solve
+from predvar._core.solver import innovation_variances, ranked_directions, solve
 from predvar._scaling import reciprocal
 from predvar._solve.criteria import IN_SAMPLE, in_sample_scores
 from predvar._solve.problem import Problem, Solution
@@ -100,25 +100,33 @@ class InSampleGrid(Grid):
         for k in components[::-1]:
             with suppress(ValueError, FloatingPointError):
                 start = self._start(order, k)
-                found[k] = problem.run(statistics, start, tol, 0 if self.screened else steps)
+                found[k] = problem.run(statistics, start, tol, steps)
         return found
 
     def _start(self, order: int, k: int) -> np.ndarray:
-        start = "box-tiao" if self.screened else self.problem.start(order, k)
+        start = self.problem.start(order, k)
         if not isinstance(start, str):
             return start
         if len(self._starts.get(order, ())) < k:
-            most = self.room[order] if self.screened else k
-            self._starts[order] = solve(self._statistics[order], most, start, "none", 0, 0)[1]
+            self._starts[order] = solve(self._statistics[order], k, start, "none", 0, 0)[1]
         return self._starts[order][:k]
 
     def _score(self, order: int, components: list[int]) -> Cells:
         n, univariate = self.problem.shape.n_windows, self.problem.settings.iteration == "dicca"
-        cells = {}
-        for k, (found, _, _, converged) in self.solutions(order, components).items():
-            self.n_unconverged += not converged
-            cells[k] = in_sample_scores(found.innovation_cov, order, self._rank, n, univariate)
-        return cells
+        statistics, found = self._statistics[order], {}
+        if self.screened:
+            if order not in self._starts:
+                self._starts[order] = ranked_directions(statistics, self.room[order])
+            found = {
+                k: innovation_variances(statistics, self._starts[order][:k]) for k in components
+            }
+        else:
+            for k, (parameters, _, _, converged) in self.solutions(order, components).items():
+                self.n_unconverged += not converged
+                found[k] = (np.linalg.eigvalsh if univariate else np.diag)(
+                    parameters.innovation_cov
+                )
+        return {k: in_sample_scores(found[k], order, self._rank, n, univariate) for k in found}
 
 
 class FoldGrid(Grid):

@@ -5,6 +5,7 @@ import numpy as np
 from predvar._core.routes import MomentRoute
 from predvar._core.solver import solve
 from predvar._core.whitening import Channels, Whitening
+from predvar._plan import Shape
 from predvar._statistics.moments import measure
 from predvar._statistics.space import Space
 
@@ -12,10 +13,10 @@ _WORTH_A_LOOK = 4e8  # windows x channels^2, from which the look is under 1% of 
 _ROWS, _SPARE_CHANNELS = 2000, 20  # real data then showed ten times the R^2 that planted data did
 
 
-def has_coloured_complement(space: Space, n_components: int, order: int) -> bool:
+def has_coloured_complement(space: Space, shape: Shape) -> bool:
     """Whether more directions than the fit will keep have dynamics, in a sample of the data."""
-    n, p, k, _ = shape = space.shape(n_components, order)
-    if space.place != "memory" or shape.is_wide or n * p * p < _WORTH_A_LOOK:
+    n, p, k, _ = shape
+    if n * p * p < _WORTH_A_LOOK or shape.is_wide or space.place != "memory":
         return False
     rows = max(space.rows.segments(1), key=len)[-_ROWS:]
     sample = rows[:, np.linspace(0, p - 1, min(k + _SPARE_CHANNELS, p)).astype(int)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from predvar._core cimport dicca, fixed_point, likelihood, linalg, skinny, starts
+from predvar._core cimport dicca, fixed_point, latent, likelihood, linalg, skinny, starts
 from predvar._core.canonical cimport Parameters
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
@@ -97,3 +97,32 @@ def solve(
         search(statistics, first, method, tol, max_iter, rows, gamma, &outcome, work)
         finish(statistics, rows, scale, parameters, work)
     return parameters, basis, outcome.n_iter, outcome.converged
+
+
+def ranked_directions(Statistics statistics not None, Py_ssize_t count):
+    """Return the paper's start alone: a basis whose first rows are the start of each size."""
+    if not (1 <= count <= statistics.rank and statistics.order and statistics.moments.data != NULL):
+        raise ValueError("This needs the lagged moments, and a count within their rank.")
+    basis = np.empty((count, statistics.rank))
+    cdef Matrix rows = view(basis)
+    cdef Workspace work = Workspace()
+    with nogil:
+        starts.box_tiao(statistics.moments, rows, NULL, work)
+    return basis
+
+
+def innovation_variances(Statistics statistics not None, basis):
+    """Return those of each latent variable given the others before it; their logs add up to f."""
+    cdef Matrix rows = view(basis), gamma, residual_filter, root
+    cdef Py_ssize_t k = rows.rows, size = (statistics.order + 1) * k
+    cdef Workspace work = Workspace()
+    if rows.columns != statistics.rank or not statistics.order:
+        raise ValueError("The basis does not match the statistics.")
+    factor = np.empty((k, k))
+    root = view(factor)
+    with nogil:
+        work.new(&gamma, size, size)
+        work.new(&residual_filter, k, size)
+        statistics.project(rows, gamma, work)
+        latent.regress(gamma, residual_filter, root, work)
+    return np.diagonal(factor) ** 2
