@@ -68,5 +68,7 @@ if __name__ == "__main__":
     print(machine())
     print_header("data", "windows", "size", "`fit_many`", "`fit_rolling`", "ratio")
     compare("planted", datasets.planted(12_000, 200, 10, 3, seed=1)[0], (10, 3), 4_000, 40)
-    compare("roads", real.load("roads"), (10, 3), 1_000, 40)
-    compare("Eastman", datasets.fetch("eastman").to_numpy(), (6, 3), 4_000, 200)
+    if real.present("roads"):
+        compare("roads", real.load("roads"), (10, 3), 1_000, 40)
+    if real.present("eastman"):
+        compare("Eastman", real.load("eastman"), (6, 3), 4_000, 200)

@@ -156,7 +156,7 @@ def test_wide_windows_choose_their_shrinkage():
     ("name", "size", "window"), [("eastman", (6, 3), 1000), ("roads", (5, 2), 600)]
 )
 def test_real_windows_reach_the_lone_fits_minimum(data_folder, name, size, window):
-    Y = datasets.fetch(name).to_numpy() if name == "eastman" else real.load(name)
+    Y = real.load(name)
     for index, model in enumerate(fit_rolling(PredVAR(*size), Y[: window + 280], window, 40)):
         alone = PredVAR(*size).fit(Y[40 * index : 40 * index + window])
         assert model.objective_ == pytest.approx(alone.objective_, abs=1e-4)
