@@ -5,8 +5,7 @@ import pytest
 from comparisons import assert_same_model, objective
 from scipy import signal
 
-from predvar import BoxTiao, LaVAR, PredVAR, datasets
-from predvar import _plan
+from predvar import BoxTiao, LaVAR, PredVAR, _plan, datasets
 from predvar._estimators import fitting
 from predvar._plan import Machine, Shape, make_plan
 from predvar.metrics import d_distance

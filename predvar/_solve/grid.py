@@ -123,9 +123,8 @@ class InSampleGrid(Grid):
         else:
             for k, (parameters, _, _, converged) in self.solutions(order, components).items():
                 self.n_unconverged += not converged
-                found[k] = (np.linalg.eigvalsh if univariate else np.diag)(
-                    parameters.innovation_cov
-                )
+                errors = parameters.innovation_cov
+                found[k] = np.linalg.eigvalsh(errors) if univariate else np.diagonal(errors)
         return {k: in_sample_scores(found[k], order, self._rank, n, univariate) for k in found}
 
 

@@ -1,4 +1,7 @@
-"""The data route's one Gram matrix; for float32 data, multiplied in float32 and then mended."""
+"""The data route's one Gram matrix; for float32 data, multiplied in float32 and then mended.
+
+float64 data never is: the model keeps this covariance, which would then be inexact.
+"""
 
 import numpy as np
 from scipy.linalg import blas, lapack

@@ -1,5 +1,6 @@
 """Maximum likelihood: preconditioned L-BFGS on f = log det Sigma_eps over subspaces.
 
+Solving exactly within the past search directions saved only one pass in twelve.
 Where the whitening is not exact, cov(v) is only near I, and f is less its log determinant.
 """
 
