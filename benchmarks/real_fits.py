@@ -60,7 +60,7 @@ def outcomes(data: np.ndarray, n: int, tools: list[str]) -> dict[str, Outcome]:
     return found
 
 
-def time_cell(found: dict[str, Outcome], tool: str) -> str:
+def format_time(found: dict[str, Outcome], tool: str) -> str:
     if tool not in found:
         return "-"
     own, pca = found[tool], found["PCA"].seconds
@@ -100,7 +100,7 @@ def main() -> None:
     for name in names:
         data, n = scored_set(name, options.half)
         results[name] = found = outcomes(data, n, tools)
-        print_row(name, f"{n:,} x {data.shape[1]:,}", *(time_cell(found, tool) for tool in tools))
+        print_row(name, f"{n:,} x {data.shape[1]:,}", *(format_time(found, tool) for tool in tools))
     means = (f"({mean_over_pca(results, tool, 'seconds')})" for tool in tools[1:])
     print_row("geometric mean", "", "", *means)
 
