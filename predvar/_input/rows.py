@@ -137,18 +137,22 @@ class Rows:
         pieces = [(self.runs[run], spans, later[run]) for run, spans in bounds.items()]
         return reduce(add, chunks.totals(pieces, order, (function, args), add))
 
+    def breaks(self) -> list[list[int]]:
+        """Return, for each run, the rows after its first that begin a span."""
+        breaks: list[list[int]] = [[] for _ in self.runs]
+        for run, start, _ in self.spans:
+            breaks[run] += [start] * (start > 0)
+        return breaks
+
     def map(self, function: Callable[..., np.ndarray], history: int, width: int) -> list:
         """Return function(values, breaks) for each run; that of a Dask array is lazy.
 
         Each row of the result, of `width` numbers, depends on `history` earlier rows at most.
         `breaks` is None, or the rows that follow a jump in time.
         """
-        breaks: list[list[int]] = [[] for _ in self.runs]
-        for run, start, _ in self.spans:
-            breaks[run] += [start] * (start > 0)
         return [
             chunks.map_rows(function, run, np.array(rows) if rows else None, history, width)
-            for run, rows in zip(self.runs, breaks, strict=True)
+            for run, rows in zip(self.runs, self.breaks(), strict=True)
         ]
 
     def like_input(self, results: list) -> Any:

@@ -281,10 +281,7 @@ def _series(rows: Rows) -> list[tuple[Any, list[int], Any]]:
     rows, places = (
         on_grid(rows) if rows.missing == "fill" else (rows, [slice(None)] * len(rows.runs))
     )
-    breaks: list[list[int]] = [[] for _ in rows.runs]
-    for run, start, _ in rows.spans:
-        breaks[run] += [start] * (start > 0)
-    return list(zip(rows.runs, breaks, places, strict=True))
+    return list(zip(rows.runs, rows.breaks(), places, strict=True))
 
 
 def check_index(index: Any) -> None:
