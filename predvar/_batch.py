@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 from predvar._errors import PredVARWarning, collected_warnings, warn
 from predvar._estimators.base import Estimator
 from predvar._input.arrays import is_dask
-from predvar._input.frames import is_frame, list_names
+from predvar._input.channel_names import list_names
+from predvar._input.frames import is_frame
 from predvar._input.settings import Settings
 from predvar._progress import progress_bar, report
 from predvar._threads import as_worker, map_threads, n_cores

@@ -29,6 +29,10 @@ class NotFittedError(ValueError, AttributeError):
     """A result was asked of an estimator that has seen no data."""
 
 
+class BadCellError(ValueError):
+    """A pass over the rows met a value that is not finite. `Rows` can find the cell and name it."""
+
+
 def warn(message: str, category: type[PredVARWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
     if (heard := getattr(_collector, "heard", None)) is not None:

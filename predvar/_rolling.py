@@ -7,13 +7,14 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from predvar._errors import DataWarning, PredVARWarning, collected_warnings, import_extra, warn
 from predvar._estimators.base import Estimator, fit_and_screen
 from predvar._input.census import Census, check_windows
+from predvar._input.labels import Labels
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_count
 from predvar._model.alignment import aligned
@@ -33,21 +34,18 @@ _ROUGH = 0.01  # a tolerance at which the start takes fewer steps
 _SAME_SPAN = 0.1  # of a canonical correlation between neighbours, from 1
 
 
-class _Shifted(NamedTuple):
-    """Stands in for a window's labels, so that messages count rows as the caller does."""
+class _Shifted(Labels):
+    """A window's labels, so that messages count rows as the caller does."""
 
-    labels: Any
-    first: int
-    window: int
+    def __init__(self, whole: Labels, first: int, window: int) -> None:
+        self.whole, self.first, self.window = whole, first, window
 
     def positions(self) -> np.ndarray | None:
-        """Return each row's place on the grid of times, as the filling of jumps needs it."""
-        places = None if self.labels is None else self.labels.positions()
+        places = self.whole.positions()
         return None if places is None else places[self.first :][: self.window] - places[self.first]
 
     def given_row(self, row: int) -> int:
-        row += self.first
-        return row if self.labels is None else self.labels.given_row(row)
+        return self.whole.given_row(self.first + row)
 
 
 def fit_rolling(

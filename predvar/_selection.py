@@ -8,7 +8,6 @@ from predvar._estimators.base import Estimator
 from predvar._estimators.fitting import (
     fit_rows,
     machine_for,
-    naming_bad_cells,
     selection_of,
     space_of,
 )
@@ -74,7 +73,7 @@ def select_size(
     settings = settings._replace(n_components=None, order=lags[0], criterion=criterion)
     given = read_rows(Y, settings.missing).without_short_runs(lags[0])
     rows = given.without_gaps()
-    with one_blas_thread, progress_bar(settings.progress), naming_bad_cells(rows):
+    with one_blas_thread, progress_bar(settings.progress):
         if settings.missing == "fill":
             rows = drawn_rows(given, settings._replace(order=None, criterion=None), fit_rows)
         space = space_of(

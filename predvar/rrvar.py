@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from predvar._input.matrices import column_space, read_matrix
+from predvar._scaling import EPS
 
 __all__ = ["Canonical", "canonical", "oblique_projector", "optimal_weights", "var_coefs"]
-
-_EPS = np.finfo(float).eps
 
 
 class Canonical(NamedTuple):
@@ -107,7 +106,7 @@ def optimal_weights(loadings: ArrayLike, noise_cov: ArrayLike) -> np.ndarray:
             "depend on the others."
         )
     # Adding noise along P changes no optimum, and serves a perfectly predictable latent variable.
-    inverse = np.linalg.pinv(covariance + basis @ basis.T, 10 * len(P) * _EPS, hermitian=True)
+    inverse = np.linalg.pinv(covariance + basis @ basis.T, 10 * len(P) * EPS, hermitian=True)
     return _dual(P, inverse @ basis / scale)
 
 

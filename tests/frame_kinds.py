@@ -1,11 +1,14 @@
 """The same rows as each kind of frame, for the tests of frames and of the time axis."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
-from predvar._input.arrays import read_table
+from predvar._input.labels import Labels
+from predvar._input.rows import read_rows
 
 NAMES = ["flow", "level", "temp"]
 NOISE = np.random.default_rng(0).standard_normal((2, 300, 3))
@@ -40,8 +43,15 @@ def numbers(frame):
     return np.column_stack([frame[name].to_numpy() for name in frame.columns if name != "time"])
 
 
+class Run(NamedTuple):
+    values: np.ndarray
+    labels: Labels
+    precision: float
+
+
 def read(frame, missing="raise", **options):
-    return read_table(frame, missing=missing, **options)
+    rows = read_rows(frame, missing, **options)
+    return Run(rows.runs[0], rows.labels[0], rows.precision)
 
 
 every_kind = pytest.mark.parametrize("make", [indexed, with_column, polars])

@@ -206,7 +206,7 @@ def test_fred_md_from_the_raw_file_to_a_forecast(data_folder):
         raw = read(pd.read_csv(path))
     frame = pd.read_csv(path, skiprows=[1], parse_dates=["sasdate"], index_col="sasdate")
     assert_array_equal(raw.values, frame[:-1])
-    assert_array_equal(raw.labels.wall_clock(), frame.index[:-1])
+    assert_array_equal(raw.labels.times.wall, frame.index[:-1])
     changes = frame.iloc[:-1].diff().loc["1960-02":"2019-06"]
     changes = changes.loc[:, changes.isna().sum() < 40]
     assert changes.isna().any().any()

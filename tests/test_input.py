@@ -12,10 +12,11 @@ from scipy import sparse
 
 from predvar import PredVAR
 from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, split_runs
+from predvar._input.rows import read_rows
 
 
 def read(Y, **options):
-    return read_table(Y, missing="raise", **options).values
+    return read_table(Y, missing="raise", **options)[0]
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8", ">f8", "g", "i1", ">i4", "u8", "?"])
@@ -146,7 +147,7 @@ def test_arrays_on_disk_are_checked_and_not_read(tmp_path):
         for store in zarr.array, lambda data: file.create_dataset(str(len(file)), data=data):
             Y = store(np.ones((9, 3), "f4"))
             assert read(Y) is Y
-            assert read_table(Y, missing="raise").precision == np.finfo("f4").eps
+            assert read_rows(Y, "raise").precision == np.finfo("f4").eps
             with pytest.raises(ValueError, match="Complex"):
                 read(store(np.ones((9, 3), complex)))
             with pytest.raises(ValueError, match=r"3-D.*trial\.T"):

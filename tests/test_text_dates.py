@@ -102,7 +102,7 @@ def test_other_spellings(texts, dates):
 )
 def test_other_text_is_no_date(texts):
     assert read_dates(texts) == []
-    assert read(as_index(texts)).labels.wall_clock() is None
+    assert read(as_index(texts)).labels.times is None
 
 
 @every_kind
@@ -126,7 +126,7 @@ def test_ambiguous_days_and_months_are_reported(model, make):
 @every_kind
 def test_text_dates_are_checked_like_parsed_ones(make):
     days = pd.date_range("2024-01-01", periods=40).strftime("%d.%m.%Y").tolist()
-    assert read(make(days[:9] + days[12:]), "drop").breaks.tolist() == [9]
+    assert read(make(days[:9] + days[12:]), "drop").labels.breaks == [9]
     with pytest.raises(ValueError, match="not sorted: row 20"):
         read(make(days[20:] + days[:20]))
     for row, cell in [(7, "holiday"), (7, None), (39, "2024-02-09"), (39, "31.02.2024")]:

@@ -81,7 +81,7 @@ def test_regular_axes_continue_and_one_missing_row_is_a_jump(model, make, freq, 
         "2021-03-01 09:30", periods=260 if freq != "YE" else 60, freq=freq, tz=zone
     )
     assert times_of(model.forecast(make(times[:40]), len(times) - 40).mean) == list(times[40:])
-    assert read(make(times[:40].delete(17)), "drop").breaks.tolist() == [17]
+    assert read(make(times[:40].delete(17)), "drop").labels.breaks == [17]
 
 
 @every_kind
@@ -161,16 +161,16 @@ def test_jumps_warn_or_count_as_gaps(make):
 def test_breaks_are_exactly_the_rows_after_missing_ones(freq, removed):
     kept = np.setdiff1d(np.arange(100), list(removed))
     times = pd.date_range("1990-01-01", periods=100, freq=freq)[kept]
-    breaks = read(indexed(times), "drop").breaks
+    breaks = read(indexed(times), "drop").labels.breaks
     expected = np.flatnonzero(np.diff(kept) > 1) + 1
-    assert_array_equal([] if breaks is None else breaks, expected)
+    assert_array_equal(breaks, expected)
 
 
 def test_a_loggers_jitter_is_not_a_jump():
     jitter = np.random.default_rng(1).integers(-900, 900, 200)
     times = pd.Timestamp("2024-01-01") + pd.to_timedelta(20_000 * np.arange(200) + jitter, "ms")
-    assert read(indexed(times)).breaks is None
-    assert read(indexed(times.delete(50)), "drop").breaks.tolist() == [50]
+    assert not read(indexed(times)).labels.breaks
+    assert read(indexed(times.delete(50)), "drop").labels.breaks == [50]
 
 
 def test_an_irregular_axis_warns_and_the_forecast_counts_steps(model):

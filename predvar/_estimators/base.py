@@ -10,7 +10,7 @@ import numpy as np
 from predvar._errors import DataWarning, NotFittedError, warn
 from predvar._estimators.bootstrap import Bootstrap, bootstrap
 from predvar._estimators.fitted import Fitted, check_level
-from predvar._estimators.fitting import fit_rows, fit_space, naming_bad_cells, space_of
+from predvar._estimators.fitting import fit_rows, fit_space, space_of
 from predvar._estimators.protocol import SklearnProtocol
 from predvar._estimators.saving import write_estimator
 from predvar._gaps.fitting import fit_through_gaps
@@ -34,15 +34,14 @@ def fit_and_screen(
     screened: bool = True,
 ) -> tuple[Fit, Rows, Sums | None]:
     """Fit rows as they were read; also return those without a gap, and their moments if formed."""
-    with naming_bad_cells(rows):
-        whole, sums = rows.without_gaps(), None
-        if settings.missing == "fill":
-            fit = fit_through_gaps(rows, settings, fit_rows)
-        else:
-            space = make_space(whole) if make_space else space_of(whole, settings)
-            fit, sums = fit_space(space, settings, whole.census), space.sums
-        if screened:
-            report_suspects(whole, fit.model.mean, fit.model.scale)
+    whole, sums = rows.without_gaps(), None
+    if settings.missing == "fill":
+        fit = fit_through_gaps(rows, settings, fit_rows)
+    else:
+        space = make_space(whole) if make_space else space_of(whole, settings)
+        fit, sums = fit_space(space, settings, whole.census), space.sums
+    if screened:
+        report_suspects(whole, fit.model.mean, fit.model.scale)
     return fit, whole, sums
 
 

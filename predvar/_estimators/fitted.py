@@ -198,7 +198,7 @@ class Fitted:
         """
         model = self._model()
         rows = read_rows(Y, "fill", self._names, model.n_channels, keep_ends=True)
-        found = [predict.like_input(rows, runs) for runs in impute(model, rows, return_std)]
+        found = [rows.like_input(rows.wrapped(runs)) for runs in impute(model, rows, return_std)]
         return tuple(found) if return_std else found[0]
 
     def forecast(self, Y: Any, steps: int, level: float = 0.95) -> Any:

@@ -1,26 +1,25 @@
 """A whole fit: choose what was left open, plan, solve, and build the model."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 from predvar._errors import ConvergenceWarning, DataWarning, collected_warnings, warn
 from predvar._estimators.assembly import assemble
 from predvar._input.census import Census, check_windows, report_losses
-from predvar._input.rows import DOUBLE_PRECISION, Rows
+from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._memory import available_memory, require_memory
 from predvar._model.covariance import FactorCovariance
 from predvar._model.model import Fit, Model
 from predvar._model.reports import SizeSelection
 from predvar._plan import Machine, Shape, highest_order, make_plan
+from predvar._scaling import EPS
 from predvar._solve.grid import Grid
 from predvar._solve.probe import has_coloured_complement
 from predvar._solve.problem import Problem, pose
 from predvar._solve.shrinkage import Choice, choose_shrinkage, untested_shrinkage
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
-from predvar._statistics.moments import NotFiniteError
 from predvar._statistics.space import Space
 from predvar._statistics.sums import Sums, check_half_life, fold_moments
 from predvar._threads import n_threads
@@ -52,7 +51,7 @@ def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
         return Fit(assemble(problem, None, choice), 0, True, choice.shrinkage, selection)
     tol = settings.tol
     if tol is None:
-        tol = 1e-6 if space.source.precision == DOUBLE_PRECISION else 1e-4
+        tol = 1e-6 if space.source.precision == EPS else 1e-4
     found, _, n_iter, converged = problem.solve(tol, settings.max_iter)
     if not choice.trials:
         _report_overfit(problem, untested=settings.shrinkage is None and plan.holds_out)
@@ -63,8 +62,7 @@ def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
 
 def fit_rows(rows: Rows, settings: Settings) -> Fit:
     """Fit rows that have no gap within their spans."""
-    with naming_bad_cells(rows):
-        return fit_space(space_of(rows, settings), settings, rows.census)
+    return fit_space(space_of(rows, settings), settings, rows.census)
 
 
 def fit_folds(
@@ -98,18 +96,6 @@ def fit_folds(
         except ValueError as error:
             outcome = error
         yield outcome
-
-
-@contextmanager
-def naming_bad_cells(rows: Rows) -> Iterator[None]:
-    """Clean data is never scanned: the sums show that a bad cell exists, and this finds it."""
-    try:
-        yield
-        return
-    except NotFiniteError as error:
-        overflow = str(error)
-    rows.refuse_bad_cells()
-    raise ValueError(overflow)
 
 
 def space_of(rows: Rows, settings: Settings) -> Space:

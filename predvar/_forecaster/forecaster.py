@@ -21,7 +21,7 @@ from predvar._forecaster.saving import read_ensemble, write_ensemble
 from predvar._forecaster.state import State, fit_state
 from predvar._input.settings import check_count
 from predvar._storage.archive import Archive, Arrays, count, field, require, write_archive
-from predvar._uses.forecast import Forecast
+from predvar._uses.forecast import with_intervals
 from predvar._uses.summary import Summary
 
 
@@ -134,15 +134,11 @@ class Forecaster(Parameters):
             Its `mean`, `lower`, `upper` and `std` have shape (steps, n_channels). For a frame
             they are frames, which continue its time axis if that is regular.
         """
-        from scipy.special import ndtri
-
         state, level, steps = self._fitted(), check_level(level), self._steps(steps)
         (rows, drivers), members = state.read(Y, inputs), state.ensemble.members
-        results = []
+        results, reach = [], members.reach + RECENT
         for number, labels in enumerate(rows.labels):
-            run = lay_out(
-                rows, drivers, number, members.seasons, steps, members.reach + RECENT
-            ).values
+            run = lay_out(rows, drivers, number, members.seasons, steps, reach).values
             (record, usable), origin = state.record([run]), np.array([len(run) - steps])
             if origin[0] not in usable:
                 raise state.no_origin(origin[0], f"run {number}" if rows.listed else "the data")
@@ -151,10 +147,7 @@ class Forecaster(Parameters):
                 std = state.in_units(state.ensemble.std(record, origin, steps)[0], centred=False)
             if not np.isfinite((mean + std)[:, state.scale[: rows.n_channels] > 0]).all():
                 raise ValueError("The forecast overflows. Look for a vast value in the last rows.")
-            margin = -ndtri((1 - level) / 2) * std
-            tables = [mean, mean - margin, mean + margin, std]
-            mean, lower, upper, std = tables if labels is None else map(labels.wrap_future, tables)
-            results.append(Forecast(mean, lower, upper, level, std))
+            results.append(with_intervals(mean, std, level, labels))
         return rows.like_input(results)
 
     def predict(self, Y: Any, inputs: Any = None) -> Any:
@@ -180,9 +173,7 @@ class Forecaster(Parameters):
             out = np.full((len(run.values), rows.n_channels), np.nan)
             for block, mean, _ in state.ensemble.forecasts(record, origins, 1):
                 out[block] = state.in_units(mean[:, 0])
-            results.append(
-                out[run.positions] if labels is None else labels.wrap(out[run.positions])
-            )
+            results.append(labels.wrap(out[run.positions]))
         return rows.like_input(results)
 
     def backtest(

@@ -8,7 +8,8 @@ import numpy as np
 from predvar._errors import collected_warnings
 from predvar._forecaster.members import SEASONS_AVERAGED, Record
 from predvar._gaps.table import MEMORY
-from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, split_runs
+from predvar._input.arrays import is_dask, read_table, split_runs
+from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.rows import Rows, read_rows
 from predvar._scaling import reciprocal
 
@@ -46,14 +47,8 @@ def read_inputs(inputs: Any, rows: Rows, names: tuple | None, count: int | None)
         elif np.ndim(run[:1] if isinstance(run, list) else run) == 1:
             runs[number] = np.reshape(run, (-1, 1))
     try:
-        return read_rows(
-            runs if rows.listed else runs[0],
-            rows.missing,
-            names,
-            count,
-            jumps="drop",
-            keep_ends=True,
-        )
+        given = runs if rows.listed else runs[0]
+        return read_rows(given, rows.missing, names, count, jumps="drop", keep_ends=True)
     except (TypeError, ValueError) as error:
         raise type(error)(f"In inputs: {error}") from error
 
@@ -73,23 +68,17 @@ def lay_out(
     source, labels, p = rows.runs[number], rows.labels[number], rows.n_channels
     if is_dask(source):
         raise TypeError("A Forecaster does not take Dask arrays. Pass Y.compute(), or a memmap.")
-    n, run = source.shape[0], number if rows.listed else None
+    n = source.shape[0]
     first = 0 if reach is None else max(n - reach - _WARM_UP * (rows.missing != "raise"), 0)
-    values = np.asarray(source[first:])
-    refuse_bad_cells(
-        values, missing=rows.missing, names=rows.names, run=run, first_row=first, labels=labels
-    )
+    values = known = rows.read(number, first)
     if inputs is not None or steps:
-        known, values = (
-            values,
-            np.zeros((n + steps - first, p + (inputs.n_channels if inputs else 0))),
-        )
+        values = np.zeros((n + steps - first, p + (inputs.n_channels if inputs else 0)))
         values[: n - first, :p] = known
     if inputs is not None and n:
         values[:, p:] = _matched_inputs(inputs, number, labels, first, (n, p), steps)
     if not any(index == number and start > first for index, start, _ in rows.spans):
         return Run(values, np.arange(n - first))
-    moves = np.r_[0, np.diff(labels.positions()[first:])]
+    moves = np.r_[0, np.diff(np.asarray(labels.positions())[first:])]
     # A longer jump forgets no more, so it is cut short by whole seasons.
     most, cycle = MEMORY + SEASONS_AVERAGED * max(seasons, default=0), math.lcm(*seasons)
     moves = np.where(moves > most, most + (moves - most) % min(cycle, moves.max()), moves)
@@ -100,37 +89,37 @@ def lay_out(
 
 
 def _input_rows(
-    labels: Any, own: Any, first: int, shape: tuple[int, int], steps: int, length: int
+    labels: Labels, own: Labels, first: int, shape: tuple[int, int], steps: int, length: int
 ) -> np.ndarray:
     """Return which of the `length` inputs go with Y[first:n] and the steps that follow.
 
     They are matched by time, or by index, or else row for row.
     """
     n, p = shape
-    wanted = np.arange(first, n)
-    if getattr(labels, "times", None) and getattr(own, "times", None):
+    wanted, indexed = np.arange(first, n), own.index is not None and labels.index is not None
+    if labels.times and own.times:
         if labels.times.zoned != own.times.zoned:
             raise ValueError("Only one of Y and inputs has a time zone. Give both one, or neither.")
         have, times = own.times.instants, labels.times.instants[first:]
         with collected_warnings():
             ahead = labels.wrap_future(np.zeros((steps or 1, p)))
-            future = read_table(ahead, missing="drop").labels
-        if future and future.times:
-            times = np.r_[times, future.times.instants[:steps]]
+            future = read_table(ahead, "drop")[1].times
+        if future:
+            times = np.r_[times, future.instants[:steps]]
         wanted = np.searchsorted(have, times)
         if (absent := have[np.minimum(wanted, length - 1)] != times).any():
             raise ValueError(
                 f"inputs has no row for the time {times[absent.argmax()]}. It needs one for each "
                 f"row of Y{f', and for the {steps} future rows' * (steps > 0)}."
             )
-    elif _holds_index(own, labels):
+    elif indexed and own.index.is_unique and labels.index.isin(own.index).all():
         wanted = own.index.get_indexer(labels.index[first:])
     else:
-        if labels is not None:  # it may have lost empty margins, or have been turned round
+        if labels is not UNLABELLED:  # it may have lost empty margins, or have been turned round
             wanted = np.array([labels.given_row(row) for row in range(first, n)])
             if wanted[0] > wanted[-1]:
                 raise ValueError("Y runs newest first, so inputs needs dates to be matched to it.")
-        if not steps and length > (given := n if labels is None else labels._n_given):
+        if not steps and length > (given := labels.n_given or n):
             raise ValueError(f"inputs has {length} rows, but Y has {given}. Pass one for each.")
     wanted = np.r_[wanted, wanted[-1] + 1 + np.arange(n + steps - first - len(wanted))]
     if wanted.max() >= length:
@@ -141,26 +130,15 @@ def _input_rows(
     return wanted
 
 
-def _holds_index(own: Any, labels: Any) -> bool:
-    have, wanted = getattr(own, "index", None), getattr(labels, "index", None)
-    return have is not None and wanted is not None and have.is_unique and wanted.isin(have).all()
-
-
 def _matched_inputs(
-    inputs: Rows, number: int, labels: Any, first: int, shape: tuple[int, int], steps: int
+    inputs: Rows, number: int, labels: Labels, first: int, shape: tuple[int, int], steps: int
 ) -> np.ndarray:
-    source, own = inputs.runs[number], inputs.labels[number]
-    wanted = _input_rows(labels, own, first, shape, steps, source.shape[0])
-    low = int(wanted.min())
-    values = np.asarray(source[low : wanted.max() + 1])
+    own, length = inputs.labels[number], inputs.runs[number].shape[0]
+    wanted = _input_rows(labels, own, first, shape, steps, length)
     try:
-        run = number if inputs.listed else None
-        refuse_bad_cells(
-            values, missing=inputs.missing, names=inputs.names, run=run, first_row=low, labels=own
-        )
+        values = inputs.read(number, int(wanted.min()), wanted.max() + 1)[wanted - wanted.min()]
     except ValueError as error:
         raise ValueError(f"In inputs: {error}") from None
-    values = values[wanted - low]
     if np.isnan(values[len(values) - steps :]).any():
         raise ValueError(f"inputs has a gap among its {steps} future rows. Give each a value.")
     return values

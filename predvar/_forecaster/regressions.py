@@ -12,13 +12,12 @@ from predvar._forecaster.members import (
     gapless,
     input_terms,
 )
-from predvar._input.rows import DOUBLE_PRECISION
+from predvar._scaling import EPS, LEAST_VARIANCE
 from predvar._statistics.moments import measure
 from predvar._uses.dynamics import roots
 
 _MOST_OWN_LAGS = 12
 _LAG_PRICE = 4  # of n log(variance): between AIC's 2 and BIC's log n
-_RIDGE = 1e-10  # above the rounding of the sums, so that a copied or constant series does no harm
 _TREND_BLOCKS = 7
 _TREND_T = 5  # a random walk with no drift passes about once in a hundred
 
@@ -99,7 +98,10 @@ def _fit_view(
 
 
 def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal() + _RIDGE**2), right)
+    """The ridge is above the rounding of the sums, so a copied or constant series does no harm."""
+    return np.linalg.solve(
+        gram + np.diag(LEAST_VARIANCE * gram.diagonal() + LEAST_VARIANCE**2), right
+    )
 
 
 class _Windows:
@@ -110,7 +112,7 @@ class _Windows:
         self.spans = np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2)
         terms = input_terms(inputs, self.times, input_lags)
         values, axes = np.linalg.eigh(terms.T @ terms)
-        kept = values > _RIDGE * values.max(initial=0)
+        kept = values > LEAST_VARIANCE * values.max(initial=0)
         self.basis = axes[:, kept] / np.sqrt(values[kept])
         self.terms = terms @ self.basis  # orthonormal
 
@@ -124,7 +126,7 @@ class _Windows:
         """Return each column's stable coefficients, of an order of its own, effects and noise."""
         n, explained = len(self.times), self._explained(series, order)
         sums = kernel.own_lag_sums(series, self.spans, order)
-        sums[np.diag_indices(order + 1)] += _RIDGE * np.trace(sums) + _RIDGE**2
+        sums[np.diag_indices(order + 1)] += LEAST_VARIANCE * np.trace(sums) + LEAST_VARIANCE**2
         if explained.size:
             sums -= np.einsum("akp,bkp->abp", explained, explained)
         coefs, errors = kernel.solve_own_lags(sums, _LAG_PRICE / n)
@@ -136,10 +138,10 @@ class _Windows:
         if not (dim := latent.shape[1]):
             return np.zeros((0, 0, 0)), np.zeros((len(self.basis), 0))
         segments = [latent[first - order : end] for first, end in self.spans.tolist()]
-        moments = measure(segments, order, DOUBLE_PRECISION)
+        moments = measure(segments, order, EPS)
         sums = moments.about(np.zeros(dim), np.ones(dim)).products
         explained = np.hstack([*self._explained(latent, order)])
-        sums += np.diag(_RIDGE * sums.diagonal()) - explained.T @ explained
+        sums += np.diag(LEAST_VARIANCE * sums.diagonal()) - explained.T @ explained
         coefs = _solve(sums[dim:, dim:], sums[dim:, :dim]).reshape(order, dim, dim)
         radius = max(roots(coefs.swapaxes(1, 2)).modulus[0], 1)
         coefs /= radius ** np.arange(1, order + 1)[:, None, None]

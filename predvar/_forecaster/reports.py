@@ -6,7 +6,8 @@ import numpy as np
 
 from predvar._forecaster.ensemble import Ensemble, thinned
 from predvar._forecaster.members import Record
-from predvar._input.frames import list_names
+from predvar._input.channel_names import list_names
+from predvar._uses.inference import half_width
 from predvar._uses.summary import Summary, _table
 
 _LEAST_GAIN = 0.01  # the weights were chosen on the same rows, so chance gives about this much
@@ -57,8 +58,6 @@ def backtest(
     varying: np.ndarray,
 ) -> Backtest:
     """Score the channels that are `varying`."""
-    from scipy.special import ndtri
-
     # An input that is missing later on would be guessed, and a forecast refuses to do that.
     unknown = np.r_[0, np.isnan(record.rows[:, record.n_channels :]).any(axis=1).cumsum()]
     origins = origins[unknown[np.minimum(origins + steps, len(record.rows))] == unknown[origins]]
@@ -68,10 +67,8 @@ def backtest(
         stds, done = ensemble.std(record, origins, steps), 0
         for block, mean, ahead in ensemble.forecasts(record, origins, steps):
             truth = np.where(varying, record.following(block, steps), np.nan)
-            margin, done = (
-                -ndtri((1 - level) / 2) * stds[done : done + len(block)],
-                done + len(block),
-            )
+            margin = half_width(level) * stds[done : done + len(block)]
+            done += len(block)
             last = ahead[0] - trend[:, : record.n_channels]
             errors = (np.array([mean, last, ahead[1]]) - truth) ** 2
             sums += np.nansum([*errors, errors[0] <= margin**2, truth == truth], axis=(1, 3))

@@ -12,26 +12,28 @@ from predvar._model.covariance import DenseCovariance
 from predvar._model.filter import Filter, Filtered, plain
 from predvar._model.model import Model, once_a_model
 from predvar._model.state_space import StateSpace, state_space
+from predvar._scaling import RIDGE
 from predvar._threads import one_blas_thread
-
-_VAGUE = 1e-8  # the least ridge, which gives copied or summed channels a full rank
 
 
 @once_a_model
 def _system(model: Model) -> StateSpace:
-    """Return what `Kalman` reads. A sample covariance gets the ridge that filling found right."""
+    """Return what `Kalman` reads. A sample covariance gets the ridge that filling found right.
+
+    That is never 0, so copied or summed channels have a full rank too.
+    """
     covariance, n_varying = model.covariance, int(np.count_nonzero(model.scale))
     if isinstance(covariance, DenseCovariance):
-        ridge = np.maximum(gap_model_of(model).ridge, _VAGUE) * (model.scale > 0)
+        ridge = np.maximum(gap_model_of(model).ridge, RIDGE) * (model.scale > 0)
         covariance = DenseCovariance(covariance.matrix + np.diag(ridge), n_varying)
     return state_space(replace(model, covariance=covariance))
 
 
 def run_kalman(
-    model: Model, values: np.ndarray, breaks: Any = None
+    model: Model, values: np.ndarray, breaks: Any = ()
 ) -> tuple[np.ndarray, np.ndarray, Kalman]:
     """Return the (n, l) estimates of v and its predictions, and the filter in its last state."""
-    begins = np.isin(np.arange(len(values)), () if breaks is None else breaks)
+    begins = np.isin(np.arange(len(values)), breaks)
     with one_blas_thread:
         kalman = Kalman(_system(model))
         found = [
@@ -48,7 +50,7 @@ class GapFilter(Filter):
         super().__init__(model, "fill")
         self.model = model
 
-    def __call__(self, values: np.ndarray, breaks: np.ndarray | None = None) -> Filtered:
+    def __call__(self, values: np.ndarray, breaks: Any = ()) -> Filtered:
         found = super().__call__(values, breaks)
         has_gaps, found.flags[:] = found.flags.any(), 0
         if has_gaps and self.order:

@@ -10,8 +10,8 @@ from predvar._gaps.estimation import OWN_LAGS, apart, estimate
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.table import Table, lay_out, on_grid, require_in_memory
 from predvar._input.arrays import row_blocks
+from predvar._input.channel_names import list_names
 from predvar._input.chunks import find_gaps
-from predvar._input.frames import list_names
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._model.covariance import DenseCovariance

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from predvar._core.gap_cells import survey
+from predvar._input.labels import UNLABELLED
 from predvar._input.rows import Rows
 from predvar._memory import require_memory
 
@@ -17,7 +18,7 @@ def on_grid(rows: Rows) -> tuple[Rows, list]:
 
     A longer jump than `MEMORY` stays a break, as do the longest if they would quadruple the run.
     """
-    runs, labels = list(rows.runs), list(rows.labels) or [None] * len(rows.runs)
+    runs, labels = list(rows.runs), list[Any](rows.labels)
     places = list[Any]([slice(None)] * len(runs))
     jumping = {index for index, run in enumerate(runs) if _has_jumps(run, labels[index])}
     spans = [span for span in rows.spans if span[0] not in jumping]
@@ -26,7 +27,7 @@ def on_grid(rows: Rows) -> tuple[Rows, list]:
         sizes = np.sort(skipped)
         skipped *= skipped <= min(sizes[sizes.cumsum() <= 3 * len(run) + MEMORY][-1], MEMORY)
         place = places[index] = np.cumsum(1 + skipped) - 1
-        runs[index], labels[index] = np.full((place[-1] + 1, run.shape[1]), np.nan), None
+        runs[index], labels[index] = np.full((place[-1] + 1, run.shape[1]), np.nan), UNLABELLED
         runs[index][place], end = run, -1
         for _, start, stop in (span for span in rows.spans if span[0] == index):
             first = spans.pop()[1] if start == end and skipped[start] else int(place[start])
@@ -36,7 +37,7 @@ def on_grid(rows: Rows) -> tuple[Rows, list]:
 
 
 def _has_jumps(run: Any, labels: Any) -> bool:
-    return isinstance(run, np.ndarray) and labels is not None and labels.positions() is not None
+    return isinstance(run, np.ndarray) and labels.positions() is not None
 
 
 def require_in_memory(rows: Rows, task: str) -> None:

@@ -1,73 +1,52 @@
 """Whatever the user passes becomes a checked two-dimensional array of real numbers."""
 
+import math
 import sys
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from predvar._input.cells import check_dtype, to_numbers
-from predvar._input.frames import Labels, has_labels, is_frame, list_names, read_frame
+from predvar._input.channel_names import list_names
+from predvar._input.frames import has_labels, is_frame, read_frame
+from predvar._input.labels import UNLABELLED, Labels
 
 _BLOCK_CELLS = 1 << 17  # 1 MB of float64, so that a block's temporaries stay in cache
 _MIN_BLOCK_ROWS = 16  # fewer would make a product with the weights cost more than the rows
-_ROUNDING = {size: float(np.finfo(f"f{size}").eps) for size in (2, 4, 8)}
-
-
-class Table(NamedTuple):
-    """One run: rows are time and columns are channels."""
-
-    values: Any  # a 2-D NumPy, Dask or on-disk array of a real dtype; NaN marks a gap
-    labels: Labels | None  # what a frame had beside its numbers
-    breaks: np.ndarray | None  # the rows that follow a jump in time, if jumps count as gaps
-
-    @property
-    def precision(self) -> float:
-        """The relative rounding of the coarsest float column, as it was given."""
-        dtype = self.values.dtype
-        size = dtype.itemsize if dtype.kind == "f" else 8
-        if self.labels is not None:
-            size = min(size, self.labels.float_size)
-        return _ROUNDING[min(size, 8)]
 
 
 def read_table(
     Y: Any,
-    *,
     missing: str,
     names: tuple | None = None,
     n_channels: int | None = None,
     allow_empty: bool = False,
     keep_ends: bool = False,
-) -> Table:
-    """Check the type and shape of one run. An array is neither copied nor scanned.
+) -> tuple[Any, Labels]:
+    """Return one run as a 2-D array of real numbers, and its labels. No array is copied or scanned.
 
     A frame's columns are matched to `names`, if given. `allow_empty` accepts a run of no rows.
     `keep_ends` keeps a frame's empty first and last rows as gaps, unless they lack a time.
     """
-    labels = breaks = None
+    labels = UNLABELLED
     if type(Y) is np.ndarray and Y.dtype.kind in "fiub":
         values = Y
     elif has_labels(Y):
-        values, labels, breaks = read_frame(Y, missing=missing, names=names, keep_ends=keep_ends)
-        if is_dask(values):
-            check_dask(values, n_channels, allow_empty)
+        values, labels = read_frame(Y, missing=missing, names=names, keep_ends=keep_ends)
     elif hasattr(type(Y), "coords") and hasattr(Y, "dims") and Y.ndim > 2:
         raise ValueError(
             f"Expected an array of time and channels, but its dimensions are {Y.dims}. Join the "
             "channels' dimensions with Y.stack(channel=[...]), or pass separate runs as a list, "
             "such as list(Y.transpose('trial', ...))."
         )
-    elif is_dask(Y):
-        check_dask(Y, n_channels, allow_empty)
-        values = Y
-    elif _is_on_disk(Y):
+    elif is_dask(Y) or _is_on_disk(Y):
         check_dtype(Y.dtype)
         values = Y
     else:
         values = _to_array(Y)
     check_shape(values.shape, n_channels, allow_empty)
-    return Table(values, labels, breaks)
+    return values, labels
 
 
 def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
@@ -89,7 +68,7 @@ def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
         row = [cells[str(name)] for name in names]
     if not is_frame(row) and np.ndim(row) == 1:
         row = [row]
-    values = read_table(row, missing="drop", names=names, n_channels=n_channels).values
+    values = read_table(row, "drop", names, n_channels)[0]
     if len(values) != 1:
         raise ValueError(f"Expected one row, but got {len(values)}. Pass them one by one.")
     with np.errstate(over="ignore"):
@@ -105,6 +84,11 @@ def check_shape(shape: tuple, n_channels: int | None = None, allow_empty: bool =
         raise ValueError(
             "Expected 2-D data, with a row for each time and a column for each channel, but got "
             f"{len(shape)}-D data of shape {shape}. {cure}"
+        )
+    if math.isnan(shape[0] + shape[1]):
+        raise ValueError(
+            "The Dask array's chunk sizes are unknown, so its rows cannot be lined up in time. "
+            "Call Y.compute_chunk_sizes() first."
         )
     if n_channels is None:
         if shape[1] == 0:
@@ -140,17 +124,6 @@ def _cure_for_more_axes(shape: tuple, n_channels: int | None) -> str:
     if shape[1] == n_channels or (shape[2] != n_channels and shape[1] < shape[2]):
         cures.reverse()  # the likelier first
     return f"Pass separate runs as a list, each (time, channel). {' '.join(cures)} {images}"
-
-
-def check_dask(Y: Any, n_channels: int | None = None, allow_empty: bool = False) -> None:
-    """Check a Dask array's dtype and shape without computing it."""
-    check_dtype(Y.dtype)
-    if np.isnan(Y.shape).any():
-        raise ValueError(
-            "The Dask array's chunk sizes are unknown, so its rows cannot be lined up in time. "
-            "Call Y.compute_chunk_sizes() first."
-        )
-    check_shape(Y.shape, n_channels, allow_empty)
 
 
 def _is_on_disk(Y: Any) -> bool:
@@ -223,12 +196,11 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
 
 def refuse_bad_cells(
     values: np.ndarray,
-    *,
     missing: str,
     names: tuple | None = None,
     run: int | None = None,
     first_row: int = 0,
-    labels: Labels | None = None,
+    labels: Labels = UNLABELLED,
 ) -> None:
     """Name the first infinite cell, or the first gap if `missing` is "raise".
 
@@ -245,15 +217,14 @@ def refuse_bad_cells(
         if not bad.any():
             continue
         row, column = divmod(int(bad.argmax()), bad.shape[1])
-        position = first_row + rows.start + row
         place = (
-            f"row {position if labels is None else labels.given_row(position)}, column "
+            f"row {labels.given_row(first_row + rows.start + row)}, column "
             f"{column if names is None else names[column]!r}"
             f"{'' if run is None else f' of run {run}'}"
         )
         if np.isnan(block[row, column]):
             cure = "Fill it, or set missing='drop' to leave out the windows that touch a gap."
-            if labels is not None and len(values) > 1 and np.isnan(values[:, column]).all():
+            if labels is not UNLABELLED and len(values) > 1 and np.isnan(values[:, column]).all():
                 cure = f"The whole column is empty, so drop it if you can. Otherwise: {cure}"
             raise ValueError(
                 f"The data has a missing value (NaN, null or masked) at {place}. {cure}"

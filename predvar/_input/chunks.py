@@ -6,6 +6,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import pairwise
+from operator import add
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -38,22 +39,21 @@ def readable(values: Any) -> Any:
         return values.astype(np.float32 if size < 4 else float)
 
 
-def checked(Y: Any, *, missing: str, names: tuple | None, run: int | None) -> Any:
+def checked(Y: Any, missing: str, names: tuple | None, run: int | None) -> Any:
     """Return Y in chunks of whole rows, each of which refuses its bad cells when computed."""
     if Y.numblocks[1] > 1:
         Y = Y.rechunk({0: "auto", 1: -1})
     # A masked cell needs a NaN.
     dtype = np.dtype(np.float32 if Y.dtype.kind == "f" and Y.dtype.itemsize <= 4 else float)
-    options = {"missing": missing, "names": names, "run": run}
-    return Y.map_blocks(_check_chunk, dtype=dtype, meta=np.empty((0, 0), dtype), **options)
+    check = partial(_check_chunk, missing, names, run)
+    return Y.map_blocks(check, dtype=dtype, meta=np.empty((0, 0), dtype))
 
 
 def _check_chunk(
-    chunk: Any, *, missing: str, names: tuple | None, run: int | None, block_info: Any = None
+    missing: str, names: tuple | None, run: int | None, chunk: Any, block_info: Any = None
 ) -> np.ndarray:
-    values = read_table(chunk, missing=missing, n_channels=chunk.shape[1], allow_empty=True).values
-    first_row = block_info[0]["array-location"][0][0]
-    refuse_bad_cells(values, missing=missing, names=names, run=run, first_row=first_row)
+    values = read_table(chunk, missing, None, chunk.shape[1], allow_empty=True)[0]
+    refuse_bad_cells(values, missing, names, run, block_info[0]["array-location"][0][0])
     return values.astype(block_info[None]["dtype"], copy=False)
 
 
@@ -116,9 +116,7 @@ def _on_worker(function: Callable, chunk: np.ndarray, pickled: bytes) -> Any:
         return function(chunk, pickle.loads(pickled))
 
 
-def totals(
-    pieces: list[tuple[Any, Bounds, int]], order: int, call: tuple, add: Any
-) -> Iterator[Any]:
+def totals(pieces: list[tuple[Any, Bounds, int]], order: int, call: tuple) -> Iterator[Any]:
     """Yield the sums of `call` = (function, args) over pieces (run, spans, rows from it on)."""
     # One plain layer of tasks: a Delayed for each chunk would copy the whole graph each time.
     name, layer, arrays = f"predvar-sum-{uuid4().hex}", dict[Any, Any](), []
@@ -147,7 +145,7 @@ def totals(
         yield copy.deepcopy(Delayed(level[0], graph, layer=name).compute())  # aligned again
 
 
-def map_rows(function: Callable, run: Any, breaks: Any, history: int, width: int) -> Any:
+def map_rows(function: Callable, history: int, width: int, run: Any, breaks: list[int]) -> Any:
     """Return function(run, breaks), a chunk at a time if the run is not in memory."""
     if isinstance(run, np.ndarray):
         return function(run, breaks)
@@ -171,11 +169,10 @@ def _map_chunk(chunk: np.ndarray, pickled: bytes, block_id: Any = None) -> np.nd
         return _own_rows(function, chunk, breaks, history, firsts[block_id[0]])
 
 
-def _own_rows(function: Callable, chunk: Any, breaks: Any, history: int, first: int) -> Any:
+def _own_rows(function: Callable, chunk: Any, breaks: list[int], history: int, first: int) -> Any:
     top = max(first - history, 0)
-    if breaks is not None:
-        breaks = breaks[(top < breaks) & (breaks < top + len(chunk))] - top
-    return function(chunk, breaks)[first - top :]
+    within = breaks[bisect_right(breaks, top) : bisect_right(breaks, top + len(chunk) - 1)]
+    return function(chunk, [row - top for row in within])[first - top :]
 
 
 def find_gaps(run: Any, first_row: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -1,33 +1,28 @@
 """The one input type. Past this module nobody asks how the rows were given, or where they lie."""
 
 import mmap
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from itertools import accumulate, pairwise
+from operator import add
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from predvar._errors import DataWarning, warn
+from predvar._errors import BadCellError, DataWarning, warn
 from predvar._input import chunks
-from predvar._input.arrays import (
-    Table,
-    is_dask,
-    read_table,
-    refuse_bad_cells,
-    row_blocks,
-    split_runs,
-)
+from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks, split_runs
 from predvar._input.census import Census
+from predvar._input.channel_names import list_names
 from predvar._input.chunks import Stretch
-from predvar._input.frames import list_names
+from predvar._input.labels import UNLABELLED, Labels
+from predvar._scaling import EPS
 
 T = TypeVar("T")
 Span = tuple[int, int, int]  # run, first row, end
 
-DOUBLE_PRECISION = float(np.finfo(float).eps)
+_PRECISIONS = {size: float(np.finfo(f"f{size}").eps) for size in (2, 4, 8)}  # by a float's bytes
 
 
 @dataclass(eq=False)
@@ -36,36 +31,38 @@ class Rows:
 
     runs: list  # each an array, an array on disk, or a Dask array
     spans: list[Span]
-    precision: float = DOUBLE_PRECISION  # the relative rounding of the coarsest channel
+    precision: float = EPS  # the relative rounding of the coarsest channel
     names: tuple | None = None
-    labels: Sequence = ()  # what each run had beside its numbers, or None
+    labels: Sequence[Labels] = ()  # of each run
     listed: bool = False  # the user passed a list, and gets one back
     missing: str = "raise"
     gaps: np.ndarray | None = None  # (p,) the missing cells that `without_gaps` left out
 
-    @classmethod
-    def of(cls, runs: list[np.ndarray], precision: float = DOUBLE_PRECISION) -> Self:
-        return cls(runs, [(index, 0, len(run)) for index, run in enumerate(runs)], precision)
+    def __post_init__(self) -> None:
+        self.labels = self.labels or [UNLABELLED] * len(self.runs)
+        self.n_channels: int = self.runs[0].shape[1]
+        self.in_memory = True  # the core can read the rows where they lie, as it can a memmap's
+        self.rows_from_each_run, total = [], 0  # and in those after it, gaps included
+        for run in self.runs[::-1]:
+            self.in_memory &= isinstance(run, np.ndarray)
+            self.rows_from_each_run.append(total := total + run.shape[0])
+        self.rows_from_each_run.reverse()
 
-    @property
-    def n_channels(self) -> int:
-        return self.runs[0].shape[1]
+    @classmethod
+    def of(cls, runs: list[np.ndarray], precision: float = EPS) -> Self:
+        return cls(runs, [(index, 0, len(run)) for index, run in enumerate(runs)], precision)
 
     @property
     def n_rows(self) -> int:
         return self.n_windows(0)
 
-    @cached_property
-    def in_memory(self) -> bool:
-        """Whether the core can read the rows where they lie, as it can those of a memmap."""
-        return all(isinstance(run, np.ndarray) for run in self.runs)
-
     @property
-    def is_mapped(self) -> bool:
+    def place(self) -> str:
+        """Where the rows lie, as the plan names it."""
         owner = self.runs[0]
         while isinstance(owner, np.ndarray):
             owner = owner.base
-        return isinstance(owner, mmap.mmap)
+        return "chunks" if not self.in_memory else "file" if type(owner) is mmap.mmap else "memory"
 
     @property
     def census(self) -> Census:
@@ -74,26 +71,19 @@ class Rows:
     @property
     def columns(self) -> Any:
         """The channels' labels as they were given, where the names do not say it all."""
-        return next((each.columns for each in self.labels if each is not None), None)
+        return next((each.columns for each in self.labels if each is not UNLABELLED), None)
 
     @property
     def time_range(self) -> tuple[Any, Any]:
         """The instants of the first and of the last row; None for one that has no time."""
-        ends: list = [
-            getattr(each, "times", None) for each in (*self.labels[:1], *self.labels[-1:])
-        ]
-        if not ends or any(times is None or not len(times.instants) for times in ends):
+        first, last = self.labels[0].times, self.labels[-1].times
+        if first is None or last is None or not (len(first.instants) and len(last.instants)):
             return None, None
-        return ends[0].instants[0], ends[1].instants[-1]
+        return first.instants[0], last.instants[-1]
 
     @property
     def is_lazy(self) -> bool:
         return any(map(is_dask, self.runs))
-
-    @cached_property
-    def rows_from_each_run(self) -> list[int]:
-        """The number of rows in each run and those after it, gaps included."""
-        return [*accumulate(run.shape[0] for run in self.runs[::-1])][::-1]
 
     def n_windows(self, order: int) -> int:
         return sum([stop - start - order for _, start, stop in self.spans if stop - start > order])
@@ -122,20 +112,19 @@ class Rows:
         heads = np.split(first.take(np.arange(ends[-1])), ends[:-1])
         return tuple(zip(heads, (later[run] - b for run, _, b in spans), strict=True))
 
-    def total(
-        self, order: int, function: Callable[..., T], *args: Any, add: Any = operator.add
-    ) -> T:
+    def total(self, order: int, function: Callable[..., T], *args: Any) -> T:
         """Return function(stretch, *args), added up over stretches that hold each window once."""
         later = self.rows_from_each_run
         if self.in_memory:
             ages = [later[run] - b for run, a, b in self.spans if b - a > order]
-            return function(Stretch(self.segments(order), order, False, ages), *args)
+            stretch = Stretch(self.segments(order), order, False, ages)
+            return self.naming_bad_cells(function, stretch, *args)
         bounds: dict[int, list[tuple[int, int]]] = {}
         for run, start, stop in self.spans:
             if stop - start > order:
                 bounds.setdefault(run, []).append((start, stop))
         pieces = [(self.runs[run], spans, later[run]) for run, spans in bounds.items()]
-        return reduce(add, chunks.totals(pieces, order, (function, args), add))
+        return self.naming_bad_cells(reduce, add, chunks.totals(pieces, order, (function, args)))
 
     def breaks(self) -> list[list[int]]:
         """Return, for each run, the rows after its first that begin a span."""
@@ -148,12 +137,13 @@ class Rows:
         """Return function(values, breaks) for each run; that of a Dask array is lazy.
 
         Each row of the result, of `width` numbers, depends on `history` earlier rows at most.
-        `breaks` is None, or the rows that follow a jump in time.
         """
-        return [
-            chunks.map_rows(function, run, np.array(rows) if rows else None, history, width)
-            for run, rows in zip(self.runs, self.breaks(), strict=True)
-        ]
+        each = partial(chunks.map_rows, function, history, width)
+        return self.naming_bad_cells(list, map(each, self.runs, self.breaks()))
+
+    def wrapped(self, results: Iterable, *names: Any) -> list:
+        """Give each run's result the labels that the run had."""
+        return [each.wrap(found, *names) for each, found in zip(self.labels, results, strict=True)]
 
     def like_input(self, results: list) -> Any:
         """Return one result for each run as the user gave the runs: in a list, or alone."""
@@ -205,13 +195,30 @@ class Rows:
         )
         return replace(self, spans=[s for s in self.spans if self.runs[s[0]].shape[0] > order])
 
+    def read(self, run: int, first: int = 0, last: int | None = None) -> np.ndarray:
+        """Return these rows of a run in memory, or name the first bad cell among them."""
+        values = chunks.readable(np.asarray(self.runs[run][first:last]))
+        self._refuse(values, run, first)
+        return values
+
     def refuse_bad_cells(self, only_shorter_than: float = np.inf) -> None:
         """Name the first bad cell. A Dask array names its own, when it is computed."""
         for index, run in enumerate(self.runs):
             if not is_dask(run) and run.shape[0] < only_shorter_than:
-                where: dict = {"names": self.names, "run": index if self.listed else None}
-                labels = self.labels[index] if self.labels else None
-                refuse_bad_cells(run, missing=self.missing, labels=labels, **where)
+                self._refuse(run, index, 0)
+
+    def _refuse(self, values: Any, run: int, first: int) -> None:
+        number = run if self.listed else None
+        refuse_bad_cells(values, self.missing, self.names, number, first, self.labels[run])
+
+    def naming_bad_cells(self, function: Callable[..., T], *args: Any) -> T:
+        """Return function(*args). The rows are searched only if that pass meets a bad cell."""
+        try:
+            return function(*args)
+        except BadCellError as error:
+            message = str(error)
+        self.refuse_bad_cells()
+        raise ValueError(message)
 
     def without_gaps(self) -> Self:
         """Cut the spans at the rows that have a missing cell, unless those are to be refused."""
@@ -243,39 +250,25 @@ def read_rows(
     Frames are matched to `names`. `jumps` treats jumps in time, by default as `missing` says.
     """
     listed, by_position = split_runs(Y), n_channels is not None and names is None
-    rows = Rows([], [], DOUBLE_PRECISION, names, labels := [], listed is not None, missing)
+    runs, spans, labels, float_size = [], [], [], 8
     for index, run in enumerate(listed or [Y]):
-        number, matched = index if listed else None, None if by_position else rows.names
-        table = read_run(run, number, jumps or missing, matched, n_channels, allow_empty, keep_ends)
-        values, breaks = table.values, table.breaks
-        rows.names = rows.names or getattr(table.labels, "names", None)
-        rows.precision, n_channels = max(rows.precision, table.precision), values.shape[1]
+        matched, may_be_empty = None if by_position else names, allow_empty or listed is not None
+        try:
+            values, own = read_table(
+                run, jumps or missing, matched, n_channels, may_be_empty, keep_ends
+            )
+        except (TypeError, ValueError) as error:
+            if listed is None or type(error) not in (TypeError, ValueError):
+                raise
+            raise type(error)(f"In run {index}: {error}") from error
+        names, (n_rows, n_channels), dtype = names or own.names, values.shape, values.dtype
+        float_size = min(float_size, own.float_size, dtype.itemsize if dtype.kind == "f" else 8)
         if is_dask(values):
-            values = chunks.checked(values, missing=missing, names=rows.names, run=number)
-        ends = [0, *([] if breaks is None else breaks.tolist()), values.shape[0]]
-        rows.spans += [(index, a, b) for a, b in pairwise(ends)]
-        rows.runs.append(chunks.readable(values))
-        labels.append(table.labels)
-    return rows
-
-
-def read_run(
-    Y: Any,
-    run: int | None,
-    jumps: str,
-    names: tuple | None,
-    width: int | None,
-    allow_empty: bool = False,
-    keep_ends: bool = False,
-) -> Table:
-    """Like `read_table`, but an error names its run."""
-    options = {"allow_empty": allow_empty or run is not None, "keep_ends": keep_ends}
-    try:
-        return read_table(Y, missing=jumps, names=names, n_channels=width, **options)
-    except (TypeError, ValueError) as error:
-        if run is None or type(error) not in (TypeError, ValueError):
-            raise
-        raise type(error)(f"In run {run}: {error}") from error
+            values = chunks.checked(values, missing, names, index if listed else None)
+        spans += [(index, a, b) for a, b in pairwise([0, *own.breaks, n_rows])]
+        runs.append(chunks.readable(values))
+        labels.append(own)
+    return Rows(runs, spans, _PRECISIONS[float_size], names, labels, listed is not None, missing)
 
 
 def _project(mean: np.ndarray, weights: np.ndarray, values: np.ndarray, _: Any) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Warn of training data that fits without an error, but is not what the model assumes."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from predvar._core.screening import screen
 from predvar._errors import DataWarning, warn
 from predvar._input.channel_names import list_names
+from predvar._input.rows import Rows
 
 # Nines, the limits of integer types, and the huge fill values of netCDF and the like.
 _CODE = re.compile(r"(-99|-?9{3,})(\.9*)?|-?3276[78]|65535|-?214748364[78]|.*e\+[2-9]\d+")
@@ -17,7 +17,7 @@ _ADDED_CHANNELS = 16  # enough to tell a total, at a small part of the cost of a
 _TOTAL_TOLERANCE = 0.01  # a spreadsheet adds up before it rounds
 
 
-def report_suspects(rows: Any, mean: np.ndarray, scale: np.ndarray) -> None:
+def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
     """Warn of a trend, a row counter, and a sentinel or total row, given the fitted moments.
 
     Rows on disk or in Dask are not read again, so only a counter shows, by its variance.
@@ -48,7 +48,7 @@ def report_suspects(rows: Any, mean: np.ndarray, scale: np.ndarray) -> None:
             break  # one such row distorts every channel, and so makes others look suspect
 
 
-def _report_counters(rows: Any, counters: list[int]) -> None:
+def _report_counters(rows: Rows, counters: list[int]) -> None:
     if counters:
         warn(
             f"There is a row counter or a clock in {_columns(rows, counters)}: it moves by the "
@@ -66,7 +66,7 @@ def _counts_rows(column: np.ndarray) -> bool:
     return bool(np.isclose(steps, np.median(steps), rtol=0.01, atol=0).mean() >= _EVEN_SHARE)
 
 
-def _explain_far(rows: Any, run: int, row: int, channel: int, gap: float) -> str | None:
+def _explain_far(rows: Rows, run: int, row: int, channel: int, gap: float) -> str | None:
     values = rows.runs[run]
     cells = values[row].astype(float)
     some = slice(None, None, -(-len(cells) // _ADDED_CHANNELS))
@@ -99,13 +99,12 @@ def _is_total(cells: np.ndarray, others: np.ndarray) -> bool:
     return bool(2 * agree.sum() > np.count_nonzero(sums))
 
 
-def _columns(rows: Any, channels: list[int]) -> str:
+def _columns(rows: Rows, channels: list[int]) -> str:
     names = [rows.names[j] for j in channels] if rows.names else channels
     return f"column{'s' * (len(names) > 1)} {list_names(names)}"
 
 
-def _rows(rows: Any, run: int, positions: list[int]) -> str:
-    labels = rows.labels[run] if rows.labels else None
-    first, *others = sorted(positions if labels is None else map(labels.given_row, positions))
+def _rows(rows: Rows, run: int, positions: list[int]) -> str:
+    first, *others = sorted(map(rows.labels[run].given_row, positions))
     place = f"The data's row {first}" + f" of run {run}" * (len(rows.runs) > 1)
     return place + f" (like row {list_names(others)})" * bool(others)

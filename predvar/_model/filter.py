@@ -1,6 +1,6 @@
 """The one-step filter, through which every use of a model reads its rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -8,19 +8,15 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from predvar._core import residual_filter as kernel
+from predvar._errors import BadCellError
 from predvar._model.model import Model
 from predvar._model.static import static_norm, static_rank
-from predvar._scaling import reciprocal
+from predvar._scaling import is_near_zero, reciprocal
 from predvar._threads import one_blas_thread, share_out
 
 T = TypeVar("T")
 
-_SAFE_LEVEL = 100  # a mean within this many standard deviations costs no digits that matter
 _BLOCK_CELLS = 1 << 19  # of a block's results: 4 MB, and rows enough to share among threads
-
-
-class BadCellError(ValueError):
-    """Some cell is infinite, or missing where none may be. The caller can find and name it."""
 
 
 def plain(array: np.ndarray) -> np.ndarray:
@@ -78,8 +74,7 @@ class Filter:
             whitening = static_norm(model)[0]
             self.gain, self.norm = whitening.gain * model.inverse_scale, whitening[1:]
         else:
-            level = np.abs(model.mean * model.inverse_scale).max()
-            self.in_place = extra is None and bool(level <= _SAFE_LEVEL)
+            self.in_place = extra is None and is_near_zero(model.mean, model.scale)
         self.weights = plain(weights.T * reciprocal(self.gain))
 
     @cached_property
@@ -87,7 +82,7 @@ class Filter:
         """(l, l) The inverse of the Cholesky factor of the innovation covariance."""
         return np.linalg.inv(np.linalg.cholesky(self.innovation_cov))
 
-    def __call__(self, values: np.ndarray, breaks: np.ndarray | None = None) -> "Filtered":
+    def __call__(self, values: np.ndarray, breaks: Sequence[int] = ()) -> "Filtered":
         """Filter (n, p) rows of any real type; `breaks` are those that follow a jump in time."""
         norm = self.norm and tuple(map(plain, self.norm))
         # A pass waits for memory when the weights are few, so it is never cheaper than with four.
@@ -121,12 +116,12 @@ class Filtered:
     extra: np.ndarray  # (n, k)
     norms: np.ndarray  # (n,), 0 if none was asked for
     flags: np.ndarray  # (n,) 0 for a clean row, 1 for one with a gap, 2 with an infinite cell
-    breaks: np.ndarray | None
+    breaks: Sequence[int]
 
     @cached_property
     def predicted(self) -> np.ndarray:
         """(n, l) v-hat; NaN where a bad row or a jump lies among the `order` rows before."""
-        breaks = np.array(() if self.breaks is None else self.breaks, np.intp)
+        breaks = np.array(self.breaks, np.intp)
         return kernel.predict_latent(self.latent, plain(self.source.taps), self.flags, breaks)
 
     @cached_property

@@ -7,9 +7,9 @@ import numpy as np
 from predvar._model.filter import plain
 from predvar._model.model import Model
 from predvar._model.static import static_norm, static_rank
+from predvar._scaling import RIDGE
 
-_VAGUE = 1e-8  # the static precision is singular along the loadings, and needs this much there
-_ROUNDING = 1e-12  # of that precision, relative to its diagonal
+_ROUNDING = 1e-12  # of the static precision, relative to its diagonal
 
 
 class StateSpace(NamedTuple):
@@ -43,12 +43,13 @@ def state_space(model: Model, fills: bool = True) -> StateSpace:
         else:
             own, factors = whitening.gain**2, plain(whitening.factors())
     diagonal = np.einsum("ij,ij->i", factors, factors)
-    precision: tuple = None, np.full(p, _VAGUE), np.empty((p, 0))
+    # The static precision is singular along the loadings, and needs a ridge there.
+    precision: tuple = None, np.full(p, RIDGE), np.empty((p, 0))
     if own.size:
         diagonal = np.maximum(own - diagonal, _ROUNDING * own)
-        precision = None, _VAGUE + (1 + _ROUNDING) * own, factors
+        precision = None, RIDGE + (1 + _ROUNDING) * own, factors
     elif fills and factors.size:
-        precision = factors @ factors.T + np.diag(_VAGUE + _ROUNDING * diagonal), None, None
+        precision = factors @ factors.T + np.diag(RIDGE + _ROUNDING * diagonal), None, None
     coefs = np.hstack([np.empty((dim, 0)), *model.coefs])
     return StateSpace(
         plain(model.mean),

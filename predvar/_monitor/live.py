@@ -59,7 +59,7 @@ class LiveMonitor:
         values = read_row(row, estimator._names, system.model.n_channels)
         allowed = ~np.isinf(values) if estimator.missing != "raise" else np.isfinite(values)
         if not allowed.all():
-            refuse_bad_cells(values, missing=estimator.missing, names=estimator._names)
+            refuse_bad_cells(values, estimator.missing, estimator._names)
         shown = chart.entries(system, system.advance(self._kalman, values)[0])
         if chart.weight < 1:
             smooth(shown, self._smoothed, chart.weight)

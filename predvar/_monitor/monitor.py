@@ -170,7 +170,7 @@ class Monitor(Parameters):
         """
         rows = self._read(Y)
         found = [
-            each if labels is None else Check(*map(labels.wrap_series, each, Check._fields))
+            Check(*map(labels.wrap_series, each, Check._fields))
             for each, labels in zip(self._check(rows), rows.labels, strict=True)
         ]
         return rows.like_input(found)
@@ -195,10 +195,7 @@ class Monitor(Parameters):
         """
         check_index(index)
         rows = self._read(Y)
-        found = zip(self._contributions(rows, index), rows.labels, strict=True)
-        return rows.like_input(
-            [each if labels is None else labels.wrap(each) for each, labels in found]
-        )
+        return rows.like_input(rows.wrapped(self._contributions(rows, index)))
 
     def live(self) -> LiveMonitor:
         """Return a checker for rows that arrive one at a time; each call starts a new series.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from predvar._errors import DataWarning, warn
-from predvar._input.frames import list_names
+from predvar._input.channel_names import list_names
 from predvar._monitor.system import System
 
 N_SAMPLED = 256  # rows, among which two are likely to be one step apart

@@ -20,7 +20,7 @@ def has_coloured_complement(space: Space, shape: Shape) -> bool:
         return False
     rows = max(space.rows.segments(1), key=len)[-_ROWS:]
     sample = rows[:, np.linspace(0, p - 1, min(k + _SPARE_CHANNELS, p)).astype(int)]
-    moments = measure([sample], 1, space.rows.precision)
+    moments = space.rows.naming_bad_cells(measure, [sample], 1, space.rows.precision)
     whitening = Whitening(Channels(moments))
     if whitening.rank < k + 2 or len(rows) < 10 * whitening.rank:
         return False

@@ -3,6 +3,8 @@
 float64 data never is: the model keeps this covariance, which would then be inexact.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -24,20 +26,18 @@ def channels_of(
     """Return the channels, and their plain whitening if it had to be found."""
     if not rows.in_memory:
         return Channels(moments_of(rows, 0), scale), None
-    segments, p = rows.segments(order), rows.n_channels
-    if (
-        mended
-        and p >= _FEWEST_CHANNELS
-        and scale is None
-        and all(s.dtype == np.float32 for s in segments)
-    ):
-        channels = Channels(measure(segments, order, rows.precision, lagged=False, single=True))
+    gram = partial(
+        rows.naming_bad_cells, measure, rows.segments(order), order, rows.precision, False
+    )
+    is_single = all(segment.dtype == np.float32 for segment in rows.segments(order))
+    if mended and is_single and rows.n_channels >= _FEWEST_CHANNELS and scale is None:
+        channels = Channels(gram(True))
         if _mend(channels, rows, order):
             whitening = Whitening(channels)
             full_rank = whitening.rank == np.count_nonzero(channels.scale)
             if full_rank and np.vdot(whitening.basis, whitening.basis) < 1 / _NEARLY_NULL:
                 return channels, whitening
-    return Channels(measure(segments, order, rows.precision, lagged=False), scale), None
+    return Channels(gram(False), scale), None
 
 
 def _mend(channels: Channels, rows: Rows, order: int) -> bool:

@@ -7,16 +7,11 @@ import numpy as np
 from predvar._core.lag_assembly import lagged_moments
 from predvar._core.moment_algebra import add_moments
 from predvar._core.series import Series
+from predvar._errors import BadCellError
 from predvar._threads import sharing_moments
 
 ARRAYS = "shift", "unit", "row_sums", "sums", "products"
-
-
-class NotFiniteError(ValueError):
-    """The sums met a value that is not finite; the caller knows where to look for it."""
-
-    def __init__(self, *_: object) -> None:
-        super().__init__("The data holds values so large that their sums overflow. Rescale it.")
+OVERFLOW = "The data holds values so large that their sums overflow. Rescale it."
 
 
 @dataclass(eq=False, slots=True)
@@ -114,5 +109,5 @@ def measure(
     with sharing_moments(series, lagged) as (parts, threads):
         sums, n = lagged_moments(series, lagged, single, parts, threads), series.n_windows
     if sums is None:
-        raise NotFiniteError
+        raise BadCellError(OVERFLOW)
     return Moments(*sums, n + order * len(segments), n, order, precision, n, n)

@@ -7,18 +7,12 @@ from predvar._core.projection_products import Passes
 from predvar._core.series import Series
 from predvar._input.chunks import Stretch
 from predvar._input.rows import Rows
-from predvar._scaling import reciprocal
-from predvar._statistics.moments import NotFiniteError
+from predvar._scaling import is_near_zero, reciprocal
+from predvar._statistics.moments import OVERFLOW
 from predvar._threads import share_out
 
 ALL_CONSTANT = "Every channel is constant, so there is nothing to model. Check the data."
-_SAFE_LEVEL = 100  # a mean within this many standard deviations costs no digits that matter
 _SURVEY_ROWS = 32  # enough to guess a centre about which the sums do not cancel
-
-
-def is_near_zero(mean: np.ndarray, scale: np.ndarray) -> bool:
-    """Whether the mean can be taken off a product of the data, rather than off the data."""
-    return bool(np.all((np.abs(mean) <= _SAFE_LEVEL * scale) | (scale == 0)))
 
 
 def make_passes(stretch: Stretch, mean: np.ndarray, scale: np.ndarray, n_weights: int) -> Passes:
@@ -89,7 +83,8 @@ def mean_and_scale(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         first, second = rows.total(0, _sum_channels, shift, reciprocal(unit)) / rows.n_rows
         mean, scale = shift + unit * first, unit * np.sqrt(np.maximum(second - first**2, 0))
     if not np.isfinite(mean + scale).all():
-        raise NotFiniteError
+        rows.refuse_bad_cells()
+        raise ValueError(OVERFLOW)
     scale[scale <= rows.precision * np.abs(mean)] = 0
     if not scale.any():
         raise ValueError(ALL_CONSTANT)

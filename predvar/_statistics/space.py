@@ -37,11 +37,7 @@ class Space:
     def __init__(self, source: Rows | Sums, maps: tuple[Map, Map] | None = None) -> None:
         self.source, self._maps = source, maps
         self.sums = source if isinstance(source, Sums) else None  # of the highest order so far
-        self.place = "sums"  # as the plan names it
-        if isinstance(source, Rows):
-            self.place = (
-                "chunks" if not source.in_memory else "file" if source.is_mapped else "memory"
-            )
+        self.place = source.place
         self.keeps_heads = False  # so that those give the lower orders with no second pass
         self.scale = None if maps is None else np.ones(source.n_channels)
         self.total = 0.0  # the variance that scores stand for; 0 for the channels themselves

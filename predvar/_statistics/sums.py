@@ -113,6 +113,8 @@ class Sums:
     age: int = 0  # of the row from which the ages above are counted
     _lower: dict[int, Moments] = field(default_factory=dict)
 
+    place = "sums"  # as the plan names it
+
     @classmethod
     def of(cls, rows: Rows, order: int, heads: bool, half_life: float | None = None) -> "Sums":
         age = newest_age(rows, 1 if heads else order) if half_life else 0

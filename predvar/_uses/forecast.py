@@ -8,13 +8,13 @@ import numpy as np
 from predvar._errors import PredVARWarning, warn
 from predvar._gaps.causal import run_kalman
 from predvar._gaps.table import MEMORY, on_grid
-from predvar._input.arrays import refuse_bad_cells
-from predvar._input.chunks import readable
+from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.rows import Rows
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
 from predvar._uses.dynamics import carried, moving_average, roots
+from predvar._uses.inference import half_width
 from predvar._uses.predict import run_forward
 
 _USUAL = 3  # standard deviations from the mean, within which any forecast is unremarkable
@@ -50,20 +50,21 @@ class Forecast:
 def forecast(model: Model, rows: Rows, steps: int, level: float, fills: bool) -> Any:
     results, grid = [], on_grid(rows)[0] if fills else rows
     for index, labels in enumerate(rows.labels):
-        result = forecast_from(model, _last_rows(grid, index, model.order, fills), steps, level)
-        if labels is not None:
-            tables = result.mean, result.lower, result.upper, result.std
-            mean, lower, upper, std = map(labels.wrap_future, tables)
-            result = Forecast(mean, lower, upper, level, std)
-        results.append(result)
+        last_rows = _last_rows(grid, index, model.order, fills)
+        results.append(forecast_from(model, last_rows, steps, level, labels))
     return rows.like_input(results)
+
+
+def with_intervals(mean: np.ndarray, std: np.ndarray, level: float, labels: Labels) -> Forecast:
+    margin = half_width(level) * std
+    mean, lower, upper, std = map(labels.wrap_future, (mean, mean - margin, mean + margin, std))
+    return Forecast(mean, lower, upper, level, std)
 
 
 def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
     """Return the rows that a forecast starts from, and read no others."""
     _, start, stop = max(span for span in rows.spans if span[0] == index)
-    first, labels, names = stop - order, rows.labels[index], rows.names
-    given_row = int if labels is None else labels.given_row
+    first, given_row, names = stop - order, rows.labels[index].given_row, rows.names
     need = f"A forecast starts from the last {order} row{'s' * (order != 1)} of "
     need += f"run {index}" if rows.listed else "the data"
     if first < 0:
@@ -75,12 +76,7 @@ def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
         )
 
     def read(count: int) -> np.ndarray:
-        top, number = max(stop - count, start), index if rows.listed else None
-        last = readable(np.asarray(rows.runs[index][top:]))
-        refuse_bad_cells(
-            last, missing="drop", names=names, run=number, first_row=top, labels=labels
-        )
-        return last
+        return rows.read(index, max(stop - count, start))
 
     gaps = np.argwhere(np.isnan(last := read(order)))
     if gaps.size and fills:
@@ -97,10 +93,10 @@ def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
     return last
 
 
-def forecast_from(model: Model, last_rows: np.ndarray, steps: int, level: float) -> Forecast:
+def forecast_from(
+    model: Model, last_rows: np.ndarray, steps: int, level: float, labels: Labels = UNLABELLED
+) -> Forecast:
     """Forecast from the last `order` rows of a series or, if they have gaps, from more."""
-    from scipy.special import ndtri
-
     order, dim = model.order, model.n_components
     series, variance = np.zeros((order + steps, dim)), np.zeros((steps, model.n_channels))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -116,18 +112,16 @@ def forecast_from(model: Model, last_rows: np.ndarray, steps: int, level: float)
         run_forward(model.coefs, series)
         mean = expand(series[order:], model.loadings, model.mean)
         std = np.sqrt(variance + _error_variance(model, steps)) * model.scale
-        margin = -ndtri((1 - level) / 2) * std
-        lower, upper = mean - margin, mean + margin
-    finite = np.isfinite(lower).all(axis=1) & np.isfinite(upper).all(axis=1)
+        finite = np.isfinite(np.abs(mean) + half_width(level) * std).all(axis=1)
     if not finite.all():
         raise ValueError(
             f"The forecast overflows at step {finite.argmin() + 1}, as that of an unstable model "
             "must (see roots()). Ask for fewer steps, or remove the trend and fit again."
         )
     _report_growth(model, last_rows, mean, std)
-    for table in mean, lower, upper, std:
-        table[:, list(model.unobserved)] = np.nan
-    return Forecast(mean, lower, upper, level, std)
+    if model.unobserved:
+        mean[:, model.unobserved] = std[:, model.unobserved] = np.nan
+    return with_intervals(mean, std, level, labels)
 
 
 def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:

@@ -6,8 +6,7 @@ import numpy as np
 
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
-
-_EPS = np.finfo(float).eps
+from predvar._scaling import EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +50,16 @@ class Inference:
     level: float
 
 
-def infer(model: Model, level: float) -> Inference:
+def half_width(level: float) -> float:
+    """Return that of a Gaussian interval, in standard deviations."""
     from scipy.special import ndtri
 
+    return -ndtri((1 - level) / 2)
+
+
+def infer(model: Model, level: float) -> Inference:
     def estimates(value: np.ndarray, std_error: np.ndarray, factor: np.ndarray) -> Estimates:
-        margin = -ndtri((1 - level) / 2) * std_error
+        margin = half_width(level) * std_error
         return Estimates(value.copy(), std_error, value - margin, value + margin, factor)
 
     order, dim = model.order, model.n_components
@@ -87,4 +91,4 @@ def infer(model: Model, level: float) -> Inference:
 def _inverse(covariance: np.ndarray) -> np.ndarray:
     """Invert a covariance of unit scale; a direction with no variance gets a huge error."""
     values, axes = np.linalg.eigh(covariance)
-    return (axes / np.maximum(values, _EPS)) @ axes.T
+    return (axes / np.maximum(values, EPS)) @ axes.T

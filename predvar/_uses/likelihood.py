@@ -9,10 +9,9 @@ from predvar._input.rows import Rows
 from predvar._model.filter import Filter, Filtered, expand
 from predvar._model.model import Model
 from predvar._model.static import draw_static, static_norm
+from predvar._scaling import EPS
 from predvar._uses.dynamics import companion
 from predvar._uses.predict import run_forward, total
-
-_EPS = np.finfo(float).eps
 
 
 def log_likelihood(model: Model, rows: Rows) -> float:
@@ -63,9 +62,9 @@ def _start_root(model: Model) -> np.ndarray:
         sums += power @ sums @ power.T
         power = power @ power
         size_left = np.abs(power).max()
-        if size_left < _EPS:
+        if size_left < EPS:
             return basis @ _roots(sums)[0]
-        if size_left > 1 / _EPS:
+        if size_left > 1 / EPS:
             break
     warn(
         "The model is unstable (see roots()), so it has no stationary distribution. The series "
@@ -82,6 +81,6 @@ def _roots(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return covariance, covariance
     scale = np.sqrt(np.diagonal(covariance))
     values, axes = linalg.eigh(covariance / np.outer(scale, scale))
-    lengths = np.sqrt(np.maximum(values, _EPS * values[-1]))
+    lengths = np.sqrt(np.maximum(values, EPS * values[-1]))
     # The symmetric root, so that a seed's series does not depend on the signs of eigenvectors.
     return scale[:, None] * (axes * lengths) @ axes.T, (axes / lengths) @ axes.T / scale

@@ -1,7 +1,6 @@
 """Latent series, one-step predictions and their score."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
 from predvar._input.chunks import Stretch
 from predvar._input.rows import Rows
-from predvar._model.filter import BadCellError, Filter, Filtered, expand, taps_of
+from predvar._model.filter import Filter, Filtered, expand, taps_of
 from predvar._model.model import Model
 
 
@@ -24,35 +23,12 @@ class Decomposition(NamedTuple):
     static: Any
 
 
-@contextmanager
-def naming_bad_cells(rows: Rows) -> Iterator[None]:
-    """Clean data is never scanned: the filter shows that a bad cell exists, and this finds it."""
-    try:
-        yield
-        return
-    except BadCellError as error:
-        message = str(error)
-    rows.refuse_bad_cells()
-    raise ValueError(message)
-
-
-def wrapped(rows: Rows, results: list, *names: Any) -> list:
-    """Give each run's result the labels that the run had."""
-    pairs = zip(results, rows.labels, strict=True)
-    return [result if labels is None else labels.wrap(result, *names) for result, labels in pairs]
-
-
-def like_input(rows: Rows, results: list, *names: Any) -> Any:
-    return rows.like_input(wrapped(rows, results, *names))
-
-
 def _filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callable) -> list:
     """Return use(filter, values, breaks) for each run, row for row."""
-    with naming_bad_cells(rows):
-        if rows.missing != "fill":
-            return rows.map(partial(use, Filter(model, rows.missing)), history, width)
-        grid, places = on_grid(rows)
-        results = grid.map(partial(use, GapFilter(model)), history + MEMORY, width)
+    if rows.missing != "fill":
+        return rows.map(partial(use, Filter(model, rows.missing)), history, width)
+    grid, places = on_grid(rows)
+    results = grid.map(partial(use, GapFilter(model)), history + MEMORY, width)
     return [result[place] for result, place in zip(results, places, strict=True)]
 
 
@@ -60,7 +36,7 @@ def transform(model: Model, rows: Rows, names: tuple, container: str) -> Any:
     """Return the latent series, in the `container` that scikit-learn's `set_output` chose."""
     series = _filter_rows(model, rows, 0, len(names), _latent)
     if container == "default":
-        return like_input(rows, series, names)
+        return rows.like_input(rows.wrapped(series, names))
     return rows.like_input([*map(partial(_contain, container, names), series, rows.labels)])
 
 
@@ -74,11 +50,11 @@ def _contain(library: str, names: tuple, series: Any, labels: Any) -> Any:
             f"A {library} result would gather the Dask array. Call "
             "set_output(transform='default') to get a lazy one."
         )
-    series = series if labels is None else labels.restore(series)
+    series = labels.restore(series)
     if library == "pandas":
         import pandas as pd
 
-        return pd.DataFrame(series, getattr(labels, "given_index", None), list(names), copy=False)
+        return pd.DataFrame(series, labels.given_index, list(names), copy=False)
     import polars as pl
 
     return pl.DataFrame(series, schema=list(names), orient="row")
@@ -87,7 +63,7 @@ def _contain(library: str, names: tuple, series: Any, labels: Any) -> Any:
 def inverse_transform(model: Model, rows: Rows, names: Sequence, columns: Any) -> Any:
     rows.refuse_bad_cells()
     results = rows.map(partial(_expand, model.loadings, model.level), 0, model.n_channels)
-    return like_input(rows, results, names, columns)
+    return rows.like_input(rows.wrapped(results, names, columns))
 
 
 def _expand(loadings: np.ndarray, mean: np.ndarray, values: np.ndarray, _: Any) -> np.ndarray:
@@ -95,7 +71,8 @@ def _expand(loadings: np.ndarray, mean: np.ndarray, values: np.ndarray, _: Any) 
 
 
 def predict(model: Model, rows: Rows) -> Any:
-    return like_input(rows, _filter_rows(model, rows, model.order, model.n_channels, _predict))
+    predicted = _filter_rows(model, rows, model.order, model.n_channels, _predict)
+    return rows.like_input(rows.wrapped(predicted))
 
 
 def _predict(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
@@ -105,7 +82,7 @@ def _predict(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
 def decompose(model: Model, rows: Rows) -> Any:
     dynamic = _filter_rows(model, rows, 0, model.n_channels, _dynamic)
     static = [-part + run for run, part in zip(rows.runs, dynamic, strict=True)]
-    return rows.like_input([*map(Decomposition, wrapped(rows, dynamic), wrapped(rows, static))])
+    return rows.like_input([*map(Decomposition, rows.wrapped(dynamic), rows.wrapped(static))])
 
 
 def _dynamic(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
@@ -119,8 +96,7 @@ def total(rows: Rows, through: Filter, terms: Callable[[Filtered], list]) -> lis
     """Return the count of whole windows, and the sum over them of each of the (n,) `terms`."""
     order = through.order
     rows.refuse_bad_cells(only_shorter_than=order + 1)
-    with naming_bad_cells(rows):
-        sums = rows.total(order, _sum_terms, through, terms) if rows.n_windows(order) else [0]
+    sums = rows.total(order, _sum_terms, through, terms) if rows.n_windows(order) else [0]
     return _counted(sums, order)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from predvar._errors import import_extra
 from predvar._estimators.fitted import Fitted
-from predvar._input.arrays import Table
-from predvar._input.frames import list_names
+from predvar._input.channel_names import list_names
+from predvar._input.rows import Rows
 from predvar._model.model import Model
 
 # Without these, matplotlib reads "$a_1$" as a formula.
@@ -48,15 +48,14 @@ def model_of(estimator: Any, dynamic: bool = True) -> Model:
     return model
 
 
-def read_run(estimator: Any, Y: Any) -> Table:
+def read_run(estimator: Any, Y: Any) -> Rows:
     rows = estimator._rows(Y)
     if rows.listed:
         raise ValueError(f"Expected one table, but got a list of {len(Y)} runs. Pass one of them.")
     if rows.is_lazy:
         raise TypeError("A picture needs its rows in memory. Pass a slice: Y[:5000].compute().")
     rows.refuse_bad_cells()
-    breaks = np.array([start for _, start, _ in rows.spans[1:]], dtype=np.intp)
-    return Table(rows.gathered().runs[0], rows.labels[0], breaks if len(breaks) else None)
+    return rows.gathered()
 
 
 def channel_names(estimator: Any) -> list[str]:
@@ -86,17 +85,15 @@ def choose(what: str, wanted: Any, names: Sequence, default: Iterable[int]) -> l
     return chosen
 
 
-def time_axis(table: Table) -> tuple[np.ndarray, str]:
+def time_axis(rows: Rows) -> tuple[np.ndarray, str]:
     """Return where each row goes along x, and what to call that."""
-    times = None if table.labels is None else table.labels.wall_clock()
+    times, index = rows.labels[0].times, rows.labels[0].index
     if times is not None:
-        if times.dtype.kind == "m":
-            return times / np.timedelta64(1, "s"), "seconds"
-        return times, ""
-    index = getattr(table.labels, "index", None)
+        is_elapsed = times.wall.dtype.kind == "m"
+        return (times.wall / np.timedelta64(1, "s"), "seconds") if is_elapsed else (times.wall, "")
     if index is not None and index.dtype.kind in "iuf" and (np.diff(index) > 0).all():
         return index.to_numpy(dtype=float), "row" if index.name is None else str(index.name)
-    return np.arange(len(table.values)), "row"
+    return np.arange(rows.runs[0].shape[0]), "row"
 
 
 def label_time(column: Sequence, x: np.ndarray, label: str) -> None:

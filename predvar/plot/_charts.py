@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.arrays import Table, split_runs
+from predvar._input.arrays import split_runs
 from predvar._input.rows import Rows
 from predvar._input.settings import check_count
 from predvar._monitor.monitor import Monitor, check_index
@@ -52,7 +52,7 @@ def control_chart(
     for index in indices or [indices]:
         check_index(index)
     run = _read(monitor, Y)
-    (found,), (x, label) = monitor._check(run), time_axis(Table(run.runs[0], run.labels[0], None))
+    (found,), (x, label) = monitor._check(run), time_axis(run)
     axes = new_axes(axes, (len(indices),), (9, 0.8 + 1.7 * len(indices)), sharex=True)
     for ax, index in zip(axes, indices, strict=True):
         values, limit = getattr(found, index), getattr(monitor.limits_, index)

@@ -61,7 +61,7 @@ def projection(
         to_page = np.asarray(np.linalg.qr(directions, mode="r"))
         to_page *= np.sign(np.diagonal(to_page))[:, None]
         labels = [f"along the loading of {names[j]}", "across it"]
-    rows = None if Y is None else read_run(model, Y).values
+    rows = None if Y is None else read_run(model, Y).runs[0]
 
     ax = new_axes(ax, (), (7.5, 5))
     if rows is not None:

@@ -1,16 +1,15 @@
 """Pictures along time: latent series and forecasts."""
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from predvar._forecaster import Forecaster
 from predvar._gaps.causal import GapFilter
-from predvar._input.arrays import read_table
-from predvar._input.rows import Rows
+from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import check_count
 from predvar._model.filter import Filter
+from predvar._uses.inference import half_width
 from predvar.plot._axes import (
     PLAIN,
     channel_names,
@@ -56,20 +55,18 @@ def latent(
     """
     fitted, names = model_of(model), model._latent_names()
     chosen = choose("components", components, names, range(min(len(names), 6)))
-    table = read_run(model, Y)
+    rows = read_run(model, Y)
     through = GapFilter(fitted) if model.missing == "fill" else Filter(fitted)
-    found = through(np.asarray(table.values), table.breaks)
+    found = through(rows.runs[0], rows.breaks()[0])
     series, predicted = found.latent, found.predicted
-    ends = [0, *([] if table.breaks is None else table.breaks.tolist()), len(series)]
-    spans = [(0, start, stop) for start, stop in pairwise(ends)]
-    spans = Rows([series], spans, missing="drop").without_gaps().spans
-    longest = max((series[start:stop] for _, start, stop in spans), key=len, default=series[:0])
+    segments = Rows([series], rows.spans, missing="drop").without_gaps().segments(0)
+    longest = max(segments, key=len, default=series[:0])
     if spectra and len(longest) < _FEWEST_FOR_SPECTRUM:
         raise ValueError(
             f"A spectrum needs {_FEWEST_FOR_SPECTRUM} consecutive rows without a gap. Pass a "
             "longer series, or spectra=False."
         )
-    count, (x, label) = len(chosen), time_axis(table)
+    count, (x, label) = len(chosen), time_axis(rows)
     shape, ratios = ((count, 2), [3, 1]) if spectra else ((count,), None)
     axes = new_axes(axes, shape, (10, 0.8 + 1.2 * count), sharex="col", width_ratios=ratios)
     grid = axes.reshape(count, -1)
@@ -151,8 +148,6 @@ def forecast(
     >>> plot.forecast(PredVAR(3, 1).fit(Y), Y, 20, channels=[0, 3]).shape
     (2,)
     """
-    from scipy.special import ndtri
-
     source, known = model, {}
     if isinstance(model, Forecaster):
         model, known = model.estimator_, {"inputs": inputs}
@@ -164,21 +159,21 @@ def forecast(
     if not ((bands > 0) & (bands < 1)).all():
         raise ValueError(f"levels must lie between 0 and 1, such as 0.95, but are {levels!r}.")
     history = max(3 * steps, 30) if history is None else check_count("history", history)
-    table, ahead = read_run(model, Y), source.forecast(Y, steps, **known)
-    mean, std = (read_table(part, missing="drop") for part in (ahead.mean, ahead.std))
-    (past, label), (future, future_label) = time_axis(table), time_axis(mean)
-    if table.labels is None or label != future_label or not future[0] > past[-1]:
+    rows, ahead = read_run(model, Y), source.forecast(Y, steps, **known)
+    mean, std = (read_rows(part, "drop") for part in (ahead.mean, ahead.std))
+    (past, label), (future, future_label) = time_axis(rows), time_axis(mean)
+    if label != future_label or not future[0] > past[-1]:
         past, future, label = np.arange(len(past)), len(past) + np.arange(steps), "row"
 
     axes = new_axes(axes, (len(chosen),), (9, 0.8 + 1.6 * len(chosen)), sharex=True)
     names = channel_names(model)
     x = np.concatenate([past[-1:], future])  # the fan opens from the last row, so one step shows
     for ax, j in zip(axes, chosen, strict=True):
-        ax.plot(past[-history:], table.values[-history:, j], color="0.2", linewidth=1)
-        centre = np.append(table.values[-1, j], mean.values[:, j])
+        ax.plot(past[-history:], rows.runs[0][-history:, j], color="0.2", linewidth=1)
+        centre = np.append(rows.runs[0][-1, j], mean.runs[0][:, j])
         ax.plot(x, centre, color="C0")
         for number, level in enumerate(bands):
-            margin = np.append(0, -ndtri((1 - level) / 2) * std.values[:, j])
+            margin = np.append(0, half_width(level) * std.runs[0][:, j])
             style = {"color": "C0", "alpha": 0.15 + 0.3 * number / len(bands), "linewidth": 0}
             ax.fill_between(x, centre - margin, centre + margin, label=f"{100 * level:g}%", **style)
         ax.set_title(names[j], loc="left", fontsize="medium", **PLAIN)

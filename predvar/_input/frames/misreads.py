@@ -4,7 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 from predvar._input.cells import looks_numeric
-from predvar._input.column_roles import is_unnamed
+from predvar._input.frames.column_roles import is_unnamed
 from predvar._input.text_dates import is_blank, read_dates
 
 _TOP_ROWS = 30  # a title is shorter, and this is enough to see numbers under it

@@ -124,7 +124,7 @@ def find_spacing(instants: np.ndarray, wall: np.ndarray) -> Spacing | None:
 
 def find_breaks(
     spacing: Spacing | None, missing: str, what: str, show: Callable, given_row: Callable
-) -> np.ndarray | None:
+) -> list[int]:
     """Return the rows that follow a jump if jumps count as gaps; otherwise warn of them."""
     if spacing is None:
         warn(
@@ -134,7 +134,7 @@ def find_breaks(
         )
     elif len(spacing.breaks):
         if missing != "raise":
-            return spacing.breaks
+            return spacing.breaks.tolist()
         count, row = len(spacing.breaks), int(spacing.breaks[0])
         warn(
             f"The time {what} is regular but for {count} jump{'s' * (count > 1)}, the first from "
@@ -142,7 +142,7 @@ def find_breaks(
             "consecutive; set missing='drop' to treat each jump as a gap.",
             DataWarning,
         )
-    return None
+    return []
 
 
 def _usual_step(steps: np.ndarray) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from predvar._input.cells import check_dtype, to_numbers
 from predvar._input.channel_names import describe_columns, match_names, plain_name, restore_columns
-from predvar._input.pandas_frames import IndexLabels, typed_times
+from predvar._input.frames.pandas_frames import IndexLabels, typed_times
 from predvar._input.text_dates import Reading, read_dates
 
 _TIME_NAMES = ("time", "times", "t", "date", "dates", "datetime", "timestamp")

@@ -10,20 +10,20 @@ import numpy as np
 
 from predvar._input.cells import COMPLEX, to_numbers
 from predvar._input.channel_names import describe_columns, match_names, plain_name, restore_columns
-from predvar._input.column_roles import find_time_column, is_unnamed
-from predvar._input.labels import Labels
-from predvar._input.misreads import Sheet
+from predvar._input.frames.base import FrameLabels
+from predvar._input.frames.column_roles import find_time_column, is_unnamed
+from predvar._input.frames.misreads import Sheet
+from predvar._input.frames.time_axis import find_spacing, to_instants
 from predvar._input.text_dates import Reading, read_dates
-from predvar._input.time_axis import find_spacing, to_instants
 
 
-class IndexLabels(Labels):
+class IndexLabels(FrameLabels):
     """Rows that are labelled by a pandas index."""
 
     _axis: Any = None  # the time axis as a pandas index, with the caller's rows, unless it is text
 
     def _read_index(self, index: Any, text: bool = True) -> None:
-        self.given_index, self._n_given = index, len(index)
+        self.given_index, self.n_given = index, len(index)
         if index.dtype.kind in "iuf":
             if not getattr(index, "step", 0) > 0:
                 self._row_labels = index.to_numpy(float) if index.hasnans else index.to_numpy()

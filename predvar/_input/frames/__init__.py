@@ -8,16 +8,11 @@ import re
 import sys
 from typing import Any
 
-import numpy as np
-
-from predvar._input import misreads
-from predvar._input.channel_names import list_names
-from predvar._input.labels import Labels
-from predvar._input.narwhals_frames import NarwhalsLabels, eager
-from predvar._input.pandas_frames import PandasLabels
-from predvar._input.xarray_frames import XarrayLabels
-
-__all__ = ["Labels", "is_frame", "list_names", "read_frame"]
+from predvar._input.frames import misreads
+from predvar._input.frames.base import FrameLabels
+from predvar._input.frames.narwhals_frames import NarwhalsLabels, eager
+from predvar._input.frames.pandas_frames import PandasLabels
+from predvar._input.frames.xarray_frames import XarrayLabels
 
 
 def is_frame(Y: Any) -> bool:
@@ -32,19 +27,18 @@ def has_labels(Y: Any) -> bool:
 
 def read_frame(
     frame: Any, *, missing: str, names: tuple | None, keep_ends: bool
-) -> tuple[Any, Labels, np.ndarray | None]:
-    """Return a frame's channels (those in `names`, if given), its labels and its breaks."""
-    labels: Labels
+) -> tuple[Any, FrameLabels]:
+    """Return a frame's channels (those in `names`, if given), and its labels."""
+    labels: FrameLabels
     if not hasattr(type(frame), "columns"):
         labels = XarrayLabels(frame, names)
-        values, breaks = labels.read(frame, missing, keep_ends)
-        return values, labels, breaks
+        return labels.read(frame, missing, keep_ends), labels
     kind: Any = PandasLabels
     if not _is_a(frame, "pandas", "DataFrame"):
         kind, frame = NarwhalsLabels, eager(frame)
     try:
         labels = kind(frame, names)
-        values, breaks = labels.read(frame, missing, keep_ends)
+        values = labels.read(frame, missing, keep_ends)
     except ValueError as error:
         # The first bad cell or time is often only a symptom of how the whole table is laid out.
         if cause := misreads.explain(kind.sheet(frame)):
@@ -55,7 +49,7 @@ def read_frame(
     lone = len(frame.columns) <= 1 and all(re.search("[;\t|]", str(c)) for c in frame.columns)
     if (lone or not len(frame)) and (cause := misreads.wrong_separator(kind.sheet(frame.head(9)))):
         raise ValueError(cause)
-    return values, labels, breaks
+    return values, labels
 
 
 def _is_a(Y: Any, library: str, kind: str) -> bool:

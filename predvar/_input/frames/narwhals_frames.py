@@ -9,9 +9,9 @@ import numpy as np
 
 from predvar._input.cells import to_numbers
 from predvar._input.channel_names import match_names
-from predvar._input.column_roles import find_time_column, is_unnamed
-from predvar._input.labels import Labels
-from predvar._input.misreads import Sheet
+from predvar._input.frames.base import FrameLabels
+from predvar._input.frames.column_roles import find_time_column, is_unnamed
+from predvar._input.frames.misreads import Sheet
 from predvar._input.text_dates import Reading
 
 _FLOAT_SIZES = {"Float16": 2, "Float32": 4}
@@ -48,11 +48,11 @@ def _is_batch(frame: Any) -> bool:
     return type(frame).__name__ == "RecordBatch"
 
 
-class NarwhalsLabels(Labels):
+class NarwhalsLabels(FrameLabels):
     def __init__(self, frame: Any, names: tuple | None) -> None:
         import narwhals.stable.v2 as nw
 
-        self._backend, self._n_given = frame.implementation, len(frame)
+        self._backend, self.n_given = frame.implementation, len(frame)
         labels, dtypes = frame.columns, frame.schema.dtypes()
 
         def column(j: int) -> Any:
