@@ -117,7 +117,7 @@ class Eigenvectors(_Kernel):
         self.gamma = lagged.T @ lagged / len(lagged)
 
     def compiled(self) -> np.ndarray:
-        return solve(self.route, self.k, "box-tiao", "none", 0, 0)[1]
+        return solve(self.route, self.k, "box-tiao", "none", 0, 0).basis
 
     def numpy(self) -> np.ndarray:
         r = self.route.rank

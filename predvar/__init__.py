@@ -11,10 +11,10 @@ from predvar import datasets, metrics, rrvar
 from predvar._batch import FitManyError, fit_many
 from predvar._errors import ConvergenceWarning, DataWarning, NotFittedError, PredVARWarning
 from predvar._estimators.methods import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR
-from predvar._forecaster import Forecaster
+from predvar._forecaster.forecaster import Forecaster
 from predvar._load import load
-from predvar._monitor import Monitor
-from predvar._rolling import fit_rolling
+from predvar._monitor.monitor import Monitor
+from predvar._rolling.windows import fit_rolling
 from predvar._selection import select_size
 
 if _typing.TYPE_CHECKING:

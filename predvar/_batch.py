@@ -7,7 +7,8 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from predvar._errors import PredVARWarning, collected_warnings, warn
-from predvar._estimators.base import Estimator
+from predvar._estimators.estimator import Estimator
+from predvar._estimators.methods import check_estimator
 from predvar._input.arrays import is_dask
 from predvar._input.channel_names import list_names
 from predvar._input.frames import is_frame
@@ -74,26 +75,18 @@ def fit_many(
     >>> len(fit_many(PredVAR(3, 2), windows))
     9
     """
-    if not isinstance(estimator, Estimator):
-        raise TypeError(
-            f"estimator must be one of predvar's, such as PredVAR(), but is {estimator!r}."
-        )
+    check_estimator(estimator)
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(
             f"n_jobs must be a positive integer, or -1 for all cores, but is {n_jobs!r}."
         )
-    if (
-        is_frame(datasets)
-        or getattr(datasets, "ndim", 3) == 2
-        or not isinstance(datasets, Iterable)
-    ):
+    is_one = is_frame(datasets) or getattr(datasets, "ndim", 3) == 2
+    if is_one or not isinstance(datasets, Iterable):
         raise TypeError(
             "datasets must hold several tables, such as a list of them. For one, use fit."
         )
     settings, items = estimator._settings(), list(datasets)
-    template = type(estimator)(**estimator.get_params())
-    template.set_output(**getattr(estimator, "_sklearn_output_config", {}))
-    fit_one = partial(_fit_one, template, settings._replace(progress=False))
+    fit_one = partial(_fit_one, estimator._unfitted(), settings._replace(progress=False))
     with progress_bar(settings.progress):
         if client is not None:
             outcomes = _on_cluster(fit_one, items, client)

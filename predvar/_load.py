@@ -4,15 +4,15 @@ import os
 from typing import Any
 
 from predvar._estimators.loading import read_estimator
-from predvar._forecaster import read_forecaster
-from predvar._monitor import read_monitor
+from predvar._forecaster.forecaster import Forecaster
+from predvar._monitor.monitor import Monitor
 from predvar._storage.archive import Archive, FormatError, field, newer, path_name, require
 
 # By the header's `kind`. Each takes the archive and its header.
 _READERS = {
     "estimator": lambda archive, header: read_estimator(archive, field(header, "estimator", dict)),
-    "monitor": read_monitor,
-    "forecaster": read_forecaster,
+    "monitor": Monitor._load,
+    "forecaster": Forecaster._load,
 }
 
 

@@ -4,14 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from predvar._errors import ConvergenceWarning, warn
-from predvar._estimators.base import Estimator
-from predvar._estimators.fitting import (
-    fit_rows,
-    machine_for,
-    selection_of,
-    space_of,
-)
-from predvar._estimators.methods import PredVAR
+from predvar._estimators.estimator import Estimator
+from predvar._estimators.methods import check_estimator
+from predvar._fit.fitting import machine_for, selection_of, space_of
 from predvar._gaps.fitting import drawn_rows
 from predvar._input.census import check_windows, report_losses
 from predvar._input.rows import read_rows
@@ -61,12 +56,7 @@ def select_size(
     (4, 2, (8, 4))
     """
     components, lags = _sizes("n_components", n_components), _sizes("orders", orders)
-    estimator = PredVAR() if estimator is None else estimator
-    if not isinstance(estimator, Estimator):
-        raise TypeError(
-            f"estimator must be one of predvar's, such as PredVAR(), but is {estimator!r}."
-        )
-    settings = estimator._settings()
+    settings = check_estimator(estimator, optional=True)._settings()
     if not isinstance(settings.start, str):
         raise ValueError("An init array fixes one size. Give select_size a named init instead.")
     criterion = check_choice("criterion", criterion, CRITERIA)
@@ -75,10 +65,8 @@ def select_size(
     rows = given.without_gaps()
     with one_blas_thread, progress_bar(settings.progress):
         if settings.missing == "fill":
-            rows = drawn_rows(given, settings._replace(order=None, criterion=None), fit_rows)
-        space = space_of(
-            rows, settings._replace(order=lags[-1]) if settings.half_life else settings
-        )
+            rows = drawn_rows(given, settings._replace(order=None, criterion=None))
+        space = space_of(rows, settings._replace(order=lags[-1 if settings.half_life else 0]))
         check_windows(rows.census, rows.n_windows(lags[0]), 1, lags[0])
         grid = make_grid(space, settings, machine_for(space), components, lags)
     top = max((order for order in lags if grid.room[order]), default=lags[0])

@@ -31,7 +31,7 @@ def test_labels_survive_json(labels):
     found = read(pd.DataFrame(ROWS, columns=labels)).labels
     columns = json.loads(json.dumps(found.columns, allow_nan=False))
     pd.testing.assert_index_equal(restore_columns(found.names, columns), labels)
-    assert all(isinstance(name, str | int) for name in feature_names(found.names, columns))
+    assert all(isinstance(name, str | int) for name in feature_names(found.names))
 
 
 def test_plain_labels_need_no_description():

@@ -77,7 +77,7 @@ def test_the_rank_is_found_only_when_it_is_needed():
     fitted, asked = PredVAR(3, 2).fit(Y), []
     expected, model = fitted.log_likelihood(Y), fitted._model()
     lazy = DenseCovariance(model.covariance.matrix, lambda: asked.append(1) or 9)
-    fitted._fit = replace(fitted._fit, model=replace(model, covariance=lazy))
+    fitted._solved = replace(model, covariance=lazy)
     for use in (fitted.transform, fitted.predict, fitted.score, partial(fitted.forecast, steps=2)):
         use(Y)
     assert not asked

@@ -84,7 +84,7 @@ def test_held_out_errors_widen_intervals_and_never_narrow_them(model):
 
     def variance(error_variance, innovation_cov):
         held_out = HeldOut(0.0, np.zeros(2), error_variance, innovation_cov)
-        other = replace(model._result().model, held_out=held_out)
+        other = replace(model._model(), held_out=held_out)
         return forecast_from(other, Y[-2:], 6, 0.9).std ** 2
 
     assert_allclose(variance(one_step / 2, model.innovation_cov_ / 2), own)
@@ -132,7 +132,7 @@ def test_a_simulation_is_seeded_and_refits_to_its_model(model):
 def test_a_simulation_is_stationary_from_its_first_row(model):
     # Other dynamics than were fitted, so that the training covariance would be the wrong start.
     coefs = np.array([[[0.5, 0.6], [-0.6, 0.5]], [[0.3, 0.0], [0.0, -0.3]]])
-    other = replace(model._result().model, coefs=coefs, innovation_cov=np.diag([4.0, 1.0]))
+    other = replace(model._model(), coefs=coefs, innovation_cov=np.diag([4.0, 1.0]))
     companion = np.vstack([np.hstack(list(coefs)), np.eye(2, 4)])
     expected = linalg.solve_discrete_lyapunov(companion, np.diag([4.0, 1, 0, 0]))
     rng = np.random.default_rng(0)
@@ -170,7 +170,7 @@ def test_a_stable_model_that_amplifies_an_outlier_warns():
     # A flag that first moves in the last rows gets huge coefficients, from a single window.
     rows = np.c_[planted(2000, 4), np.r_[np.zeros(1998), 1, 1]]
     coefs = np.diag([0.5, 0.5, 0.5])
-    fitted = PredVAR(3, 1).fit(rows)._result().model
+    fitted = PredVAR(3, 1).fit(rows)._model()
     flag = np.abs(fitted.standard_loadings[-1]).argmax()
     coefs[flag - 1, flag] = 1
     with pytest.warns(PredVARWarning, match="forecast is unstable: it swings"):

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 from predvar import NotFittedError, PredVAR
-from predvar._estimators.fitted import Fitted
+from predvar._estimators.estimator import Estimator
 
-ATTRIBUTES = [name for name in vars(Fitted) if name.endswith("_") and not name.startswith("_")]
+ATTRIBUTES = [name for name in vars(Estimator) if name.endswith("_") and not name.startswith("_")]
 
 
 def draw(rows, channels, seed=0):

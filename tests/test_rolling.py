@@ -20,21 +20,20 @@ from predvar import (
     LaVAR,
     OneShot,
     PredVAR,
-    _rolling,
     datasets,
     fit_rolling,
 )
 from predvar._input.rows import read_rows
 from predvar._model.model import Model
-from predvar._rolling import _Stretch
-from predvar._statistics.sliding import Slider, SlidSpace, cut
+from predvar._rolling.sliding import Slider, SlidSpace, cut
+from predvar._rolling.windows import _Stretch
 
 pytestmark = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 
 
 @pytest.fixture(autouse=True)
 def small_windows_slide(monkeypatch):
-    monkeypatch.setattr(_rolling, "_WORTH_SLIDING", 0)
+    monkeypatch.setattr("predvar._rolling.windows._WORTH_SLIDING", 0)
 
 
 def assert_as_alone(model, alone, tolerance=1e-5):
@@ -321,7 +320,7 @@ def test_progress(capsys):
         ({"step": 0}, "step must be an integer"),
         ({"n_jobs": 0}, "n_jobs must be"),
         ({"Y": [np.ones((60, 3))] * 2}, "list of 2 runs"),
-        ({"estimator": PredVAR}, "takes an estimator"),
+        ({"estimator": PredVAR}, "must be one of predvar"),
         ({"estimator": PredVAR(-1)}, "n_components must be"),
     ],
 )

@@ -6,7 +6,7 @@ from comparisons import assert_same_model, objective
 from scipy import signal
 
 from predvar import BoxTiao, LaVAR, PredVAR, _plan, datasets
-from predvar._estimators import fitting
+from predvar._fit import fitting
 from predvar._plan import Machine, Shape, make_plan
 from predvar.metrics import d_distance
 

@@ -11,7 +11,7 @@ from scipy import linalg
 from benchmarks import real
 from predvar import PredVAR, _plan, datasets, reference
 from predvar._core.held_out import Trial, pooled
-from predvar._estimators import fitting
+from predvar._fit import fitting
 from predvar._plan import Machine, Shape, make_plan
 from predvar.metrics import d_distance
 
@@ -150,6 +150,6 @@ def test_factors_never_claim_more_than_a_channel_has(monkeypatch, options):
     Y = rng.standard_normal((1000, 60)) / np.arange(1, 61) @ rng.standard_normal((60, 400))
     Y += 0.03 * datasets.planted(1000, 400, 2, 2, seed=0)[0]
     model = PredVAR(2, 2, **options).fit(Y[:300])
-    covariance = model._result().model.covariance
+    covariance = model._model().covariance
     assert_allclose(covariance.diagonal(), 1, atol=1e-9)
     assert covariance.remainder.min() > 1e-4

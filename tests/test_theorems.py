@@ -94,7 +94,7 @@ def test_theorem_1_the_model_is_a_reduced_rank_var(case):
 
 def test_the_static_helpers_agree_with_the_matrices(case):
     model, Y, _ = case
-    inner, varies = model._result().model, model.scale_ > 0
+    inner, varies = model._model(), model.scale_ > 0
     assert_zero(static.noise_variance(inner) * model.scale_**2 - np.diag(model.noise_cov_))
     values = np.linalg.eigvalsh(model.noise_cov_)[-model.rank_ :]
     assert static.static_norm(inner)[1] == pytest.approx(np.log(values).sum(), abs=1e-7)

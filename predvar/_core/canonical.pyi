@@ -1,6 +1,14 @@
 import numpy as np
 
-class Parameters:
+class Solution:
+    weights: np.ndarray
+    loadings: np.ndarray
+    coefs: np.ndarray
+    innovation_cov: np.ndarray
+    gamma: np.ndarray
+    basis: np.ndarray
+    n_iter: int
+    converged: bool
     @staticmethod
     def from_covariances(
         weights: np.ndarray,
@@ -8,14 +16,4 @@ class Parameters:
         gamma: np.ndarray,
         scale: np.ndarray,
         univariate: bool,
-    ) -> Parameters: ...
-    @property
-    def weights(self) -> np.ndarray: ...
-    @property
-    def loadings(self) -> np.ndarray: ...
-    @property
-    def coefs(self) -> np.ndarray: ...
-    @property
-    def innovation_cov(self) -> np.ndarray: ...
-    @property
-    def gamma(self) -> np.ndarray: ...
+    ) -> Solution: ...

@@ -1,6 +1,6 @@
 import numpy as np
 
-from predvar._core.canonical import Parameters
+from predvar._core.canonical import Solution
 from predvar._core.routes import Statistics
 
 def solve(
@@ -10,6 +10,6 @@ def solve(
     iteration: str,
     tol: float,
     max_iter: int,
-) -> tuple[Parameters, np.ndarray, int, bool]: ...
+) -> Solution: ...
 def ranked_directions(statistics: Statistics, count: int) -> np.ndarray: ...
 def innovation_variances(statistics: Statistics, basis: np.ndarray) -> np.ndarray: ...

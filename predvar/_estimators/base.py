@@ -2,22 +2,20 @@
 
 import os
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
+from predvar._bootstrap.intervals import Bootstrap, bootstrap
 from predvar._errors import DataWarning, NotFittedError, warn
-from predvar._estimators.bootstrap import Bootstrap, bootstrap
-from predvar._estimators.fitted import Fitted, check_level
-from predvar._estimators.fitting import fit_rows, fit_space, space_of
-from predvar._estimators.protocol import SklearnProtocol
+from predvar._estimators.protocol import CONTAINERS, Parameters, clone
 from predvar._estimators.saving import write_estimator
+from predvar._fit.fitting import fit_space, space_of
 from predvar._gaps.fitting import fit_through_gaps
 from predvar._input.rows import Rows, read_rows
-from predvar._input.settings import Settings, check_count
+from predvar._input.settings import Settings, check_choice, check_count, check_seed, check_share
 from predvar._input.suspects import report_suspects
-from predvar._model.model import Fit
+from predvar._model.model import Model
 from predvar._plan import FEW_CHANNELS
 from predvar._progress import progress_bar
 from predvar._statistics.space import Space
@@ -32,17 +30,17 @@ def fit_and_screen(
     settings: Settings,
     make_space: Callable[[Rows], Space] | None = None,
     screened: bool = True,
-) -> tuple[Fit, Rows, Sums | None]:
+) -> tuple[Model, Rows, Sums | None]:
     """Fit rows as they were read; also return those without a gap, and their moments if formed."""
     whole, sums = rows.without_gaps(), None
     if settings.missing == "fill":
-        fit = fit_through_gaps(rows, settings, fit_rows)
+        model = fit_through_gaps(rows, settings)
     else:
         space = make_space(whole) if make_space else space_of(whole, settings)
-        fit, sums = fit_space(space, settings, whole.census), space.sums
+        model, sums = fit_space(space, settings, whole.census), space.sums
     if screened:
-        report_suspects(whole, fit.model.mean, fit.model.scale)
-    return fit, whole, sums
+        report_suspects(whole, model.mean, model.scale)
+    return model, whole, sums
 
 
 def _needs_filling(whole: Rows) -> bool:
@@ -52,9 +50,13 @@ def _needs_filling(whole: Rows) -> bool:
     return bool(whole.gaps.any()) or any(start > 0 for _, start, _ in whole.spans)
 
 
-class Estimator(Fitted, SklearnProtocol):
-    _fit: Fit | None = None  # None while chunks wait to be solved
+class BaseEstimator(Parameters):
+    missing: str
+    _solved: Model | None = None  # None while chunks wait to be solved
     _stream: Stream | None = None
+    _n_channels: int | None = None
+    _names: tuple | None = None
+    _columns: Any = None  # the labels as they were given, where the names do not say it all
 
     def _settings(self) -> Settings:
         raise NotImplementedError
@@ -75,20 +77,19 @@ class Estimator(Fitted, SklearnProtocol):
         settings, stream = settings or self._settings(), None
         rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1)
         with one_blas_thread, progress_bar(settings.progress):
-            fit, whole, sums = fit_and_screen(rows, settings)
+            model, whole, sums = fit_and_screen(rows, settings)
             if continuable and not _needs_filling(whole):
                 stream = Stream.after_fit(whole, settings, sums)
-        return self._keep(fit, stream, rows)
+        return self._keep(model, stream, rows)
 
     def _unfitted(self) -> Self:
-        copy = type(self)(**self.get_params())
-        return copy.set_output(**getattr(self, "_sklearn_output_config", {}))
+        return clone(self).set_output(**getattr(self, "_sklearn_output_config", {}))
 
-    def _keep(self, fit: Fit | None, stream: Stream | None, rows: Rows) -> Self:
+    def _keep(self, model: Model | None, stream: Stream | None, rows: Rows) -> Self:
         """Change the state in one step, and only after all that can fail."""
-        continued = fit is None and self._n_channels is not None
+        continued = model is None and self._n_channels is not None
         labels = {} if continued else {"_names": rows.names, "_columns": rows.columns}
-        vars(self).update(labels, _fit=fit, _stream=stream, _n_channels=rows.n_channels)
+        vars(self).update(labels, _solved=model, _stream=stream, _n_channels=rows.n_channels)
         return self
 
     def partial_fit(self, chunk: Any, y: Any = None, *, new_run: bool = False) -> Self:
@@ -116,14 +117,13 @@ class Estimator(Fitted, SklearnProtocol):
         2998
         """
         settings = self._settings()
-        if self._stream is None and self._fit is not None:
+        if self._stream is None and self._solved is not None:
             raise ValueError(
                 "This model kept no lagged moments, so partial_fit cannot continue it: fit keeps "
                 f"them only for up to {FEW_CHANNELS} channels with no gap filled, and fit_many and "
                 "fit_rolling never. Give all the data to a new estimator through partial_fit."
             )
-        options: dict = {"allow_empty": True, "keep_ends": settings.missing != "raise"}
-        rows = read_rows(chunk, settings.missing, self._names, self._n_channels, **options)
+        rows = self._rows(chunk, allow_empty=True)
         stream = self._stream or Stream.empty(rows.n_channels, settings)
         stream.check(settings)
         if _needs_filling(whole := rows.without_gaps()):
@@ -132,13 +132,17 @@ class Estimator(Fitted, SklearnProtocol):
                 "does not keep them. Pass all the rows to fit; or fill each chunk with a fitted "
                 "model's impute; or set missing='drop'."
             )
-        with one_blas_thread:
-            return self._keep(None, stream.extended(whole, bool(new_run)), rows)
+        return self._keep(None, stream.extended(whole, bool(new_run)), rows)
 
-    def _result(self) -> Fit:
-        fit, stream = self._fit, self._stream
-        if fit is not None:
-            return fit
+    def _rows(self, Y: Any, **options: Any) -> Rows:
+        """Read rows of the channels that are known so far."""
+        known, keep_ends = (self._names, self._n_channels), self.missing != "raise"
+        return read_rows(Y, self.missing, *known, keep_ends=keep_ends, **options)
+
+    def _model(self) -> Model:
+        model, stream = self._solved, self._stream
+        if model is not None:
+            return model
         if stream is None:
             raise NotFittedError(
                 f"This {type(self).__name__} has not been fitted. Call fit or partial_fit first."
@@ -155,8 +159,9 @@ class Estimator(Fitted, SklearnProtocol):
                     "choose it. Set shrinkage, or give all the rows to a new estimator.",
                     DataWarning,
                 )
-            self._fit = fit = fit_space(space, settings, stream.census._replace(names=self._names))
-        return fit
+            census = stream.census._replace(names=self._names)
+            self._solved = model = fit_space(space, settings, census)
+        return model
 
     def bootstrap(
         self,
@@ -200,17 +205,43 @@ class Estimator(Fitted, SklearnProtocol):
         >>> result.loadings.lower.shape, result.predictability.upper.shape
         ((8, 2), (2,))
         """
-        fit, settings, level = self._result(), self._settings(), check_level(level)
+        model, settings, level = self._model(), self._settings(), check_share("level", level)
         n_resamples = check_count("n_resamples", n_resamples, least=10)
         if block_length is not None:
             block_length = check_count("block_length", block_length, 1, ", or None")
-        seed = check_count("seed", seed, least=0) if isinstance(seed, Real) else seed
-        rows, rng = self._rows(Y), np.random.default_rng(seed)
+        rng, rows = check_seed(seed), self._rows(Y)
         with one_blas_thread, progress_bar(settings.progress):
-            return bootstrap(fit, rows, settings, n_resamples, level, rng, block_length)
+            return bootstrap(model, rows, settings, n_resamples, level, rng, block_length)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one .npz file, which `predvar.load` reads in any later release."""
         arrays: Arrays = {}
         header = {"kind": "estimator", "estimator": write_estimator(self, arrays)}
         write_archive(path, header, arrays)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose what `transform` and `fit_transform` return, and return self.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"} or None
+            "default" gives the kind that was passed in. The others give a frame of that library
+            whose only columns are `get_feature_names_out()`. None changes nothing.
+        """
+        if transform is not None:
+            check_choice("transform", transform, CONTAINERS)
+            self._sklearn_output_config = {"transform": transform}  # clone copies this name
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._n_channels is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False),
+            transformer_tags=TransformerTags(),
+            input_tags=InputTags(allow_nan=self.missing != "raise"),
+        )

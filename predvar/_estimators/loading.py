@@ -3,8 +3,9 @@
 from typing import Any
 
 from predvar._estimators import methods
-from predvar._storage.archive import Archive, count, field, newer, require
-from predvar._storage.results import read_fit
+from predvar._estimators.protocol import CONTAINERS
+from predvar._storage.archive import Archive, count, field, newer, read_names, require
+from predvar._storage.results import read_model
 from predvar._storage.streams import read_stream
 
 _METHODS = ("PredVAR", "LaVAR", "DiCCA", "BoxTiao", "OneShot")
@@ -24,7 +25,7 @@ def read_settings(archive: Archive, record: Any) -> Any:
             value = archive.entry(field(value, "array", str))
         setattr(estimator, key, value)
     output = field(record, "output", str, None)
-    require(output in (None, "default", "pandas", "polars"), f"it has output = {output!r:.40}")
+    require(output in (None, *CONTAINERS), f"it has output = {output!r:.40}")
     return estimator.set_output(transform=output)
 
 
@@ -33,15 +34,12 @@ def read_estimator(archive: Archive, record: Any) -> Any:
     missing = field(record["params"], "missing", str)  # the one argument that changes the results
     require(missing in ("raise", "drop", "fill"), "its treatment of gaps is unknown")
     estimator._n_channels = n_channels = count(record, "n_channels", least=1)
-    if (names := field(record, "names", list, None)) is not None:
-        plain = all(type(name) in (str, int) for name in names)
-        distinct = len(set(map(str, names))) == len(names) == n_channels
-        require(plain and distinct, "the names do not match the channels")
-        estimator._names, estimator._columns = tuple(names), record.get("columns")
+    if names := read_names(record, "names", n_channels, "channels"):
+        estimator._names, estimator._columns = names, record.get("columns")
     fit, stream = field(record, "fit", dict, None), field(record, "stream", list, None)
     require(fit is not None or stream is not None, "it holds neither a model nor a stream")
     if fit is not None:
-        estimator._fit = read_fit(archive, fit, n_channels)
+        estimator._solved = read_model(archive, fit, n_channels)
     if stream is not None:
         estimator._stream = read_stream(archive.within("stream"), stream, n_channels)
     return estimator

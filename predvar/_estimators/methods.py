@@ -1,12 +1,17 @@
-"""The five methods. They differ only in how they find the weights."""
+"""The five methods. They differ only in how they find the weights.
 
-from dataclasses import replace
-from typing import Any, Self
+As scikit-learn's protocol asks, a constructor only stores its arguments, and `fit` checks them.
+"""
 
-from predvar._estimators.base import Estimator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+from predvar._estimators.estimator import Estimator
+from predvar._estimators.protocol import clone
 from predvar._input.settings import Settings, check_choice, check_count, check_init, read_settings
 
 
+@dataclass(eq=False, repr=False)
 class PredVAR(Estimator):
     """The few predictable latent variables of a many-channel series, and their VAR.
 
@@ -58,34 +63,26 @@ class PredVAR(Estimator):
     True
     """
 
-    def __init__(
-        self,
-        n_components: int | str = "auto",
-        order: int | str = "auto",
-        *,
-        solver: str = "ml",
-        init: Any = "auto",
-        tol: float | None = None,
-        max_iter: int = 1000,
-        shrinkage: float | str = "auto",
-        max_rank: int | None = None,
-        missing: str = "raise",
-        criterion: str = "auto",
-        progress: bool = False,
-        half_life: float | None = None,
-    ) -> None:
-        _keep_arguments(locals())
-
-    solver: str
-    init: Any
-    tol: float | None
-    max_iter: int
+    n_components: int | str = "auto"
+    order: int | str = "auto"
+    _: KW_ONLY
+    solver: str = "ml"
+    init: Any = "auto"
+    tol: float | None = None
+    max_iter: int = 1000
+    shrinkage: float | str = "auto"
+    max_rank: int | None = None
+    missing: str = "raise"
+    criterion: str = "auto"
+    progress: bool = False
+    half_life: float | None = None
 
     def _settings(self) -> Settings:
         solver = check_choice("solver", self.solver, ("ml", "em"))
         return read_settings(self, solver, check_init(self.init), self.tol, self.max_iter)
 
 
+@dataclass(eq=False, repr=False)
 class LaVAR(Estimator):
     """LaVAR-CCA: Algorithm 1, but projecting on all latent lags rather than on the prediction.
 
@@ -99,31 +96,24 @@ class LaVAR(Estimator):
     True
     """
 
-    def __init__(
-        self,
-        n_components: int | str = "auto",
-        order: int | str = "auto",
-        *,
-        init: Any = "auto",
-        tol: float | None = None,
-        max_iter: int = 1000,
-        shrinkage: float | str = "auto",
-        max_rank: int | None = None,
-        missing: str = "raise",
-        criterion: str = "auto",
-        progress: bool = False,
-        half_life: float | None = None,
-    ) -> None:
-        _keep_arguments(locals())
-
-    init: Any
-    tol: float | None
-    max_iter: int
+    n_components: int | str = "auto"
+    order: int | str = "auto"
+    _: KW_ONLY
+    init: Any = "auto"
+    tol: float | None = None
+    max_iter: int = 1000
+    shrinkage: float | str = "auto"
+    max_rank: int | None = None
+    missing: str = "raise"
+    criterion: str = "auto"
+    progress: bool = False
+    half_life: float | None = None
 
     def _settings(self) -> Settings:
         return read_settings(self, "lavar", check_init(self.init), self.tol, self.max_iter)
 
 
+@dataclass(eq=False, repr=False)
 class DiCCA(Estimator):
     """Dynamic-inner CCA: one latent variable at a time, each with an AR model of its own.
 
@@ -138,24 +128,17 @@ class DiCCA(Estimator):
     (2, 2, 2)
     """
 
-    def __init__(
-        self,
-        n_components: int | str = "auto",
-        order: int | str = "auto",
-        *,
-        tol: float | None = None,
-        max_iter: int = 1000,
-        shrinkage: float | str = "auto",
-        max_rank: int | None = None,
-        missing: str = "raise",
-        criterion: str = "auto",
-        progress: bool = False,
-        half_life: float | None = None,
-    ) -> None:
-        _keep_arguments(locals())
-
-    tol: float | None
-    max_iter: int
+    n_components: int | str = "auto"
+    order: int | str = "auto"
+    _: KW_ONLY
+    tol: float | None = None
+    max_iter: int = 1000
+    shrinkage: float | str = "auto"
+    max_rank: int | None = None
+    missing: str = "raise"
+    criterion: str = "auto"
+    progress: bool = False
+    half_life: float | None = None
 
     def _settings(self) -> Settings:
         return read_settings(self, "dicca", "none", self.tol, self.max_iter)
@@ -165,38 +148,34 @@ class DiCCA(Estimator):
 
         It has no held-out figures, because those belong to the whole model.
         """
-        fit, k = self._result(), check_count("n_components", n_components)
-        if k > fit.model.n_components:
+        model, k = self._model(), check_count("n_components", n_components)
+        if k > model.n_components:
             raise ValueError(
-                f"n_components is {k}, but this model has only {fit.model.n_components}. "
+                f"n_components is {k}, but this model has only {model.n_components}. "
                 "Fit a larger one."
             )
-        smaller = type(self)(**self.get_params())
-        smaller.set_params(n_components=k, order=fit.model.order)
-        smaller._fit = replace(fit, model=fit.model.leading(k), selection=None)
-        smaller._names, smaller._n_channels = self._names, self._n_channels
-        smaller._columns, smaller._stream = self._columns, self._stream
+        smaller = clone(self, n_components=k, order=model.order)
+        smaller._solved, smaller._stream = model.leading(k), self._stream
+        smaller._names, smaller._columns = self._names, self._columns
+        smaller._n_channels = self._n_channels
         return smaller
 
 
+@dataclass(eq=False, repr=False)
 class _Direct(Estimator):
     """A method whose start is its answer."""
 
-    _start: str
+    _start: ClassVar[str]
 
-    def __init__(
-        self,
-        n_components: int | str = "auto",
-        order: int | str = "auto",
-        *,
-        shrinkage: float | str = "auto",
-        max_rank: int | None = None,
-        missing: str = "raise",
-        criterion: str = "auto",
-        progress: bool = False,
-        half_life: float | None = None,
-    ) -> None:
-        _keep_arguments(locals())
+    n_components: int | str = "auto"
+    order: int | str = "auto"
+    _: KW_ONLY
+    shrinkage: float | str = "auto"
+    max_rank: int | None = None
+    missing: str = "raise"
+    criterion: str = "auto"
+    progress: bool = False
+    half_life: float | None = None
 
     def _settings(self) -> Settings:
         return read_settings(self, "none", self._start)
@@ -234,7 +213,12 @@ class OneShot(_Direct):
     _start = "one-shot"
 
 
-def _keep_arguments(arguments: dict[str, Any]) -> None:
-    """Store a constructor's arguments unchecked, as scikit-learn's protocol asks."""
-    arguments = dict(arguments)
-    vars(arguments.pop("self")).update(arguments)
+def check_estimator(estimator: Any, optional: bool = False) -> Estimator:
+    """An `optional` one that is None stands for `PredVAR()`."""
+    if optional and estimator is None:
+        return PredVAR()
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"estimator must be one of predvar's, such as PredVAR(3, 2), but is {estimator!r:.60}."
+        )
+    return estimator

@@ -2,22 +2,26 @@
 
 import inspect
 import sys
+from copy import deepcopy
 from functools import cache
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-_CONTAINERS = ("default", "pandas", "polars")
+T = TypeVar("T", bound="Parameters")
 
-
-def _defaults(estimator: Any) -> dict[str, Any]:
-    return _class_defaults(estimator.__class__)
+CONTAINERS = "default", "pandas", "polars"
 
 
 @cache
 def _class_defaults(cls: Any) -> dict[str, Any]:
-    parameters = inspect.signature(cls).parameters
-    return {name: parameter.default for name, parameter in parameters.items()}
+    return {name: each.default for name, each in inspect.signature(cls).parameters.items()}
+
+
+def clone(estimator: T, **changes: Any) -> T:
+    """Return an unfitted copy, with those of the changes that its class has arguments for."""
+    params = deepcopy(estimator.get_params(deep=False))
+    return type(estimator)(**{name: changes.get(name, value) for name, value in params.items()})
 
 
 def output_container(estimator: object) -> str:
@@ -31,9 +35,12 @@ def output_container(estimator: object) -> str:
 class Parameters:
     """Parameters and printing for a class that stores its arguments under their names."""
 
+    def _defaults(self: Any) -> dict[str, Any]:
+        return _class_defaults(self.__class__)
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments by name; with `deep`, also "estimator__order" etc."""
-        params = {name: getattr(self, name) for name in _defaults(self)}
+        params = {name: getattr(self, name) for name in self._defaults()}
         for name, value in list(params.items()):
             if deep and isinstance(value, Parameters):
                 params |= {f"{name}__{key}": inner for key, inner in value.get_params().items()}
@@ -58,45 +65,10 @@ class Parameters:
 
     def __repr__(self) -> str:
         changed = []
-        for name, default in _defaults(self).items():
+        for name, default in self._defaults().items():
             value = getattr(self, name)
             if isinstance(value, np.ndarray):
                 changed.append(f"{name}=<array of shape {value.shape}>")
             elif repr(value) != repr(default):
                 changed.append(f"{name}={value!r:.200}")
         return f"{type(self).__name__}({', '.join(changed)})"
-
-
-class SklearnProtocol(Parameters):
-    """What scikit-learn asks of a transformer."""
-
-    missing: str
-    _n_channels: int | None = None
-
-    def set_output(self, *, transform: str | None = None) -> Self:
-        """Choose what `transform` and `fit_transform` return, and return self.
-
-        Parameters
-        ----------
-        transform : {"default", "pandas", "polars"} or None
-            "default" gives the kind that was passed in. The others give a frame of that library
-            whose only columns are `get_feature_names_out()`. None changes nothing.
-        """
-        if transform is not None:
-            if transform not in _CONTAINERS:
-                raise ValueError(f"transform must be one of {_CONTAINERS}, but is {transform!r}.")
-            self._sklearn_output_config = {"transform": transform}  # clone copies this name
-        return self
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._n_channels is not None
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
-
-        return Tags(
-            estimator_type=None,
-            target_tags=TargetTags(required=False),
-            transformer_tags=TransformerTags(),
-            input_tags=InputTags(allow_nan=self.missing != "raise"),
-        )

@@ -6,17 +6,22 @@ from typing import Any
 import numpy as np
 
 from predvar._storage.archive import Arrays
-from predvar._storage.results import write_fit
+from predvar._storage.results import write_model
 from predvar._storage.streams import write_stream
 
 
-def write_settings(estimator: Any, folder: str, arrays: Arrays) -> dict[str, Any]:
-    name = type(estimator).__name__
-    if type(estimator).__module__ != "predvar._estimators.methods":
+def own_class(instance: Any) -> str:
+    name = type(instance).__name__
+    if not type(instance).__module__.startswith("predvar."):
         raise TypeError(
             f"Cannot save a {name}: a file holds no code, so `load` could not rebuild a class "
             "that is not predvar's own. Use pickle for it."
         )
+    return name
+
+
+def write_settings(estimator: Any, folder: str, arrays: Arrays) -> dict[str, Any]:
+    name = own_class(estimator)
     # Defaults are written too, so that a later change of one does not change a saved model.
     params = {
         key: _write_value(value, f"{folder}/{key}", arrays)
@@ -46,10 +51,10 @@ def _write_value(value: Any, entry: str, arrays: Arrays) -> Any:
 def write_estimator(estimator: Any, arrays: Arrays) -> dict[str, Any]:
     record = write_settings(estimator, "params", arrays)
     # A stream is saved unsolved if it is so: a checkpoint must not fail for want of rows.
-    fit = estimator._result() if estimator._stream is None else estimator._fit
+    model = estimator._model() if estimator._stream is None else estimator._solved
     record["n_channels"] = int(estimator.n_features_in_)
     record["names"], record["columns"] = estimator._names, estimator._columns
-    record["fit"] = None if fit is None else write_fit(fit, arrays)
+    record["fit"] = model and write_model(model, arrays)
     record["stream"] = None
     if estimator._stream is not None:
         stream = write_stream(estimator._stream)

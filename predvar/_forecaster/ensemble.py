@@ -7,13 +7,13 @@ import numpy as np
 
 from predvar._core import forecasting as kernel
 from predvar._errors import collected_warnings
-from predvar._estimators.fitting import fit_rows
+from predvar._fit.fitting import as_fitted, fit_rows
 from predvar._forecaster.members import Members, Record
 from predvar._forecaster.regressions import find_drift, fit_members, own_order
 from predvar._gaps.table import MEMORY
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
-from predvar._model.model import Fit, Model
+from predvar._model.model import Model
 
 # The next four were chosen on twelve real sets and their halves, where the error is flat in each.
 _TRAINING_SHARE = 0.7
@@ -100,23 +100,23 @@ def thinned(origins: np.ndarray, cells: int) -> np.ndarray:
 def fit_ensemble(
     record: Record,
     filled: Record,
-    fit: Fit,
+    model: Model,
     settings: Settings,
     horizon: int,
     seasons: tuple[int, ...],
     input_lags: int,
 ) -> Ensemble:
     """The members learn from `filled`; they are validated on `record`, which has all its gaps."""
-    model, n = fit.model, len(record.rows)
+    n = len(record.rows)
     known = np.flatnonzero(filled.complete())
     early = filled.head(known[int(_TRAINING_SHARE * len(known))])
     drift, trending = find_drift(filled, seasons)
     orders = own_order(early), model.order, input_lags
-    early_drift, early_weights = find_drift(early, seasons)[0], _weights(early, fit, settings)
+    early_drift, early_weights = find_drift(early, seasons)[0], _weights(early, model, settings)
     trial = fit_members(early, seasons, early_drift * trending, early_weights, orders)
     members = fit_members(filled, seasons, drift * trending, model.standard_weights, orders)
 
-    origins = usable_origins(record, trial.least_history, unbroken_rows(settings.missing, fit))
+    origins = usable_origins(record, trial.least_history, unbroken_rows(settings.missing, model))
     origins = origins[origins >= len(early.rows)]
     filler, steps = model if settings.missing == "fill" else None, min(horizon, n - len(early.rows))
     history = members.completed(record, filler)
@@ -144,33 +144,28 @@ def fit_ensemble(
     return Ensemble(members, weights, variance, errors, filler)
 
 
-def unbroken_rows(missing: str, fit: Fit) -> int:
+def unbroken_rows(missing: str, model: Model) -> int:
     """Return how many rows before an origin may have no gap: those that the estimator asks for."""
-    return 0 if missing == "fill" else max(fit.model.order, 1)
+    return 0 if missing == "fill" else max(model.order, 1)
 
 
-def _weights(early: Record, fit: Fit, settings: Settings) -> np.ndarray:
-    """Return the weights that the early rows alone give, with the choices that `fit` made."""
-    model = fit.model
+def _weights(early: Record, model: Model, settings: Settings) -> np.ndarray:
+    """Return the weights that the early rows alone give, with the choices of the model's fit."""
     if not model.n_components:
         return model.standard_weights
     streaks = early.streaks(early.complete())
     ends = np.flatnonzero((streaks > 0) & (np.r_[streaks[1:], 0] <= 1)) + 1
     spans = [(0, end - int(streaks[end - 1]), end) for end in ends.tolist()]
-    settings = settings._replace(
-        n_components=model.n_components,
-        order=model.order,
-        shrinkage=fit.shrinkage,
+    settings = as_fitted(
+        settings,
+        model,
         start=settings.start if isinstance(settings.start, str) else "auto",
         tol=max(settings.tol or 0, 1e-2),  # forecasts do not feel the last digits of the subspace
         max_iter=min(settings.max_iter, 10),
-        missing="raise",
     )
     try:
         with collected_warnings():
-            return fit_rows(
-                Rows([early.rows[:, : early.n_channels]], spans), settings
-            ).model.weights
+            return fit_rows(Rows([early.rows[:, : early.n_channels]], spans), settings).weights
     except ValueError:  # the early rows vary in fewer directions than there are latent variables
         return model.standard_weights
 

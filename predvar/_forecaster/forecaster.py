@@ -1,31 +1,28 @@
 """The Forecaster: it checks and reads what the user gives, and labels what comes back."""
 
-import copy
-import os
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from predvar._errors import DataWarning, NotFittedError, collected_warnings, warn
-from predvar._estimators.base import Estimator
-from predvar._estimators.fitted import check_level
-from predvar._estimators.loading import read_estimator, read_settings
-from predvar._estimators.methods import PredVAR
-from predvar._estimators.protocol import Parameters
-from predvar._estimators.saving import write_estimator, write_settings
+from predvar._errors import DataWarning, collected_warnings, warn
+from predvar._estimators.estimator import Estimator
+from predvar._estimators.meta import MetaEstimator
+from predvar._estimators.methods import check_estimator
 from predvar._forecaster.ensemble import RECENT
 from predvar._forecaster.members import gapless
 from predvar._forecaster.reading import lay_out
 from predvar._forecaster.reports import Backtest, backtest, summarise
-from predvar._forecaster.saving import read_ensemble, write_ensemble
+from predvar._forecaster.saving import read_state, write_state
 from predvar._forecaster.state import State, fit_state
-from predvar._input.settings import check_count
-from predvar._storage.archive import Archive, Arrays, count, field, require, write_archive
+from predvar._input.settings import check_count, check_share
+from predvar._storage.archive import Arrays
 from predvar._uses.forecast import with_intervals
 from predvar._uses.summary import Summary
 
 
-class Forecaster(Parameters):
+@dataclass(eq=False, repr=False)
+class Forecaster(MetaEstimator[State]):
     """Forecast every channel from the latent dynamics and its own persistence, drift and seasons.
 
     It fits a few simple forecasts to the first 70% of the rows, finds on the others how to weigh
@@ -56,28 +53,14 @@ class Forecaster(Parameters):
     ((24, 3), True)
     """
 
-    _state: State | None = None
-
-    def __init__(
-        self,
-        estimator: Estimator | None = None,
-        horizon: int = 12,
-        seasons: Any = (),
-        *,
-        input_lags: int = 3,
-    ) -> None:
-        self.estimator = estimator
-        self.horizon = horizon
-        self.seasons = seasons
-        self.input_lags = input_lags
+    estimator: Estimator | None = None
+    horizon: int = 12
+    seasons: Any = ()
+    _: KW_ONLY
+    input_lags: int = 3
 
     def _arguments(self) -> tuple[Estimator, int, tuple[int, ...], int]:
-        template = PredVAR() if self.estimator is None else self.estimator
-        if not isinstance(template, Estimator):
-            raise TypeError(
-                "estimator must be one of predvar's, such as PredVAR(3, 2), but is "
-                f"{template!r:.60}."
-            )
+        template = check_estimator(self.estimator, optional=True)
         given = () if self.seasons is None else self.seasons
         given = given if np.iterable(given) and not isinstance(given, str) else [given]
         seasons = tuple(check_count("Each of seasons", season, 2, " (rows)") for season in given)
@@ -96,11 +79,6 @@ class Forecaster(Parameters):
         """
         self._state = fit_state(Y, inputs, *self._arguments())
         return self
-
-    @property
-    def estimator_(self) -> Estimator:
-        """A copy of the fitted estimator; changing it does not change the Forecaster."""
-        return copy.copy(self._fitted().estimator)
 
     @property
     def horizon_(self) -> int:
@@ -134,7 +112,7 @@ class Forecaster(Parameters):
             Its `mean`, `lower`, `upper` and `std` have shape (steps, n_channels). For a frame
             they are frames, which continue its time axis if that is regular.
         """
-        state, level, steps = self._fitted(), check_level(level), self._steps(steps)
+        state, level, steps = self._fitted(), check_share("level", level), self._steps(steps)
         (rows, drivers), members = state.read(Y, inputs), state.ensemble.members
         results, reach = [], members.reach + RECENT
         for number, labels in enumerate(rows.labels):
@@ -206,7 +184,7 @@ class Forecaster(Parameters):
         Backtest
             `.error`, `.coverage`, `.last_value` and `.autoregression`, each of shape (steps,).
         """
-        state, level, steps = self._fitted(), check_level(level), self._steps(steps)
+        state, level, steps = self._fitted(), check_share("level", level), self._steps(steps)
         (rows, drivers), seasons = state.read(Y, inputs), state.ensemble.members.seasons
         laid = [lay_out(rows, drivers, number, seasons) for number in range(len(rows.runs))]
         runs, p = [run.values for run in laid], rows.n_channels
@@ -239,32 +217,11 @@ class Forecaster(Parameters):
         inputs = state.input_names or tuple(range(state.n_inputs))
         return summarise(state.ensemble, type(state.estimator).__name__, names, inputs)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the Forecaster to one .npz file, which `predvar.load` reads."""
-        if type(self) is not Forecaster:
-            raise TypeError(
-                f"Cannot save a {type(self).__name__}: a file holds no code. Use pickle for it."
-            )
-        state, (template, horizon, seasons, lags) = self._fitted(), self._arguments()
-        p = state.estimator.n_features_in_
-        arrays: Arrays = {"forecaster/inputs": np.array([state.mean[p:], state.scale[p:]])}
-        header = {
-            "kind": "forecaster",
-            "estimator": write_estimator(state.estimator, arrays),
-            "template": self.estimator and write_settings(template, "template", arrays),
-            "params": {"horizon": horizon, "seasons": seasons, "input_lags": lags},
-            "ensemble": write_ensemble(state.ensemble, arrays),
-            "input_names": state.input_names,
-        }
-        write_archive(path, header, arrays)
+    def _write(self, arrays: Arrays) -> dict[str, Any]:
+        header, (_, horizon, seasons, lags) = write_state(self._fitted(), arrays), self._arguments()
+        return header | {"params": {"horizon": horizon, "seasons": seasons, "input_lags": lags}}
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._state is not None
-
-    def _fitted(self) -> State:
-        if self._state is None:
-            raise NotFittedError("This Forecaster has not been fitted. Call fit first.")
-        return self._state
+    _read = staticmethod(read_state)
 
     def _steps(self, steps: Any) -> int:
         steps = self.horizon_ if steps is None else check_count("steps", steps)
@@ -276,26 +233,3 @@ class Forecaster(Parameters):
                 DataWarning,
             )
         return steps
-
-
-def read_forecaster(archive: Archive, record: Any) -> Forecaster:
-    estimator = read_estimator(archive, field(record, "estimator", dict))
-    require(estimator._fit is not None, "the forecaster has no model")
-    require(estimator.missing in ("raise", "drop", "fill"), "its treatment of gaps is unknown")
-    model, inputs = estimator._fit.model, archive.floats("forecaster/inputs", (2, None))
-    names, k = field(record, "input_names", list, None), inputs.shape[1]
-    plain = names is None or all(type(name) in (str, int) for name in names)
-    require(plain and (names is None or len(names) == k), "the names do not match the inputs")
-    template, params = field(record, "template", dict, None), field(record, "params", dict)
-    forecaster = Forecaster(
-        None if template is None else read_settings(archive, template),
-        count(params, "horizon", least=1),
-        tuple(field(params, "seasons", list)),
-        input_lags=count(params, "input_lags"),
-    )
-    ensemble = read_ensemble(
-        archive, field(record, "ensemble", dict), model, k, estimator.missing == "fill"
-    )
-    mean, scale = np.c_[[model.mean, model.scale], inputs]
-    forecaster._state = State(estimator, ensemble, tuple(names) if names else None, mean, scale)
-    return forecaster

@@ -8,7 +8,7 @@ from predvar._forecaster.ensemble import Ensemble, thinned
 from predvar._forecaster.members import Record
 from predvar._input.channel_names import list_names
 from predvar._uses.inference import half_width
-from predvar._uses.summary import Summary, _table
+from predvar._uses.summary import Summary, aligned_lines
 
 _LEAST_GAIN = 0.01  # the weights were chosen on the same rows, so chance gives about this much
 
@@ -46,7 +46,7 @@ class Backtest:
         scores = zip(self.error, self.last_value, self.autoregression, self.coverage, strict=True)
         for step, (*errors, coverage) in enumerate(scores, start=1):
             rows.append([str(step), *(f"{error:.4g}" for error in errors), f"{coverage:.1%}"])
-        return "\n".join([f"Backtest from {self.n_origins} origins", *_table(rows)])
+        return "\n".join([f"Backtest from {self.n_origins} origins", *aligned_lines(rows)])
 
 
 def backtest(
@@ -98,7 +98,9 @@ def summarise(ensemble: Ensemble, method: str, names: tuple, inputs: tuple) -> S
 
     def table(labels: list[str], values: np.ndarray, form: str) -> list[str]:
         cells = [[format(x, form) for x in (*row[steps], row.mean())] for row in values]
-        return _table([header, *([label, *row] for label, row in zip(labels, cells, strict=True))])
+        return aligned_lines(
+            [header, *([label, *row] for label, row in zip(labels, cells, strict=True))]
+        )
 
     views = ["levels", "changes", *(f"season {season}" for season in members.seasons)]
     kinds = ["own lags", "latent dynamics"][: 1 + (dim > 0)]
@@ -109,7 +111,7 @@ def summarise(ensemble: Ensemble, method: str, names: tuple, inputs: tuple) -> S
     if max(first, mean) >= _LEAST_GAIN:
         verdict = f"lower the error by {first:.1%} at step 1, and {mean:.1%}"
     sections = [
-        ["Forecaster", *_table(overview)],
+        ["Forecaster", *aligned_lines(overview)],
         ["Validation error (mean square, standardised)", *table(rivals, errors, ".4g")],
         ["Weights (mean over channels)", *table(labels, ensemble.weights.mean(axis=1).T, ".2f")],
         [f"The latent dynamics {verdict} over {horizon} step{'s' * (horizon > 1)}."],

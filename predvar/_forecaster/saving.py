@@ -1,30 +1,47 @@
-"""An ensemble as arrays. Every name here is part of the file format."""
+"""A fitted Forecaster as a header and arrays. Every name here is part of the file format."""
 
 from typing import Any
 
 import numpy as np
 
+from predvar._estimators.estimator import Estimator
 from predvar._forecaster.ensemble import Ensemble
 from predvar._forecaster.members import Members, View
+from predvar._forecaster.state import State
 from predvar._model.model import Model
-from predvar._storage.archive import Archive, Arrays, count, field, require
+from predvar._storage.archive import Archive, Arrays, count, field, read_names, require
 
 
-def write_ensemble(ensemble: Ensemble, arrays: Arrays) -> dict[str, Any]:
-    members = ensemble.members
+def write_state(state: State, arrays: Arrays) -> dict[str, Any]:
+    ensemble, members, p = state.ensemble, state.ensemble.members, state.estimator.n_features_in_
+    arrays["forecaster/inputs"] = np.array([state.mean[p:], state.scale[p:]])
     for name in "weights", "variance", "errors":
         arrays[f"forecaster/{name}"] = getattr(ensemble, name)
     arrays["forecaster/drift"] = members.drift
     for name in View._fields:
         arrays[f"forecaster/{name}"] = np.array([getattr(view, name) for view in members.views])
-    return {"seasons": list(members.seasons), "input_lags": members.input_lags}
+    record = {"seasons": list(members.seasons), "input_lags": members.input_lags}
+    return {"ensemble": record, "input_names": state.input_names}
 
 
-def read_ensemble(
+def read_state(archive: Archive, record: Any, fitted: Estimator) -> tuple[State, dict[str, Any]]:
+    """Undo `write_state`, checking all that a forecast relies on; also return the arguments."""
+    model, inputs = fitted._model(), archive.floats("forecaster/inputs", (2, None))
+    k, fills, given = inputs.shape[1], fitted.missing == "fill", field(record, "params", dict)
+    names = read_names(record, "input_names", k, "inputs")
+    ensemble = _read_ensemble(archive, field(record, "ensemble", dict), model, k, fills)
+    params = {
+        "horizon": count(given, "horizon", least=1),
+        "seasons": tuple(field(given, "seasons", list)),
+        "input_lags": count(given, "input_lags"),
+    }
+    mean, scale = np.c_[[model.mean, model.scale], inputs]
+    return State(fitted, ensemble, names or None, mean, scale), params
+
+
+def _read_ensemble(
     archive: Archive, record: Any, model: Model, n_inputs: int, fills: bool
 ) -> Ensemble:
-    """Undo `write_ensemble`, checking all that a forecast relies on."""
-
     def read(name: str, *shape: int | None) -> np.ndarray:
         return np.ascontiguousarray(archive.floats(f"forecaster/{name}", shape))
 

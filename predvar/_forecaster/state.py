@@ -1,12 +1,12 @@
 """All that a fitted Forecaster holds, and its fit from what the user gives."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from predvar._errors import DataWarning, collected_warnings, warn
-from predvar._estimators.base import Estimator
+from predvar._estimators.estimator import Estimator
+from predvar._estimators.protocol import clone
 from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
 from predvar._forecaster.members import Record
 from predvar._forecaster.reading import lay_out, read_inputs, record_of
@@ -47,13 +47,13 @@ class State(NamedTuple):
         """Return the runs standardised, and the rows from which they can be forecast."""
         estimator = self.estimator
         record = record_of(runs, self.mean, self.scale, estimator.n_features_in_)
-        unbroken = unbroken_rows(estimator.missing, estimator._result())
+        unbroken = unbroken_rows(estimator.missing, estimator._model())
         return record, usable_origins(record, self.ensemble.members.least_history, unbroken)
 
     def in_units(self, values: np.ndarray, centred: bool = True) -> np.ndarray:
         p = values.shape[-1]
         values = values * self.scale[:p] + (self.mean[:p] if centred else 0)
-        values[..., list(self.estimator._result().model.unobserved)] = np.nan
+        values[..., list(self.estimator._model().unobserved)] = np.nan
         return values
 
     def no_origin(self, n_rows: int, where: str) -> ValueError:
@@ -72,7 +72,7 @@ class State(NamedTuple):
 def fit_state(
     Y: Any, inputs: Any, template: Estimator, horizon: int, seasons: tuple[int, ...], lags: int
 ) -> State:
-    estimator = type(template)(**copy.deepcopy(template.get_params()))
+    estimator = clone(template)
     settings, seasons = estimator._settings(), tuple(sorted({*seasons}))
     with collected_warnings():  # the estimator reads Y again, and gives them
         rows = read_rows(Y, settings.missing)
@@ -80,11 +80,11 @@ def fit_state(
     runs = [lay_out(rows, drivers, number, seasons).values for number in range(len(rows.runs))]
     _check_seasons(seasons, runs)
     with collected_warnings() as heard:
-        fit = estimator._fit_to(Y, continuable=False)._result()
+        model = estimator._fit_to(Y, continuable=False)._model()
     p, known = rows.n_channels, np.concatenate([run[:, rows.n_channels :] for run in runs])
     centre = np.nan_to_num(known_mean(known))
     spread = np.nan_to_num(np.fmax.reduce(known) - np.fmin.reduce(known))
-    mean, scale = np.r_[fit.model.mean, centre], np.r_[fit.model.scale, spread]
+    mean, scale = np.r_[model.mean, centre], np.r_[model.scale, spread]
     filled = record = record_of(runs, mean, scale, p)
     if settings.missing == "fill" and not record.complete().all():
         whole = np.concatenate(estimator.impute([run[:, :p] for run in runs]))
@@ -93,7 +93,7 @@ def fit_state(
         filled = record_of([np.c_[whole, known]], mean, scale, p)._replace(starts=record.starts)
     with one_blas_thread:
         lags = lags if drivers else 0
-        ensemble = fit_ensemble(record, filled, fit, settings, horizon, seasons, lags)
+        ensemble = fit_ensemble(record, filled, model, settings, horizon, seasons, lags)
     for warning in heard:
         if not str(warning).startswith(_OF_TRENDS):
             warn(str(warning), type(warning))

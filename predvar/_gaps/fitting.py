@@ -1,11 +1,11 @@
 """The fit of `missing="fill"`: draw the missing cells, fit, and repeat (stochastic EM)."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from predvar._errors import DataWarning, collected_warnings, warn
+from predvar._fit.fitting import as_fitted, fit_rows
 from predvar._gaps.estimation import OWN_LAGS, apart, estimate
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.table import Table, lay_out, on_grid, require_in_memory
@@ -15,10 +15,8 @@ from predvar._input.chunks import find_gaps
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._model.covariance import DenseCovariance
-from predvar._model.model import Fit, Model
+from predvar._model.model import Model
 from predvar._progress import report
-
-FitRows = Callable[[Rows, Settings], Fit]
 
 _MEAN_ROUNDS = 2  # the first models count the first guess's errors as noise, so they draw none
 _SETTLED = 0.015  # a round's change in predictability; the next moves it a third as far
@@ -29,37 +27,39 @@ _LONGEST_DRAWN = 10  # empty rows in a row; a longer stretch would only repeat t
 _SAMPLE_CELLS = 1 << 23  # of complete data, from which the filling is learnt
 
 
-def fit_through_gaps(rows: Rows, settings: Settings, fit_rows: FitRows) -> Fit:
-    """`rows` still hold their gaps, and `fit_rows` fits rows that have none."""
+def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
+    """Fit rows that still hold their gaps."""
     rows, has_gaps = _without_outages(on_grid(rows)[0])
     if not has_gaps:
-        fit = fit_rows(rows, settings)
+        model = fit_rows(rows, settings)
         count = max(_SAMPLE_CELLS // rows.n_channels, 500)
-        table = lay_out(rows.within((rows.n_rows - count, rows.n_rows)), _reach(fit.model.order))
-        return replace(fit, model=replace(fit.model, gap_model=estimate(table, fit.model)))
+        table = lay_out(rows.within((rows.n_rows - count, rows.n_rows)), _reach(model.order))
+        return replace(model, gap_model=estimate(table, model))
 
-    table, mirror = _draw(rows, settings, fit_rows, mirrored=not settings.half_life)
-    fit = fit_rows(_filled(rows, table), settings)
-    model = fit.model
+    table, mirror = _draw(rows, settings, mirrored=not settings.half_life)
+    model = fit_rows(_filled(rows, table), settings)
     if model.order and mirror is not None:
         # With its mirror image beside it, the draw's own noise cancels from the moments.
         with collected_warnings():
-            both = fit_rows(_filled(rows, table, mirror), _as_before(settings, fit))
-        if both.converged >= fit.converged:
+            both = fit_rows(_filled(rows, table, mirror), _as_before(settings, model))
+        if both.converged >= model.converged:
             # Twice the rows are no reason to trust a full covariance where the fit chose factors.
-            whole = both.model if isinstance(model.covariance, DenseCovariance) else model
-            model = replace(both.model, covariance=whole.covariance, held_out=model.held_out)
-    model, seen = replace(model, n_windows=fit.model.n_windows), table.n_observed
+            covariance = (
+                both if isinstance(model.covariance, DenseCovariance) else model
+            ).covariance
+            model = replace(
+                model, mean=both.mean, scale=both.scale, covariance=covariance, **both.dynamics
+            )
+    seen = table.n_observed
     n_effective = seen[seen > 0].mean() / rows.n_rows * (model.n_effective or model.n_windows)
     gap_model, unobserved = estimate(table, model), _unobserved(table, rows.names)
-    model = replace(model, n_effective=n_effective, gap_model=gap_model, unobserved=unobserved)
-    return replace(fit, model=model)
+    return replace(model, n_effective=n_effective, gap_model=gap_model, unobserved=unobserved)
 
 
-def drawn_rows(rows: Rows, settings: Settings, fit_rows: FitRows) -> Rows:
+def drawn_rows(rows: Rows, settings: Settings) -> Rows:
     """Return the rows with a draw in each missing cell, for sizes to be scored on."""
     rows, has_gaps = _without_outages(on_grid(rows)[0])
-    return _filled(rows, _draw(rows, settings, fit_rows)[0]) if has_gaps else rows
+    return _filled(rows, _draw(rows, settings)[0]) if has_gaps else rows
 
 
 def _unobserved(table: Table, names: tuple | None) -> tuple[int, ...]:
@@ -108,7 +108,7 @@ def _filled(rows: Rows, table: Table, *others: np.ndarray) -> Rows:
 
 
 def _draw(
-    rows: Rows, settings: Settings, fit_rows: FitRows, mirrored: bool = False
+    rows: Rows, settings: Settings, mirrored: bool = False
 ) -> tuple[Table, np.ndarray | None]:
     """Return the table after the last round and, if asked, its draw's mirror image."""
     table = lay_out(rows, _reach(settings.order))
@@ -118,7 +118,7 @@ def _draw(
     for count in range(1, _MOST_ROUNDS + 1):
         report("gaps", count - 1, _MOST_ROUNDS)
         with collected_warnings():
-            model, rough = _rough_fit(_filled(rows, table), rough, fit_rows, missing.mean())
+            model, rough = _rough_fit(_filled(rows, table), rough, missing.mean())
         draws = count > _MEAN_ROUNDS
         smoother = Smoother(table, estimate(table, model, guessed=count == 1), np.float32)
         smoother.fill(table.values, _STEPS if draws else 1, noise=draws)
@@ -133,32 +133,24 @@ def _draw(
     return table, mirror
 
 
-def _rough_fit(
-    rows: Rows, settings: Settings, fit_rows: FitRows, missing: float
-) -> tuple[Model, Settings]:
+def _rough_fit(rows: Rows, settings: Settings, missing: float) -> tuple[Model, Settings]:
     """Return a model to draw from, and the next round's settings.
 
     Draws repeat whatever their model has, and the next fit finds it again. So it must have little.
     """
-    fit = fit_rows(rows, settings)
-    if fit.selection is None:
+    model = fit_rows(rows, settings)
+    if model.selection is None:
         least = _LEAST_SHRINKAGE * rows.n_channels / rows.n_rows
-        return fit.model, _as_before(settings, fit)._replace(shrinkage=max(fit.shrinkage, least))
-    if fit.selection.criterion == "hq":
+        return model, _as_before(settings, model)._replace(shrinkage=max(model.shrinkage, least))
+    if model.selection.criterion == "hq":
         settings = settings._replace(criterion="bic")
-    strong = max(int(np.sum(fit.model.predictability > missing)), 1)
-    if settings.n_components is None and strong < fit.model.n_components:
-        fewer = _as_before(settings, fit)._replace(n_components=strong, start=settings.start)
-        fit = fit_rows(rows, fewer)
-    return fit.model, settings
+    strong = max(int(np.sum(model.predictability > missing)), 1)
+    if settings.n_components is None and strong < model.n_components:
+        model = fit_rows(rows, as_fitted(settings, model)._replace(n_components=strong))
+    return model, settings
 
 
-def _as_before(settings: Settings, fit: Fit) -> Settings:
+def _as_before(settings: Settings, model: Model) -> Settings:
     """Keep the choices of a fit, and start from it."""
-    model = fit.model
-    if not model.order:
-        return settings
     start = model.weights if settings.iteration == "ml" else settings.start
-    return settings._replace(
-        n_components=model.n_components, order=model.order, start=start, shrinkage=fit.shrinkage
-    )
+    return as_fitted(settings, model, start=start)

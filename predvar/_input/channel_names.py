@@ -90,10 +90,10 @@ def _scalar(label: Any) -> Any:
     return label if label is None or isinstance(label, str | int | float) else str(label)
 
 
-def feature_names(names: tuple | None, columns: Any = None) -> np.ndarray:
+def feature_names(names: tuple | None) -> np.ndarray:
     """Return `feature_names_in_`: an object array of text, in which only integer labels stay so.
 
-    It never holds the floats, tuples or dates that `columns` describes, since scikit-learn refuses
+    It never holds the floats, tuples or dates of a frame's labels, since scikit-learn refuses
     those as names.
     """
     if names is None:

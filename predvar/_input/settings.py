@@ -27,6 +27,10 @@ class Settings(NamedTuple):
     n_factors: int | None = None  # of a wide fit's covariance, where a refit must match another
 
 
+def is_between(value: Any, least: float, most: float) -> bool:
+    return isinstance(value, Real) and type(value) is not bool and least <= float(value) <= most
+
+
 def check_count(name: str, value: Any, least: int = 1, otherwise: str = "") -> int:
     is_integer = type(value) is int or (isinstance(value, Integral) and type(value) is not bool)
     if not is_integer or not least <= value < 2**62:
@@ -41,6 +45,16 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...], otherwise: str
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}{otherwise}, but is {value!r}.")
     return str(value)
+
+
+def check_share(name: str, value: Any, usual: float = 0.95) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as {usual}, but is {value!r}.")
+    return float(value)
+
+
+def check_seed(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(check_count("seed", seed, 0) if isinstance(seed, Real) else seed)
 
 
 def check_init(init: Any) -> str | np.ndarray:
@@ -80,11 +94,7 @@ def read_settings(
     criterion = check_choice("criterion", estimator.criterion, ("auto", *CRITERIA))
     shrinkage, half_life = estimator.shrinkage, estimator.half_life
     if half_life is not None:
-        if (
-            isinstance(half_life, bool)
-            or not isinstance(half_life, Real)
-            or not float(half_life) >= 1
-        ):
+        if not is_between(half_life, 1, np.inf):
             raise ValueError(
                 f"half_life must be a number of rows of at least 1, or None, but is {half_life!r}."
             )
@@ -118,7 +128,7 @@ def _size(name: str, value: Any) -> int | None:
 
 
 def _amount(name: str, value: Any, most: float, otherwise: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= most:
+    if not is_between(value, 0, most):
         raise ValueError(
             f"{name} must be a number from 0 to {most:g}, or {otherwise}, but is {value!r}."
         )

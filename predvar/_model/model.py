@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -37,6 +37,11 @@ class Model:
     n_effective: float | None = None  # what the windows are worth, if older ones count for less
     gap_model: GapModel | None = None  # made by a fit with missing="fill"
     unobserved: tuple[int, ...] = ()  # channels without a single cell; their mean and scale are 0
+    # How the search went.
+    n_iter: int = 0
+    converged: bool = True
+    shrinkage: float = 0.0
+    selection: SizeSelection | None = None
 
     @property
     def n_channels(self) -> int:
@@ -58,6 +63,12 @@ class Model:
     def objective(self) -> float:
         return float(np.linalg.slogdet(self.innovation_cov)[1])
 
+    @property
+    def dynamics(self) -> dict[str, Any]:
+        """The latent variables and their VAR, as `replace` takes them."""
+        names = "loadings", "weights", "coefs", "innovation_cov", "lag_cov"
+        return {name: getattr(self, name) for name in names}
+
     def leading(self, count: int) -> "Model":
         """Return the model of the first latent variables; exact only if it is univariate."""
         lags = np.arange(len(self.lag_cov)) % self.n_components < count
@@ -69,6 +80,7 @@ class Model:
             innovation_cov=self.innovation_cov[:count, :count].copy(),
             lag_cov=self.lag_cov[np.ix_(lags, lags)],
             held_out=None,
+            selection=None,
         )
 
     @cached_property
@@ -102,14 +114,3 @@ def once_a_model(function: Callable[[Model], T]) -> Callable[[Model], T]:
         return results[model]
 
     return cached
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A model, and how the search for it went."""
-
-    model: Model
-    n_iter: int
-    converged: bool
-    shrinkage: float
-    selection: SizeSelection | None = None

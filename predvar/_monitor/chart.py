@@ -1,11 +1,11 @@
 """From the raw indices to what a monitor shows: on the scale of whole rows, smoothed, alarmed."""
 
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from predvar._core.charting import full_scale, smooth
+from predvar._input.settings import is_between
 from predvar._monitor.system import System
 
 # One row enters a smoothed index with at most this many times the usual combined index, so that a
@@ -101,7 +101,7 @@ def newest_weight(smoothing: Any) -> float:
     """Return the newest row's weight in a mean with this half-life."""
     if smoothing is None:
         return 1.0
-    if isinstance(smoothing, bool) or not isinstance(smoothing, Real) or not 0 <= smoothing < 1e15:  # type: ignore[operator]
+    if not is_between(smoothing, 0, 1e15):
         raise ValueError(
             f"smoothing must be a half-life in rows, such as 10, or None, but is {smoothing!r:.60}."
         )

@@ -101,10 +101,7 @@ def _chart(
 
 def _wishart(model: Model) -> float:
     """Estimating a dense covariance raises the index of new rows by 1 / (1 - this)."""
-    n, is_dense = (
-        model.n_effective or model.n_windows,
-        isinstance(model.covariance, DenseCovariance),
-    )
+    n, is_dense = model.n_effective or model.n_windows, type(model.covariance) is DenseCovariance
     return min((model.covariance.rank + 3) / (n + 1), 0.6) if is_dense else 0.0
 
 
@@ -129,11 +126,8 @@ def _curve(system: System, thinned: np.ndarray) -> np.ndarray:
     count, total, freedom = thinned.T
     if not (system.fills and (thinned > 0).all()):
         return np.ones((2, 1))
-    shares, means, wishart = (
-        freedom / count / system.freedom[2],
-        total / freedom,
-        _wishart(system.model) / _KEPT,
-    )
+    shares, means = freedom / count / system.freedom[2], total / freedom
+    wishart = _wishart(system.model) / _KEPT
     means *= (1 - wishart) / (1 - wishart * shares[-1]) / means[-1]
     curve = np.array([[*shares, 1], [*means, 1]])
     later = np.minimum.accumulate(curve[0, ::-1])[::-1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from predvar._core.charting import smooth
 from predvar._core.kalman import Kalman
-from predvar._estimators.base import Estimator
+from predvar._estimators.estimator import Estimator
 from predvar._input.arrays import read_row, refuse_bad_cells
 from predvar._monitor.chart import Chart, Check
 from predvar._monitor.rounding import report_rounding

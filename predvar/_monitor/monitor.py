@@ -1,41 +1,38 @@
 """The monitor itself: it reads the input, wires the parts together, and is saved."""
 
-import copy
-import dataclasses
 import math
-import os
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
-from predvar._errors import NotFittedError, collected_warnings, warn
-from predvar._estimators.base import Estimator
-from predvar._estimators.fitting import fit_folds, fit_rows
-from predvar._estimators.methods import PredVAR
-from predvar._estimators.protocol import Parameters
-from predvar._gaps.fitting import fit_through_gaps
+from predvar._errors import collected_warnings, warn
+from predvar._estimators.estimator import Estimator
+from predvar._estimators.meta import MetaEstimator
+from predvar._estimators.methods import check_estimator
+from predvar._estimators.protocol import clone
 from predvar._gaps.table import on_grid
 from predvar._input.arrays import is_dask, split_runs
 from predvar._input.rows import Rows, read_rows
-from predvar._model.model import Model
+from predvar._input.settings import check_choice, check_share
 from predvar._monitor.chart import Check, Limits, newest_weight
+from predvar._monitor.folds import fit_folds
 from predvar._monitor.limits import cross_validate, needs_factors
 from predvar._monitor.live import LiveMonitor, State
 from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
 from predvar._monitor.saving import read_parts, write_parts
 from predvar._monitor.system import System, measure_slack
-from predvar._statistics.sketch import N_FOLDS
-from predvar._storage.archive import Archive, Arrays, write_archive
+from predvar._storage.archive import Arrays
 from predvar._threads import one_blas_thread
 
 _HALF_LIVES = 5  # the latest rows, which hold 97% of the weight, set the limits
 _SUSPECT_SHARE = 0.03  # of rows that alarm, from which on they are looked at for rounding
 
 
-class Monitor(Parameters):
+@dataclass(eq=False, repr=False)
+class Monitor(MetaEstimator[State]):
     """Raise an alarm when new rows depart from normal operation, and say which channels did.
 
     Parameters
@@ -66,20 +63,11 @@ class Monitor(Parameters):
     2
     """
 
-    _state: State | None = None
-
-    def __init__(
-        self,
-        estimator: Estimator | None = None,
-        alpha: float = 0.01,
-        *,
-        smoothing: float | None = None,
-        resolution: Any = None,
-    ) -> None:
-        self.estimator = estimator
-        self.alpha = alpha
-        self.smoothing = smoothing
-        self.resolution = resolution
+    estimator: Estimator | None = None
+    alpha: float = 0.01
+    _: KW_ONLY
+    smoothing: float | None = None
+    resolution: Any = None
 
     def fit(self, Y: Any, y: Any = None) -> Self:
         """Fit the model to normal operation, set the limits, and return self.
@@ -94,51 +82,39 @@ class Monitor(Parameters):
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
         y : ignored
         """
-        if not isinstance(self.alpha, Real) or not 0 < float(self.alpha) < 1:
-            raise ValueError(
-                f"alpha must lie between 0 and 1, such as 0.01, but is {self.alpha!r}."
-            )
-        template = PredVAR() if self.estimator is None else self.estimator
-        if not isinstance(template, Estimator):
-            raise TypeError(
-                "estimator must be one of predvar's, such as PredVAR(3, 2), but is "
-                f"{template!r:.60}."
-            )
-        alpha, weight = float(self.alpha), newest_weight(self.smoothing)
+        alpha, weight = check_share("alpha", self.alpha, 0.01), newest_weight(self.smoothing)
+        template = check_estimator(self.estimator, optional=True)
         settings = template._settings()
         with collected_warnings():  # the fit will give them
-            rows = _read_rows(Y, settings.missing)
+            rows = _in_reach(partial(read_rows, missing=settings.missing), Y)
         resolution = read_resolution(self.resolution, rows.names, rows.n_channels)
         with collected_warnings() as heard:
-            fitted = _changed(template)._fit_to(Y, continuable=False)  # so it keeps no rows
-            if needs_factors(fitted._result().model):
+            fitted = clone(template)._fit_to(Y, continuable=False)  # so it keeps no rows
+            if needs_factors(fitted._model()):
                 heard.clear()
-                fitted = _changed(template, max_rank=fitted.n_features_in_ - 1)._fit_to(Y, False)
+                fitted = clone(template, max_rank=fitted.n_features_in_ - 1)._fit_to(Y, False)
         for warning in heard:
             warn(str(warning), type(warning))
-        model, fills = fitted._result().model, fitted.missing == "fill"
+        model, fills = fitted._model(), fitted.missing == "fill"
         if np.all(resolution > 10 * model.scale):
             raise ValueError(
                 f"resolution={self.resolution!r:.60} would round every channel to a constant. It "
                 "is the step between values, such as 0.01, and not a number of digits."
             )
         # Without their labels, so that no fold takes its held-out block for a jump in time.
-        rows = dataclasses.replace(on_grid(rows)[0], labels=()) if fills else rows.without_gaps()
+        rows = replace(on_grid(rows)[0], labels=()) if fills else rows.without_gaps()
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
         system = System(model, fills, slack, resolution, none, none)
         if settings.half_life:  # older rows may be of a process that the model has forgotten
             recent = math.ceil(min(_HALF_LIVES * settings.half_life, rows.n_rows))
             rows = rows.within((rows.n_rows - recent, rows.n_rows))
         with one_blas_thread:
-            system, chart = cross_validate(system, rows, _refits(fitted, rows), alpha, weight)
+            system, chart = cross_validate(
+                system, rows, fit_folds(rows, fitted._settings(), model), alpha, weight
+            )
         rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
         self._state = State(fitted, system, chart, rounding)
         return self
-
-    @property
-    def estimator_(self) -> Estimator:
-        """A copy of the fitted estimator; changing it does not change the monitor."""
-        return copy.copy(self._fitted().estimator)
 
     @property
     def limits_(self) -> Limits:
@@ -168,7 +144,7 @@ class Monitor(Parameters):
             `.dynamic`, `.static`, `.combined` and `.alarm`, each of shape (n,): arrays, or for a
             frame series of its library.
         """
-        rows = self._read(Y)
+        rows = self._rows(Y)
         found = [
             Check(*map(labels.wrap_series, each, Check._fields))
             for each, labels in zip(self._check(rows), rows.labels, strict=True)
@@ -193,8 +169,8 @@ class Monitor(Parameters):
             Between 0 and the index, and NaN where that is or the cell is missing. They do not add
             up to the index.
         """
-        check_index(index)
-        rows = self._read(Y)
+        check_choice("index", index, Limits._fields)
+        rows = self._rows(Y)
         return rows.like_input(rows.wrapped(self._contributions(rows, index)))
 
     def live(self) -> LiveMonitor:
@@ -213,19 +189,10 @@ class Monitor(Parameters):
         """
         return LiveMonitor(self._fitted())
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the monitor to one .npz file, which `predvar.load` reads."""
-        if type(self) is not Monitor:
-            raise TypeError(
-                f"Cannot save a {type(self).__name__}: a file holds no code. Use pickle for it."
-            )
-        arrays: Arrays = {}
-        write_archive(
-            path, write_parts(self._fitted(), self.get_params(deep=False), arrays), arrays
-        )
+    def _write(self, arrays: Arrays) -> dict[str, Any]:
+        return write_parts(self._fitted(), self.get_params(deep=False), arrays)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._state is not None
+    _read = staticmethod(read_parts)
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags
@@ -233,17 +200,8 @@ class Monitor(Parameters):
         allow_nan = getattr(self.estimator, "missing", "raise") != "raise"
         return Tags(None, TargetTags(required=False), input_tags=InputTags(allow_nan=allow_nan))
 
-    def _fitted(self) -> State:
-        if self._state is None:
-            raise NotFittedError(
-                "This Monitor is not fitted yet. Call fit with rows of normal operation."
-            )
-        return self._state
-
-    def _read(self, Y: Any) -> Rows:
-        fitted = self._fitted().estimator
-        keep_ends = fitted.missing != "raise"
-        rows = _read_rows(Y, fitted.missing, fitted._names, fitted._n_channels, keep_ends=keep_ends)
+    def _rows(self, Y: Any) -> Rows:
+        rows = _in_reach(self._fitted().estimator._rows, Y)
         rows.refuse_bad_cells()
         return rows
 
@@ -266,44 +224,16 @@ class Monitor(Parameters):
         ]
 
 
-def read_monitor(archive: Archive, record: Any) -> Monitor:
-    state, params = read_parts(archive, record)
-    monitor = Monitor(**params)
-    monitor._state = state
-    return monitor
-
-
 def _series(rows: Rows) -> list[tuple[Any, list[int], Any]]:
     """Return each run, the rows that begin a new series in it, and where the user's rows lie."""
-    rows, places = (
-        on_grid(rows) if rows.missing == "fill" else (rows, [slice(None)] * len(rows.runs))
-    )
+    places = [slice(None)] * len(rows.runs)
+    if rows.missing == "fill":
+        rows, places = on_grid(rows)
     return list(zip(rows.runs, rows.breaks(), places, strict=True))
 
 
-def check_index(index: Any) -> None:
-    if not isinstance(index, str) or index not in Limits._fields:
-        raise ValueError(f"index must be one of {Limits._fields}, but is {index!r}.")
-
-
-def _read_rows(Y: Any, *args: Any, **options: Any) -> Rows:
+def _in_reach(read: Callable[[Any], Rows], Y: Any) -> Rows:
     if any(map(is_dask, split_runs(Y) or [Y])):
         raise TypeError("A Monitor does not take Dask arrays. Pass Y.compute(), or a memmap.")
-    rows = read_rows(Y, *args, **options)
+    rows = read(Y)
     return rows.gathered() if rows.is_lazy else rows  # an xarray on Dask
-
-
-def _changed(estimator: Estimator, **changes: Any) -> Estimator:
-    """Return an unfitted copy, with those of the changes that its class has arguments for."""
-    params = copy.deepcopy(estimator.get_params())
-    return type(estimator)(**{name: changes.get(name, value) for name, value in params.items()})
-
-
-def _refits(fitted: Estimator, rows: Rows) -> Iterator[Model | ValueError]:
-    """Yield a model like the fitted one without each block of the rows, or why there is none."""
-    fit, fills = fitted._result(), fitted.missing == "fill"
-    fitter = partial(fit_through_gaps, fit_rows=fit_rows) if fills else None
-    dynamics = ("loadings", "weights", "coefs", "innovation_cov", "lag_cov")
-    none = {} if fit.model.n_components else {name: getattr(fit.model, name) for name in dynamics}
-    for model in fit_folds(rows, fitted._settings(), fit, N_FOLDS, fitter):
-        yield model if isinstance(model, ValueError) else dataclasses.replace(model, **none)

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._estimators.loading import read_estimator, read_settings
-from predvar._estimators.saving import write_estimator, write_settings
+from predvar._estimators.estimator import Estimator
 from predvar._monitor.chart import Chart, Limits, newest_weight
 from predvar._monitor.live import State
 from predvar._monitor.rounding import check_steps, is_named
@@ -17,13 +16,13 @@ _LARGEST = 1e100  # of a stored number that is squared
 
 def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """Return the header for a fitted monitor with these arguments, and add its arrays."""
-    fitted, system, chart, rounding = state
+    _, system, chart, rounding = state
     entries = chart._asdict() | {"slack": system.slack, "resolution": system.resolution}
     entries["rounding"] = rounding
     if system.jumps.size:
         entries["steps"] = [system.jumps, system.levels]
     arrays.update({f"monitor/{name}": np.array(each, np.float64) for name, each in entries.items()})
-    template, smoothing, resolution = params["estimator"], params["smoothing"], params["resolution"]
+    smoothing, resolution = params["smoothing"], params["resolution"]
     newest_weight(smoothing)
     if is_named(resolution):
         names = [name if type(name) is int else str(name) for name, _ in resolution.items()]
@@ -32,9 +31,6 @@ def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[st
     elif resolution is not None:
         resolution = check_steps(resolution).tolist()
     return {
-        "kind": "monitor",
-        "estimator": write_estimator(fitted, arrays),
-        "template": None if template is None else write_settings(template, "template", arrays),
         "alpha": float(params["alpha"]),
         "smoothing": smoothing if type(smoothing) is int or smoothing is None else float(smoothing),
         "resolution": resolution,
@@ -42,15 +38,9 @@ def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[st
     }
 
 
-def read_parts(archive: Archive, record: Any) -> tuple[State, dict[str, Any]]:
+def read_parts(archive: Archive, record: Any, fitted: Estimator) -> tuple[State, dict[str, Any]]:
     """Undo `write_parts`."""
-    fitted = read_estimator(archive, field(record, "estimator", dict))
-    require(fitted._fit is not None, "the monitor has no model")
-    model, template = fitted._fit.model, field(record, "template", dict, None)
-    params = {
-        "estimator": None if template is None else read_settings(archive, template),
-        "alpha": field(record, "alpha", float),
-    }
+    model, params = fitted._model(), {"alpha": field(record, "alpha", float)}
 
     def sizes(name: str, *shape: int | None) -> np.ndarray:
         values = archive.floats(f"monitor/{name}", shape)

@@ -5,12 +5,13 @@ from typing import Self
 
 import numpy as np
 
+from predvar._core.canonical import Solution
 from predvar._core.dense import product
 from predvar._core.held_out import Trial
 from predvar._core.solver import innovation_variances, ranked_directions, solve
 from predvar._scaling import reciprocal
 from predvar._solve.criteria import IN_SAMPLE, in_sample_scores
-from predvar._solve.problem import Problem, Solution
+from predvar._solve.problem import Problem
 from predvar._solve.shrinkage import make_trial, squared_deviations, testable
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import Sketch
@@ -108,7 +109,7 @@ class InSampleGrid(Grid):
         if not isinstance(start, str):
             return start
         if len(self._starts.get(order, ())) < k:
-            self._starts[order] = solve(self._statistics[order], k, start, "none", 0, 0)[1]
+            self._starts[order] = solve(self._statistics[order], k, start, "none", 0, 0).basis
         return self._starts[order][:k]
 
     def _score(self, order: int, components: list[int]) -> Cells:
@@ -121,9 +122,9 @@ class InSampleGrid(Grid):
                 k: innovation_variances(statistics, self._starts[order][:k]) for k in components
             }
         else:
-            for k, (parameters, _, _, converged) in self.solutions(order, components).items():
-                self.n_unconverged += not converged
-                errors = parameters.innovation_cov
+            for k, solution in self.solutions(order, components).items():
+                self.n_unconverged += not solution.converged
+                errors = solution.innovation_cov
                 found[k] = np.linalg.eigvalsh(errors) if univariate else np.diagonal(errors)
         return {k: in_sample_scores(found[k], order, self._rank, n, univariate) for k in found}
 
@@ -148,7 +149,7 @@ class FoldGrid(Grid):
             past = block.products[p : (order + 1) * p, : (order + 1) * p]
             solutions = grid.solutions(order, sorted(explained))
             explained = {k: explained[k] for k in solutions}
-            for k, (found, _, _, _) in solutions.items():
+            for k, found in solutions.items():
                 loadings = (found.loadings * reciprocal(scale)).T
                 taps = np.hstack(list(found.coefs @ (found.weights * scale).T))  # past -> v-hat
                 cross = product(taps, past)

@@ -25,6 +25,6 @@ def has_coloured_complement(space: Space, shape: Shape) -> bool:
     if whitening.rank < k + 2 or len(rows) < 10 * whitening.rank:
         return False
     statistics = MomentRoute.from_moments(whitening, moments)
-    innovations = solve(statistics, k + 2, "box-tiao", "none", 0, 0)[0].innovation_cov
+    innovations = solve(statistics, k + 2, "box-tiao", "none", 0, 0).innovation_cov
     # White noise reaches a squared canonical correlation of about 4 channels / rows.
     return bool(1 - innovations[-1, -1] > 4 * statistics.rank / len(rows))

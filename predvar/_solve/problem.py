@@ -1,10 +1,8 @@
 """Carry out a plan: from a space's statistics to the parameters of any size up to its own."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from predvar._core.canonical import Parameters
+from predvar._core.canonical import Solution
 from predvar._core.dense import orthonormal, product
 from predvar._core.projection_products import Passes
 from predvar._core.routes import DataRoute, MomentRoute, Statistics
@@ -17,13 +15,6 @@ from predvar._statistics.projections import ALL_CONSTANT
 from predvar._statistics.space import Space
 
 _START_TOL, _START_STEPS = 1e-2, 30  # in the sketch, whose optimum is about this far from the true
-
-
-class Solution(NamedTuple):
-    parameters: Parameters  # in the coordinates of the problem's space
-    basis: np.ndarray  # (l, rank), in the white coordinates of the statistics
-    n_iter: int
-    converged: bool
 
 
 def pose(root: Space, plan: Plan, settings: Settings, shape: Shape, shrinkage: float) -> "Problem":
@@ -48,7 +39,7 @@ class Problem:
     ) -> None:
         self.root, self.plan, self.settings, self.shrinkage = root, plan, settings, shrinkage
         self.space = root.planned(plan)
-        self.shape = shape._replace(n_channels=self.space.source.n_channels)
+        self.shape = Shape(shape.n_windows, self.space.source.n_channels, *shape[2:])
         self._whiten()
 
     def _whiten(self) -> None:
@@ -62,9 +53,8 @@ class Problem:
         self.mean, self.scale = channels.mean, channels.scale
         self.whitening = self.space.whitening(channels, shape.order, self.shrinkage)
         if lagged:
-            self._moments = MomentRoute.from_moments(
-                self.whitening, self.space.moments(shape.order)
-            )
+            moments = self.space.moments(shape.order)
+            self._moments = MomentRoute.from_moments(self.whitening, moments)
 
     def rank(self) -> int:
         channels = self.whitening.channels
@@ -108,7 +98,7 @@ class Problem:
         self, statistics: Statistics, start: str | np.ndarray, tol: float, max_iter: int
     ) -> Solution:
         k = self.shape.n_components if isinstance(start, str) else len(start)
-        return Solution(*solve(statistics, k, start, self.settings.iteration, tol, max_iter))
+        return solve(statistics, k, start, self.settings.iteration, tol, max_iter)
 
     def solve(self, tol: float, max_iter: int) -> Solution:
         """Solve at the full size, moving to the moments when the plan says so."""
@@ -121,7 +111,8 @@ class Problem:
         moved = Problem(self.root, plan, self.settings, self.shape, self.shrinkage)
         start = moved._basis_of(product(first.basis, self.whitening.basis))
         rest = moved.run(moved.statistics(order), start, tol, max_iter - first.n_iter)
-        return rest._replace(n_iter=first.n_iter + rest.n_iter)
+        rest.n_iter += first.n_iter
+        return rest
 
     def _basis_of(self, weights: np.ndarray) -> np.ndarray:
         """Return the orthonormal white basis of the latent variables of standardised weights."""
@@ -164,5 +155,5 @@ class SketchedProblem(Problem):
         if self.plan.start is None:
             return super().start(order, n_components)
         within = self._moments.at_order(order)
-        basis = solve(within, n_components, "box-tiao", "ml", _START_TOL, _START_STEPS)[1]
+        basis = solve(within, n_components, "box-tiao", "ml", _START_TOL, _START_STEPS).basis
         return product(basis, self.sketch.axes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from predvar._core.dense import product
 from predvar._core.held_out import Trial, pooled
-from predvar._plan import Shape, Sketching
+from predvar._plan import Plan, Shape, Sketching
 from predvar._scaling import reciprocal
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import Sketch
@@ -75,7 +75,15 @@ def hides_dynamics(sketch: Sketch, shape: Shape) -> bool:
     return sketch.edge > 2 * noise_edge and len(sketch.axes) < 400  # a trial costs their cube
 
 
-def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
+def choose_shrinkage(root: Space, plan: Plan, given: float | None, shape: Shape) -> Choice:
+    if given is not None or not shape.is_wide:
+        return Choice(given or 0.0)
+    if not plan.holds_out:
+        return Choice(untested_shrinkage(shape))
+    return _cross_validate(root.planned(plan), plan.sketch, shape)
+
+
+def _cross_validate(space: Space, how: Sketching, shape: Shape) -> Choice:
     """Walk in half powers of ten for as long as the merit on two of the folds rises."""
     _, _, k, order = shape
     sketch = space.sketch(how, order)
@@ -97,12 +105,11 @@ def choose_shrinkage(space: Space, how: Sketching, shape: Shape) -> Choice:
 
     best = found = attempt(first)
     if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
-        return choose_shrinkage(space, how._replace(n_axes=2 * len(sketch.axes)), shape)
+        return _cross_validate(space, how._replace(n_axes=2 * len(sketch.axes)), shape)
     for factor in 10**0.5, 10**-0.5:
         for _ in range(_MOST_STEPS):
-            if (
-                shrinkage := max(factor * best.shrinkage, least_shrinkage(sketch))
-            ) == best.shrinkage:
+            shrinkage = max(factor * best.shrinkage, least_shrinkage(sketch))
+            if shrinkage == best.shrinkage:
                 break
             found = attempt(shrinkage)
             # Less shrinkage is the risk, so it must not raise the error either.

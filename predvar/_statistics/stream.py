@@ -14,6 +14,7 @@ from predvar._memory import require_memory
 from predvar._plan import FEW_CHANNELS, WINDOWS_A_CHANNEL, Shape, highest_order
 from predvar._statistics.moments import Moments
 from predvar._statistics.sums import Sums, decay, stretch_moments
+from predvar._threads import one_blas_thread
 
 _LARGEST = 1e300  # sums of values beyond this could overflow, after the chunk was accepted
 
@@ -162,7 +163,8 @@ class Stream:
             now, continued = usable[-1].end, self.continued and usable[0] is segments[0]
             ages = [now - each.end for each in usable]
             stretch = Stretch([each.rows for each in usable], order, continued, ages)
-            total = stretch_moments(stretch, self.precision, self.half_life)
+            with one_blas_thread:
+                total = stretch_moments(stretch, self.precision, self.half_life)
             if self.summed is not None:
                 weight = float(decay(now - self.summed_end, self.half_life))
                 total = (self.summed if weight == 1 else self.summed * weight) + total

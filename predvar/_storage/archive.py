@@ -202,6 +202,13 @@ class Archive:
             raise damaged(f"{name!r} holds NaN or inf")
         return array
 
+    def named(self, folder: str, layout: dict[str, str], **sizes: int) -> dict[str, Any]:
+        """Return float arrays, whose shapes `layout` spells in the letters of `sizes`; ? is any."""
+        return {
+            name: self.floats(f"{folder}/{name}", tuple(map(sizes.get, letters)))
+            for name, letters in layout.items()
+        }
+
     def integers(self, name: str, shape: tuple[int | None, ...]) -> np.ndarray:
         return self._typed(name, np.int64, shape)
 
@@ -238,6 +245,15 @@ def count(record: Any, key: str, least: int = 0, most: int = 2**62) -> int:
     if not least <= value <= most:
         raise damaged(f"its header has {key} = {value!r:.40}")
     return value
+
+
+def read_names(record: Any, key: str, size: int, what: str) -> tuple | None:
+    if (names := field(record, key, list, None)) is None:
+        return None
+    plain = all(type(name) in (str, int) for name in names)
+    distinct = len(set(map(str, names))) == len(names) == size
+    require(plain and distinct, f"the names do not match the {what}")
+    return tuple(names)
 
 
 def require(condition: Any, detail: str) -> None:

@@ -1,4 +1,4 @@
-"""A fit as header fields and arrays. Every name here is part of the file format, for good."""
+"""A model as header fields and arrays. Every name here is part of the file format, for good."""
 
 from typing import Any
 
@@ -6,18 +6,19 @@ import numpy as np
 
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.gap_model import GapModel
-from predvar._model.model import Fit, Model
+from predvar._model.model import Model
 from predvar._model.reports import HeldOut, SizeSelection
 from predvar._storage.archive import Archive, count, field, require
 
-_MODEL = ("mean", "scale", "loadings", "weights", "coefs", "innovation_cov", "lag_cov")
-_GAP_MODEL = ("mean", "scale", "loadings", "weights", "coefs", "own_lags", "ridge")
+# Shapes, in p channels, l latent variables, order s, and w = s l.
+_SHARED = {"mean": "p", "scale": "p", "loadings": "pl", "weights": "pl", "coefs": "sll"}
+_MODEL = _SHARED | {"innovation_cov": "ll", "lag_cov": "ww"}
+_GAP_MODEL = _SHARED | {"own_lags": "?p", "ridge": "p"}
 _HELD_OUT = ("score", "predictability", "error_variance", "innovation_cov")
 
 
-def write_fit(fit: Fit, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Add the fit's arrays to `arrays`, and return its part of the header."""
-    model, selection = fit.model, fit.selection
+def write_model(model: Model, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Add the model's arrays to `arrays`, and return its part of the header."""
 
     def put(folder: str, source: object, *names: str, dtype: type = np.float64) -> None:
         for name in names:
@@ -29,15 +30,15 @@ def write_fit(fit: Fit, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         return {"covariance": "dense" if dense else "factors", "rank": int(covariance.rank)}
 
     put("model", model, *_MODEL)
-    put("fit", fit, "shrinkage")
+    put("fit", model, "shrinkage")
     record: dict[str, Any] = {
         "n_components": model.n_components,
         "order": model.order,
         "n_windows": int(model.n_windows),
         **put_covariance("covariance", model.covariance),
         "univariate": bool(model.univariate),
-        "n_iter": int(fit.n_iter),
-        "converged": bool(fit.converged),
+        "n_iter": int(model.n_iter),
+        "converged": bool(model.converged),
         "held_out": model.held_out is not None,
         "selection": None,
     }
@@ -51,7 +52,7 @@ def write_fit(fit: Fit, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     if model.n_effective is not None:
         record["n_effective"] = True
         put("model", model, "n_effective")
-    if selection is not None:
+    if (selection := model.selection) is not None:
         record["selection"] = {
             "n_components": int(selection.n_components),
             "order": int(selection.order),
@@ -64,18 +65,15 @@ def write_fit(fit: Fit, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return record
 
 
-def read_fit(archive: Archive, record: Any, n_channels: int) -> Fit:
-    """Undo `write_fit`, checking all that the uses of a model rely on."""
+def read_model(archive: Archive, record: Any, n_channels: int) -> Model:
+    """Undo `write_model`, checking all that the uses of a model rely on."""
     p, dim, order = n_channels, count(record, "n_components"), count(record, "order")
     require((dim == 0) == (order == 0), f"no model has {dim} latent variables and order {order}")
-    shapes = (p,), (p,), (p, dim), (p, dim), (order, dim, dim), (dim, dim), (order * dim,) * 2
-    parts = {
-        name: archive.floats(f"model/{name}", shape)
-        for name, shape in zip(_MODEL, shapes, strict=True)
-    }
+    parts = archive.named("model", _MODEL, p=p, l=dim, s=order, w=order * dim)
     require((parts["scale"] >= 0).all(), "a channel has a negative scale")
     require(_is_positive(parts["innovation_cov"]), "the innovation covariance is not positive")
-    model = Model(
+    selection = field(record, "selection", dict, None)
+    return Model(
         **parts,
         covariance=_read_covariance(archive, record, "covariance", parts["scale"], dim),
         n_windows=count(record, "n_windows", least=1),
@@ -84,10 +82,6 @@ def read_fit(archive: Archive, record: Any, n_channels: int) -> Fit:
         n_effective=_read_n_effective(archive) if record.get("n_effective") else None,
         gap_model=_read_gap_model(archive, record.get("gap_model"), p),
         unobserved=_read_unobserved(record, parts["scale"]),
-    )
-    selection = field(record, "selection", dict, None)
-    return Fit(
-        model,
         n_iter=count(record, "n_iter"),
         converged=field(record, "converged", bool),
         shrinkage=float(archive.floats("fit/shrinkage", ())),
@@ -105,11 +99,7 @@ def _read_gap_model(archive: Archive, record: Any, p: int) -> GapModel | None:
     if record is None:
         return None
     order, dim, _ = archive.floats("gap_model/coefs", (None, None, None)).shape
-    shapes = (p,), (p,), (p, dim), (p, dim), (order, dim, dim), (None, p), (p,)
-    parts = {
-        name: archive.floats(f"gap_model/{name}", shape)
-        for name, shape in zip(_GAP_MODEL, shapes, strict=True)
-    }
+    parts = archive.named("gap_model", _GAP_MODEL, p=p, l=dim, s=order)
     covariance = _read_covariance(archive, record, "gap_model", np.ones(p), p)
     definite = not isinstance(covariance, DenseCovariance) or _is_positive(covariance.matrix)
     sound = definite and len(parts["own_lags"]) and (dim == 0) == (order == 0)

@@ -10,21 +10,25 @@ from predvar._scaling import EPS
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class Intervals:
     """An array of parameters, with a standard error and an interval for each.
 
     Attributes
     ----------
     value, std_error, lower, upper : ndarray
         All of one shape.
-    regressor_factor : ndarray
-        The Kronecker factor of their covariance that comes from the regressors; see `Inference`.
     """
 
     value: np.ndarray
     std_error: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates(Intervals):
+    """With the Kronecker factor of their covariance that the regressors give; see `Inference`."""
+
     regressor_factor: np.ndarray
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from predvar._model.model import Fit, Model
+from predvar._model.model import Model
 from predvar._uses.dynamics import roots
 from predvar._uses.inference import infer
 
@@ -18,9 +18,8 @@ class Summary(str):
         return str(self)
 
 
-def summarise(fit: Fit, method: str, names: tuple | None, top: int) -> Summary:
-    model = fit.model
-    sections = [_overview(fit, method)]
+def summarise(model: Model, method: str, names: tuple | None, top: int) -> Summary:
+    sections = [_overview(model, method)]
     if model.n_components:
         labels = [f"y{j}" for j in range(model.n_channels)] if names is None else [*map(str, names)]
         sections += [_latent_variables(model, labels, top), _coefficients(model, top)]
@@ -29,16 +28,15 @@ def summarise(fit: Fit, method: str, names: tuple | None, top: int) -> Summary:
     return Summary("\n\n".join("\n".join(lines) for lines in sections))
 
 
-def _overview(fit: Fit, method: str) -> list[str]:
-    model = fit.model
-    chosen = "" if fit.selection is None else f" (chosen by {fit.selection.criterion})"
-    outcome = "converged" if fit.converged else "NOT CONVERGED"
+def _overview(model: Model, method: str) -> list[str]:
+    chosen = "" if model.selection is None else f" (chosen by {model.selection.criterion})"
+    outcome = "converged" if model.converged else "NOT CONVERGED"
     rows = [
         ["Channels", f"{model.n_channels} (rank {model.covariance.rank})"],
         ["Windows", f"{model.n_windows}"],
         ["Size", f"n_components = {model.n_components}, order = {model.order}{chosen}"],
-        ["Solver", f"{outcome} after {fit.n_iter} iteration{'s' * (fit.n_iter != 1)}"],
-        ["Shrinkage", f"{fit.shrinkage:.3g}"],
+        ["Solver", f"{outcome} after {model.n_iter} iteration{'s' * (model.n_iter != 1)}"],
+        ["Shrinkage", f"{model.shrinkage:.3g}"],
         ["Objective", f"{model.objective:.4f} (log det of the innovation covariance)"],
     ]
     if 0 < len(model.lag_cov) <= _MOST_ROOTS:
@@ -48,7 +46,7 @@ def _overview(fit: Fit, method: str) -> list[str]:
         rows.append(["Largest root", f"{modes.modulus[0]:.4f}{period} ({verdict})"])
     if model.held_out is not None:
         rows.append(["Held-out score", f"{model.held_out.score:.4f}"])
-    return [method, *_table(rows)]
+    return [method, *aligned_lines(rows)]
 
 
 def _latent_variables(model: Model, labels: list[str], top: int) -> list[str]:
@@ -61,7 +59,7 @@ def _latent_variables(model: Model, labels: list[str], top: int) -> list[str]:
             row.append(f"{held_out.predictability[i]:.6f}")
         rows.append([*row, ", ".join(f"{labels[j]} {loadings[j]:+.2f}" for j in leading)])
     title = "Latent variables (one-step R^2, and correlations with the channels)"
-    return [title, *_table(rows)]
+    return [title, *aligned_lines(rows)]
 
 
 def _coefficients(model: Model, top: int) -> list[str]:
@@ -79,9 +77,9 @@ def _coefficients(model: Model, top: int) -> list[str]:
             numbers = f"{values[k]:+.4f}", f"{spreads[k]:.2g}", f"{values[k] / spreads[k]:+.1f}"
             rows.append([equation, term, *numbers])
     which = f"the {top} of largest |z| in each equation; " if some_hidden else ""
-    return [f"Coefficients ({which}errors take the latent series as given)", *_table(rows)]
+    return [f"Coefficients ({which}errors take the latent series as given)", *aligned_lines(rows)]
 
 
-def _table(rows: list[list[str]]) -> list[str]:
+def aligned_lines(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

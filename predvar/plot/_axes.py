@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from predvar._errors import import_extra
-from predvar._estimators.fitted import Fitted
+from predvar._estimators.estimator import Estimator
 from predvar._input.channel_names import list_names
 from predvar._input.rows import Rows
 from predvar._model.model import Model
@@ -34,12 +34,12 @@ def new_axes(given: Any, shape: tuple[int, ...], size: tuple[float, float], **op
 
 
 def model_of(estimator: Any, dynamic: bool = True) -> Model:
-    if not isinstance(estimator, Fitted):
+    if not isinstance(estimator, Estimator):
         raise TypeError(
             f"Expected a fitted estimator, such as PredVAR().fit(Y) or a monitor's estimator_, "
             f"but got a {type(estimator).__name__}."
         )
-    model = estimator._result().model
+    model = estimator._model()
     if dynamic and model.n_components == 0:
         raise ValueError(
             "The fit found no dynamics, so there are no latent variables to draw. "

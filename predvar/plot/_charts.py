@@ -6,8 +6,9 @@ import numpy as np
 
 from predvar._input.arrays import split_runs
 from predvar._input.rows import Rows
-from predvar._input.settings import check_count
-from predvar._monitor.monitor import Monitor, check_index
+from predvar._input.settings import check_choice, check_count
+from predvar._monitor.chart import Limits
+from predvar._monitor.monitor import Monitor
 from predvar.plot._axes import (
     channel_names,
     label_ticks,
@@ -50,7 +51,7 @@ def control_chart(
     """
     indices = list(indices) if np.iterable(indices) and not isinstance(indices, str) else [indices]
     for index in indices or [indices]:
-        check_index(index)
+        check_choice("index", index, Limits._fields)
     run = _read(monitor, Y)
     (found,), (x, label) = monitor._check(run), time_axis(run)
     axes = new_axes(axes, (len(indices),), (9, 0.8 + 1.7 * len(indices)), sharex=True)
@@ -119,7 +120,7 @@ def contributions(
     >>> plot.contributions(monitor, Y[800:]).get_yticklabels()[0].get_text()
     '2'
     """
-    check_index(index)
+    check_choice("index", index, Limits._fields)
     top, run = check_count("top", top), _read(monitor, Y)
     kind = "row"
     if rows is None:
@@ -158,4 +159,4 @@ def _read(monitor: Any, Y: Any) -> Rows:
         raise ValueError(
             f"Expected one 2-D table, but got a list of {len(runs)} runs. Pass them one by one."
         )
-    return monitor._read(Y)
+    return monitor._rows(Y)

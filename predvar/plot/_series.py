@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._forecaster import Forecaster
+from predvar._forecaster.forecaster import Forecaster
 from predvar._gaps.causal import GapFilter
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import check_count

@@ -1,8 +1,11 @@
 from predvar._core.workspace cimport Matrix, Workspace
 
 
-cdef class Parameters:
+cdef class Solution:
     cdef readonly object weights, loadings, coefs, innovation_cov, gamma
+    cdef readonly object basis  # (l, rank), in the white coordinates of the statistics
+    cdef public Py_ssize_t n_iter
+    cdef readonly bint converged
     cdef Matrix weights_view, loadings_view, coefs_view, innovation_view, gamma_view
     cdef bint univariate
 

@@ -15,7 +15,7 @@ cdef int no_variance() except -1 with gil:
     )
 
 
-cdef class Parameters:
+cdef class Solution:
     """R and P (p, l) in the user's units, B (s, l, l), Sigma_eps, and the latent gamma.
 
     cov(v) = I, and the largest standardised loading of each variable is positive. Unless they
@@ -36,7 +36,7 @@ cdef class Parameters:
     def from_covariances(weights, cross, gamma, scale, bint univariate):
         """From standardised weights (l, p), their cov(v, standardised y) and their gamma."""
         k, p = weights.shape
-        cdef Parameters self = Parameters(p, k, len(gamma) // k - 1, univariate)
+        cdef Solution self = Solution(p, k, len(gamma) // k - 1, univariate)
         if cross.shape != (k, p) or scale.shape != (p,):
             raise ValueError("The shapes do not match.")
         self.gamma[:] = gamma

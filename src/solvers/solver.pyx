@@ -3,7 +3,7 @@
 import numpy as np
 
 from predvar._core cimport dicca, fixed_point, latent, likelihood, linalg, skinny, starts
-from predvar._core.canonical cimport Parameters
+from predvar._core.canonical cimport Solution
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
 from predvar._core.workspace cimport Matrix, Workspace, lag_block, view
@@ -44,7 +44,7 @@ cdef int search(
 
 
 cdef int finish(
-    Statistics statistics, Matrix basis, Matrix scale, Parameters parameters, Workspace work
+    Statistics statistics, Matrix basis, Matrix scale, Solution solution, Workspace work
 ) except -1 nogil:
     """Shrinkage only chooses the weights: scaling, P and B come from the real data."""
     cdef Py_ssize_t lag, k = basis.rows
@@ -59,17 +59,17 @@ cdef int finish(
     if statistics.whitening.shrinkage > 0:
         for lag in range(statistics.order + 1):
             linalg.multiply_nt(
-                weights, weights, lag_block(parameters.gamma_view, lag, lag, k),
+                weights, weights, lag_block(solution.gamma_view, lag, lag, k),
                 -statistics.whitening.shrinkage, 1,
             )
-    return parameters.settle(weights, cross, scale, work)
+    return solution.settle(weights, cross, scale, work)
 
 
 def solve(
     Statistics statistics not None, Py_ssize_t n_components, start, str iteration, double tol,
     Py_ssize_t max_iter,
 ):
-    """Return (parameters, basis, n_iter, converged). `start` is a name or an orthonormal basis."""
+    """Return the Solution. `start` is a name or an orthonormal basis."""
     cdef bint named = isinstance(start, str)
     cdef Start first = STARTS[start] if named else GIVEN
     cdef Iteration method = ITERATIONS[iteration]
@@ -85,18 +85,19 @@ def solve(
         raise ValueError("This method needs an exact whitening.")
 
     cdef Matrix rows = view(basis), scale = view(statistics.whitening.scale)
-    cdef Parameters parameters = Parameters(
+    cdef Solution solution = Solution(
         scale.columns, n_components, statistics.order, method == DICCA
     )
-    cdef Matrix gamma = parameters.gamma_view
+    cdef Matrix gamma = solution.gamma_view
     cdef Workspace work = Workspace()
     cdef Outcome outcome
     with nogil:
         if named:
             linalg.identity(rows)
         search(statistics, first, method, tol, max_iter, rows, gamma, &outcome, work)
-        finish(statistics, rows, scale, parameters, work)
-    return parameters, basis, outcome.n_iter, outcome.converged
+        finish(statistics, rows, scale, solution, work)
+    solution.basis, solution.n_iter, solution.converged = basis, outcome.n_iter, outcome.converged
+    return solution
 
 
 def ranked_directions(Statistics statistics not None, Py_ssize_t count):

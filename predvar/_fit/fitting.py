@@ -1,31 +1,31 @@
 """A whole fit: choose what was left open, plan, solve, and build the model."""
 
-from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from predvar._errors import ConvergenceWarning, DataWarning, collected_warnings, warn
-from predvar._estimators.assembly import assemble
+from predvar._core.canonical import Solution
+from predvar._errors import ConvergenceWarning, DataWarning, warn
+from predvar._fit.assembly import assemble
 from predvar._input.census import Census, check_windows, report_losses
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._memory import available_memory, require_memory
-from predvar._model.covariance import FactorCovariance
-from predvar._model.model import Fit, Model
+from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
 from predvar._plan import Machine, Shape, highest_order, make_plan
 from predvar._scaling import EPS
 from predvar._solve.grid import Grid
 from predvar._solve.probe import has_coloured_complement
 from predvar._solve.problem import Problem, pose
-from predvar._solve.shrinkage import Choice, choose_shrinkage, untested_shrinkage
+from predvar._solve.shrinkage import Choice, choose_shrinkage
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
 from predvar._statistics.space import Space
-from predvar._statistics.sums import Sums, check_half_life, fold_moments
+from predvar._statistics.sums import Sums, check_half_life
 from predvar._threads import n_threads
 
 
-def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
+def fit_space(space: Space, settings: Settings, census: Census) -> Model:
     k, order, selection, machine = settings.n_components, settings.order, None, machine_for(space)
     check_windows(census, space.source.n_windows(order or 1), k or 1, order or 1)
     if settings.half_life:
@@ -38,64 +38,23 @@ def fit_space(space: Space, settings: Settings, census: Census) -> Fit:
     shape = space.shape(max(k, 1), order)
     coloured = has_coloured_complement(space, shape)
     plan = make_plan(shape, settings, space.place, machine, 1, None, coloured)
-    choice = Choice(settings.shrinkage or 0.0)
-    if settings.shrinkage is None and shape.is_wide and k:
-        choice = Choice(untested_shrinkage(shape))
-        if plan.holds_out:
-            choice = choose_shrinkage(space.planned(plan), plan.sketch, shape)
-
+    given = settings.shrinkage
+    choice = choose_shrinkage(space, plan, given, shape) if k else Choice(given or 0.0)
     problem = pose(space, plan, settings, shape, choice.shrinkage)
     problem.check_rank(k)
     report_losses(census, space.source.n_windows(order), order)
-    if k == 0:
-        return Fit(assemble(problem, None, choice), 0, True, choice.shrinkage, selection)
-    tol = settings.tol
-    if tol is None:
-        tol = 1e-6 if space.source.precision == EPS else 1e-4
-    found, _, n_iter, converged = problem.solve(tol, settings.max_iter)
-    if not choice.trials:
-        _report_overfit(problem, untested=settings.shrinkage is None and plan.holds_out)
-    if not converged:
-        _report_unconverged(settings, tol)
-    return Fit(assemble(problem, found, choice), n_iter, converged, choice.shrinkage, selection)
+    return assemble(problem, _solve(problem, choice) if k else None, choice, selection)
 
 
-def fit_rows(rows: Rows, settings: Settings) -> Fit:
+def fit_rows(rows: Rows, settings: Settings) -> Model:
     """Fit rows that have no gap within their spans."""
     return fit_space(space_of(rows, settings), settings, rows.census)
 
 
-def fit_folds(
-    rows: Rows,
-    settings: Settings,
-    fit: Fit,
-    n_folds: int,
-    fitter: Callable[[Rows, Settings], Fit] | None = None,
-) -> Iterator[Model | ValueError]:
-    """Yield the model without each block of `rows.folds`, with the choices that `fit` made.
-
-    Unless a `fitter` must see the rows, the folds' moments are added up where that is cheaper.
-    """
-    k, order, covariance = fit.model.n_components or 1, fit.model.order or 1, fit.model.covariance
-    n_factors = covariance.factors.shape[1] if isinstance(covariance, FactorCovariance) else None
-    settings = settings._replace(
-        n_components=k, order=order, shrinkage=fit.shrinkage, n_factors=n_factors
-    )
-    shape = Shape(rows.n_windows(order) * (n_folds - 1) // n_folds, rows.n_channels, k, order)
-    plan = make_plan(shape, settings, "memory", machine_for(Space(rows)), n_folds - 1)
-    adds_up = plan.route == "moments" and not (n_factors or fitter or settings.half_life)
-    sums = fold_moments(rows, order, n_folds) if adds_up else [(None, None)] * n_folds
-    for (training, _), (moments, _) in zip(rows.folds(n_folds), sums, strict=True):
-        outcome: Model | ValueError
-        try:
-            with collected_warnings():  # they would repeat those of the fit
-                if moments is None:
-                    outcome = (fitter or fit_rows)(training, settings).model
-                else:
-                    outcome = fit_space(Space(Sums(moments)), settings, training.census).model
-        except ValueError as error:
-            outcome = error
-        yield outcome
+def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
+    """Return the settings of a refit, which keeps the choices that the model's fit made."""
+    k, order = model.n_components or 1, model.order or 1
+    return settings._replace(n_components=k, order=order, shrinkage=model.shrinkage, **changes)
 
 
 def space_of(rows: Rows, settings: Settings) -> Space:
@@ -139,17 +98,28 @@ def selection_of(grid: Grid, allow_none: bool) -> SizeSelection:
     )
 
 
-def _report_overfit(problem: Problem, untested: bool) -> None:
-    n, shrinkage = problem.shape.n_windows, problem.shrinkage
-    if untested:
+def _solve(problem: Problem, choice: Choice) -> Solution:
+    """Solve, and warn of what the solution cannot be trusted for."""
+    settings, tol = problem.settings, problem.settings.tol
+    if tol is None:
+        tol = 1e-6 if problem.root.source.precision == EPS else 1e-4
+    solution = problem.solve(tol, settings.max_iter)
+    if not choice.trials:
+        _report_overfit(problem)
+    if not solution.converged:
+        _report_unconverged(settings, tol)
+    return solution
+
+
+def _report_overfit(problem: Problem) -> None:
+    (n, p, _, _), shrinkage = problem.shape, problem.shrinkage
+    if problem.settings.shrinkage is None and problem.plan.holds_out:
         warn(
             f"There are too few rows to hold any out, so shrinkage was set to {shrinkage:.3g} "
             "untested, and predictability_ is overfitted. Pass more rows, or a smaller size.",
             DataWarning,
         )
-    elif n < WINDOWS_A_REGRESSOR * problem.shape.n_channels and n < WINDOWS_A_REGRESSOR * (
-        freedom := problem.freedom()
-    ):
+    elif n < WINDOWS_A_REGRESSOR * p and n < WINDOWS_A_REGRESSOR * (freedom := problem.freedom()):
         cure = "fit with shrinkage='auto', which also gives held_out_predictability_"
         warn(
             f"predictability_ is overfitted: at shrinkage={shrinkage:.3g} the fit chose among "

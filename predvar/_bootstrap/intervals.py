@@ -1,4 +1,4 @@
-"""Intervals from refits on resampled blocks of the training rows."""
+"""Refit each resample, and turn the spread of the refits into intervals."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -7,21 +7,22 @@ from functools import partial
 
 import numpy as np
 
+from predvar._bootstrap.blocks import Blocks, CellMoments
 from predvar._errors import ConvergenceWarning, DataWarning, collected_warnings, warn
-from predvar._estimators.fitting import fit_rows, fit_space
+from predvar._fit.fitting import as_fitted, fit_rows, fit_space
 from predvar._gaps.fitting import fit_through_gaps
 from predvar._gaps.table import on_grid
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._memory import require_memory
 from predvar._model.alignment import aligned, overlap
-from predvar._model.model import Fit, Model
+from predvar._model.model import Model
 from predvar._plan import Shape
-from predvar._statistics.blocks import Blocks, CellMoments
 from predvar._statistics.space import Space
 from predvar._statistics.sums import Sums
 from predvar._threads import as_worker, map_threads, n_threads
 from predvar._uses.dynamics import roots
+from predvar._uses.inference import Intervals
 
 _MEMORIES_A_BLOCK = 8  # a block's ends cut off about one part in this many of the variance
 _FEWEST_BLOCKS = 8
@@ -33,24 +34,10 @@ _MIXED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
-    """An array of parameters, with a standard error and an interval for each.
-
-    Attributes
-    ----------
-    value, std_error, lower, upper : ndarray
-        All of one shape. An interval allows for the fit's bias, so it need not be symmetric.
-    """
-
-    value: np.ndarray
-    std_error: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
 class Bootstrap:
     """Standard errors and intervals that include the uncertainty of the latent variables.
+
+    An interval allows for the fit's bias, so it need not be symmetric.
 
     Attributes
     ----------
@@ -75,7 +62,7 @@ class Bootstrap:
 
 
 def bootstrap(
-    fit: Fit,
+    model: Model,
     rows: Rows,
     settings: Settings,
     n_resamples: int,
@@ -85,7 +72,6 @@ def bootstrap(
 ) -> Bootstrap:
     from scipy.special import stdtrit
 
-    model = fit.model
     if not model.n_components:
         raise ValueError("The fit found no dynamics, so there is nothing to give intervals for.")
     n = min(model.n_effective or np.inf, model.n_windows)
@@ -93,7 +79,10 @@ def bootstrap(
         raise ValueError(
             f"block_length is {block_length}, but must be at most half of the {n:.0f} windows."
         )
-    settings = _as_fitted(settings, fit, n)
+    # Each refit starts from the model, and stops well within the sampling error.
+    start = model.weights if settings.iteration in ("ml", "em", "lavar") else settings.start
+    tol = max(settings.tol or 0, 0.003 / np.sqrt(n))
+    settings = as_fitted(settings, model, start=start, tol=tol, progress=False)
     rows, refit = _training_rows(rows, settings, model)
     blocks = Blocks(rows, model.order, block_length or _block_length(model, n), settings.half_life)
     threads = n_threads()
@@ -126,22 +115,9 @@ def bootstrap(
     )
 
 
-def _as_fitted(settings: Settings, fit: Fit, n_windows: float) -> Settings:
-    """Keep the fit's choices, start from it, and stop well within the sampling error."""
-    model = fit.model
-    return settings._replace(
-        n_components=model.n_components,
-        order=model.order,
-        shrinkage=fit.shrinkage,
-        start=model.weights if settings.iteration in ("ml", "em", "lavar") else settings.start,
-        tol=max(settings.tol or 0, 0.003 / np.sqrt(n_windows)),
-        progress=False,
-    )
-
-
 def _training_rows(
     rows: Rows, settings: Settings, model: Model
-) -> tuple[Rows, Callable[[Rows, Settings], Fit]]:
+) -> tuple[Rows, Callable[[Rows, Settings], Model]]:
     """Return the rows to resample and what fits them; refuse others than the model's own."""
     if not rows.in_memory:
         cure = "Resampling reads the rows in any order, so pass them as a memmap."
@@ -153,9 +129,7 @@ def _training_rows(
     fills = settings.missing == "fill" and whole.n_rows < rows.n_rows
     rows, refit = (rows, _fit_filling) if fills else (whole, fit_rows)
     with collected_warnings(), suppress(ValueError):
-        again = (
-            fit_through_gaps(rows, settings, fit_rows) if fills else refit(rows, settings)
-        ).model
+        again = (fit_through_gaps if fills else fit_rows)(rows, settings)
         moved = np.abs(again.mean - model.mean) * model.inverse_scale
         if again.n_windows == model.n_windows and moved.max() < 0.05:
             return rows, refit
@@ -165,11 +139,11 @@ def _training_rows(
     )
 
 
-def _fit_filling(rows: Rows, settings: Settings) -> Fit:
+def _fit_filling(rows: Rows, settings: Settings) -> Model:
     """Each piece becomes a run, as the filling takes spans to lie apart."""
     pieces = Rows.of(rows.segments(0), rows.precision)
     pieces.missing = "fill"
-    return fit_through_gaps(pieces, settings, fit_rows)
+    return fit_through_gaps(pieces, settings)
 
 
 def _block_length(model: Model, n_windows: float) -> int:
@@ -179,8 +153,8 @@ def _block_length(model: Model, n_windows: float) -> int:
 
 
 def _refitter(
-    blocks: Blocks, settings: Settings, model: Model, refit: Callable[[Rows, Settings], Fit]
-) -> Callable[[np.ndarray], Iterator[Callable[[], Fit]]]:
+    blocks: Blocks, settings: Settings, model: Model, refit: Callable[[Rows, Settings], Model]
+) -> Callable[[np.ndarray], Iterator[Callable[[], Model]]]:
     """Return a function from a batch's counts to its fits, from moments if that is cheaper."""
     (p, k), order, census = model.loadings.shape, model.order, blocks.rows.census
     adds_up = refit is fit_rows and 8 * blocks.n_cells * ((order + 1) * p) ** 2 <= _CELL_BYTES
@@ -201,9 +175,9 @@ def _measure(model: Model, refitter: Callable, counts: np.ndarray) -> tuple:
     mixing, (sums, squares) = np.zeros(model.innovation_cov.shape), np.zeros((2, len(centre)))
     for refit in refitter(counts):
         with collected_warnings(), suppress(ValueError, ArithmeticError):
-            found = aligned((fit := refit()).model, model)
+            found = aligned(refit(), model)
             change = _flat(found, model) - centre
-            count, n_unconverged = count + 1, n_unconverged + (not fit.converged)
+            count, n_unconverged = count + 1, n_unconverged + (not found.converged)
             mixing += overlap(model, found) ** 2
             sums += change
             squares += change**2

@@ -1,20 +1,20 @@
 """All that a fitted estimator offers. Each method checks its arguments and calls one use."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
-from predvar._estimators.attributes import attribute, read_only
+from predvar._estimators.base import BaseEstimator
 from predvar._estimators.protocol import output_container
 from predvar._gaps.impute import impute
 from predvar._input.channel_names import check_input_features, feature_names
-from predvar._input.rows import Rows, read_rows
-from predvar._input.settings import check_choice, check_count
+from predvar._input.rows import read_rows
+from predvar._input.settings import check_choice, check_count, check_seed, check_share
 from predvar._model import static
-from predvar._model.model import Fit, Model
+from predvar._model.model import Model
 from predvar._uses import dynamics, likelihood, predict
 from predvar._uses.forecast import forecast
 from predvar._uses.inference import Inference, infer
@@ -22,70 +22,67 @@ from predvar._uses.summary import summarise
 from predvar._uses.whiteness import WhitenessTest, whiteness_test
 
 
-def check_level(level: Any) -> float:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    return float(level)
+def _read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    return value
 
 
-class Fitted:
+def attribute(source: str | Callable[[Model], Any], doc: str) -> Any:
+    """Return a property that reads `source`: a dotted path in the model, or a function of it."""
+    read = attrgetter(source) if isinstance(source, str) else source
+    return property(lambda self: _read_only(read(self._model())), doc=doc)
+
+
+class Estimator(BaseEstimator):
     """A model of p channels, l latent variables and order s, in the data's units."""
 
-    missing: str
-    _names: tuple | None = None
-    _columns: Any = None  # the labels as they were given, where the names do not say it all
-    _n_channels: int | None = None
-
-    if TYPE_CHECKING:
-
-        def fit(self, Y: Any, y: Any = None) -> Any: ...
-        def _result(self) -> Fit: ...
-
-    mean_ = attribute("model.level", "(p,) The mean of each channel; NaN if never observed.")
-    scale_ = attribute("model.scale", "(p,) Each channel's standard deviation; 0 if constant.")
-    loadings_ = attribute("model.loadings", "(p, l) P: how the latent variables show in channels.")
-    weights_ = attribute("model.weights", "(p, l) R: v = R'(y - mean), and R'P = I.")
-    coefs_ = attribute("model.coefs", "(s, l, l) B_1 to B_s: v_k = sum_j B_j v_(k-j) + eps_k.")
-    innovation_cov_ = attribute("model.innovation_cov", "(l, l) Sigma_eps, the covariance of eps.")
+    mean_ = attribute("level", "(p,) The mean of each channel; NaN if never observed.")
+    scale_ = attribute("scale", "(p,) Each channel's standard deviation; 0 if constant.")
+    loadings_ = attribute("loadings", "(p, l) P: how the latent variables show in channels.")
+    weights_ = attribute("weights", "(p, l) R: v = R'(y - mean), and R'P = I.")
+    coefs_ = attribute("coefs", "(s, l, l) B_1 to B_s: v_k = sum_j B_j v_(k-j) + eps_k.")
+    innovation_cov_ = attribute("innovation_cov", "(l, l) Sigma_eps, the covariance of eps.")
     predictability_ = attribute(
-        "model.predictability", "(l,) The one-step R^2 of each latent variable in training."
+        "predictability", "(l,) The one-step R^2 of each latent variable in training."
     )
     noise_cov_ = attribute(
-        lambda fit: static.noise_cov(fit.model),
+        static.noise_cov,
         "(p, p) Sigma_e, the covariance of the one-step errors; computed when first read.",
     )
     static_loadings_ = attribute(
-        lambda fit: static.static_bases(fit.model)[0],
+        lambda model: static.static_bases(model)[0],
         "(p, p - l) P-bar, the loadings of the static noise; computed when first read.",
     )
     static_weights_ = attribute(
-        lambda fit: static.static_bases(fit.model)[1],
+        lambda model: static.static_bases(model)[1],
         "(p, p - l) R-bar, with [R R-bar]'[P P-bar] = I; computed when first read.",
     )
     static_cov_ = attribute(
-        lambda fit: static.static_bases(fit.model)[2],
+        lambda model: static.static_bases(model)[2],
         "(p - l, p - l) The covariance of R-bar'(y - mean); computed when first read.",
     )
-    n_components_ = attribute("model.n_components", "l, or 0 if no dynamics were found.")
-    order_ = attribute("model.order", "s, the number of lags, or 0 if no dynamics were found.")
-    rank_ = attribute("model.covariance.rank", "In how many directions the channels may vary.")
-    n_windows_ = attribute("model.n_windows", "N, the training rows that followed s known ones.")
+    n_components_ = attribute("n_components", "l, or 0 if no dynamics were found.")
+    order_ = attribute("order", "s, the number of lags, or 0 if no dynamics were found.")
+    rank_ = attribute("covariance.rank", "In how many directions the channels may vary.")
+    n_windows_ = attribute("n_windows", "N, the training rows that followed s known ones.")
     shrinkage_ = attribute("shrinkage", "The shrinkage that the fit used.")
     n_iter_ = attribute("n_iter", "The number of iterations that the solver took.")
     converged_ = attribute("converged", "Whether the solver met its tolerance.")
     objective_ = attribute(
-        "model.objective", "log det Sigma_eps; for one size and one data set, lower is likelier."
+        "objective", "log det Sigma_eps; for one size and one data set, lower is likelier."
     )
     selection_ = attribute(
-        lambda fit: deepcopy(fit.selection),
+        lambda model: deepcopy(model.selection),
         "The scores of the sizes that were tried; None if both sizes were given.",
     )
     held_out_score_ = attribute(
-        lambda fit: getattr(fit.model.held_out, "score", None),
+        lambda model: getattr(model.held_out, "score", None),
         "`score` on rows that the fit held out; None if it held out none.",
     )
     held_out_predictability_ = attribute(
-        lambda fit: getattr(fit.model.held_out, "predictability", None),
+        lambda model: getattr(model.held_out, "predictability", None),
         "(l,) `predictability_` on rows that the fit held out; None if it held out none.",
     )
 
@@ -99,7 +96,7 @@ class Fitted:
     def feature_names_in_(self) -> np.ndarray:
         """(p,) The channel names; absent unless the training data was a frame."""
         _ = self.n_features_in_  # which refuses an estimator that is not fitted
-        return read_only(feature_names(self._names, self._columns))
+        return _read_only(feature_names(self._names))
 
     def transform(self, Y: Any) -> Any:
         """Return the latent series v = R'(y - mean), of shape (n, n_components_).
@@ -232,7 +229,11 @@ class Fitted:
         >>> PredVAR(2, 2).fit(Y).forecast(Y, steps=10, level=0.9).upper.shape
         (10, 8)
         """
-        model, steps, level = self._model(), check_count("steps", steps), check_level(level)
+        model, steps, level = (
+            self._model(),
+            check_count("steps", steps),
+            check_share("level", level),
+        )
         fills, known = self.missing == "fill", (self._names, model.n_channels)
         rows = read_rows(Y, "drop", *known, jumps=self.missing, keep_ends=fills)
         return forecast(model, rows, steps, level, fills)
@@ -262,9 +263,7 @@ class Fitted:
         `seed` fixes the draw. An unstable model has no stationary distribution: it warns, and
         starts from the distribution of the training data.
         """
-        model, n = self._model(), check_count("n", n)
-        seed = check_count("seed", seed, least=0) if isinstance(seed, Real) else seed
-        return likelihood.simulate(model, n, np.random.default_rng(seed))
+        return likelihood.simulate(self._model(), check_count("n", n), check_seed(seed))
 
     def summary(self, top: int = 4) -> str:
         """Describe the fit: sizes, convergence, latent variables and coefficients with errors.
@@ -272,7 +271,7 @@ class Fitted:
         `top` channels and coefficients are listed for each latent variable. Without names, the
         channels are y0, y1 and so on, by column.
         """
-        return summarise(self._result(), type(self).__name__, self._names, check_count("top", top))
+        return summarise(self._model(), type(self).__name__, self._names, check_count("top", top))
 
     def roots(self) -> dynamics.Roots:
         """Return the modes of the latent VAR: how fast each decays, and its period in rows.
@@ -378,7 +377,7 @@ class Fitted:
         >>> result.coefs.std_error.shape, result.loadings.lower.shape
         ((3, 2, 2), (8, 2))
         """
-        return infer(self._model(), check_level(level))
+        return infer(self._model(), check_share("level", level))
 
     def var_coefs(self) -> np.ndarray:
         """Return A_j = P B_j R', of shape (order_, n_channels, n_channels).
@@ -406,12 +405,5 @@ class Fitted:
             check_input_features(input_features, self._names, self._columns, self.n_features_in_)
         return np.array(names, dtype=object)
 
-    def _model(self) -> Model:
-        return self._result().model
-
     def _latent_names(self) -> tuple[str, ...]:
         return tuple(f"v{i + 1}" for i in range(self.n_components_))
-
-    def _rows(self, Y: Any, jumps: str | None = None) -> Rows:
-        known, keep_ends = (self._names, self.n_features_in_), self.missing != "raise"
-        return read_rows(Y, self.missing, *known, jumps=jumps, keep_ends=keep_ends)

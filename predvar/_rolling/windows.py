@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, TypeVar
@@ -12,19 +11,21 @@ from typing import Any, TypeVar
 import numpy as np
 
 from predvar._errors import DataWarning, PredVARWarning, collected_warnings, import_extra, warn
-from predvar._estimators.base import Estimator, fit_and_screen
+from predvar._estimators.base import fit_and_screen
+from predvar._estimators.estimator import Estimator
+from predvar._estimators.methods import check_estimator
 from predvar._input.census import Census, check_windows
 from predvar._input.labels import Labels
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_count
 from predvar._model.alignment import aligned
-from predvar._model.model import Fit
+from predvar._model.model import Model
 from predvar._plan import FEW_CHANNELS, Shape
-from predvar._statistics.sliding import Slider, cut
+from predvar._rolling.sliding import Slider, cut
 from predvar._threads import as_worker, map_threads, n_cores
 
 Fitted = TypeVar("Fitted", bound=Estimator)
-Outcome = tuple[Fit | str, list[PredVARWarning]]  # a fit or why it failed, and its warnings
+Outcome = tuple[Model | str, list[PredVARWarning]]  # a fit or why it failed, and its warnings
 
 _WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yielded, or two windows'
 _MOST_SLID, _MOST_ALONE = 128, 16  # and their number: enough to outweigh a fresh sum, or a wait
@@ -82,9 +83,7 @@ def fit_rolling(
     >>> len(path)
     41
     """
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"fit_rolling takes an estimator such as PredVAR(3, 2), not {estimator!r}.")
-    settings = estimator._settings()
+    settings = check_estimator(estimator)._settings()
     window, step = check_count("window", window), check_count("step", step)
     threads = n_cores() if n_jobs == -1 else check_count("n_jobs", n_jobs, 1, ", or -1")
     # A gap is refused by the windows that hold it, and not here.
@@ -127,9 +126,8 @@ def _models(
             warn(f"{name} could not be fitted, so None stands for it. {fit}", DataWarning)
             yield None
             continue
-        if fit.model.n_components:
-            reference = fit.model if reference is None else aligned(fit.model, reference)
-            fit = replace(fit, model=reference)
+        if fit.n_components:
+            fit = reference = fit if reference is None else aligned(fit, reference)
         yield copy(template)._keep(fit, None, rows)
 
 
@@ -206,7 +204,7 @@ class _Stretch:
         followed = self._follow(outcome[0]) if may_follow else None
         return [outcome, *(followed or map(self.fit, others))]
 
-    def _follow(self, fit: Fit | str) -> list[Outcome] | None:
+    def _follow(self, fit: Model | str) -> list[Outcome] | None:
         """Start each window from the one before; return None unless that finds what `fit` would.
 
         It does where the likelihood has no rival minimum. So at both ends, which are fitted as
@@ -217,22 +215,22 @@ class _Stretch:
         for start in self.starts[1:]:
             if isinstance(fit, str) or not _stands_out(fit, rival):
                 return None
-            is_last, before = start == self.starts[-1], fit.model
+            is_last, before = start == self.starts[-1], fit
             outcomes.append(self.fit(start) if is_last else self.fit(start, start=before.weights))
             fit = outcomes[-1][0]
         rival = self._rival(self.starts[-1])
         if isinstance(fit, str) or not all(_stands_out(each, rival) for each, _ in outcomes):
             return None
-        shared = np.linalg.svd(before.weights.T @ fit.model.loadings, compute_uv=False)
+        shared = np.linalg.svd(before.weights.T @ fit.loadings, compute_uv=False)
         return outcomes if np.abs(shared - 1).max() < _SAME_SPAN else None
 
     def _rival(self, start: int) -> float:
         """Return the predictability of the best direction that the latent variables leave out."""
         k = (self.settings.n_components or 0) + 1
         fit = self.fit(start, n_components=k, tol=_ROUGH, max_iter=0)[0]
-        return 1.0 if isinstance(fit, str) else fit.model.predictability.min()
+        return 1.0 if isinstance(fit, str) else fit.predictability.min()
 
 
-def _stands_out(fit: Fit | str, rival: float) -> bool:
+def _stands_out(fit: Model | str, rival: float) -> bool:
     """One end holds half of any window, so there a rival shows at least half its strength."""
-    return isinstance(fit, Fit) and fit.converged and fit.model.predictability.min() > 2 * rival
+    return isinstance(fit, Model) and fit.converged and fit.predictability.min() > 2 * rival

@@ -4,41 +4,56 @@ from functools import partial
 
 import numpy as np
 
-from predvar._core.canonical import Parameters
+from predvar._core.canonical import Solution
 from predvar._core.dense import product, spectrum
 from predvar._core.whitening import rank_of
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.model import Model
-from predvar._model.reports import HeldOut
+from predvar._model.reports import HeldOut, SizeSelection
 from predvar._plan import SKETCH_AXES, Sketching
+from predvar._scaling import RIDGE
 from predvar._solve.problem import Problem
 from predvar._solve.shrinkage import Choice, held_out_figures
 from predvar._statistics.projections import covariances
 from predvar._statistics.sketch import Sketch
 
 
-def assemble(problem: Problem, found: Parameters | None, choice: Choice) -> Model:
-    """`found` is None for a model with no dynamics."""
+def assemble(
+    problem: Problem, solution: Solution | None, choice: Choice, selection: SizeSelection | None
+) -> Model:
+    """`solution` is None for a model with no dynamics."""
     root, space, (_, _, k, order) = problem.root, problem.space, problem.shape
     mean, scale = (problem.mean, problem.scale) if space is root else root.standard(0, False)
     axes = choice.space.lift(choice.sketch.axes) if choice.space and choice.sketch else None
-    covariance = _covariance(problem, mean, scale, choice.sketch, axes)
-    n_windows, univariate = root.source.n_windows(order), problem.settings.iteration == "dicca"
-    n_effective = root.moments(order).n_effective if problem.settings.half_life else None
-    if found is None:
+    model = partial(
+        Model,
+        mean,
+        scale,
+        covariance=_covariance(problem, mean, scale, choice.sketch, axes),
+        n_windows=root.source.n_windows(order),
+        n_effective=root.moments(order).n_effective if problem.settings.half_life else None,
+        shrinkage=choice.shrinkage,
+        selection=selection,
+    )
+    if solution is None:
         none, empty = np.zeros((len(mean), 0)), np.zeros((0, 0))
-        latent = none, none, np.zeros((0, 0, 0)), empty, empty
-        return Model(mean, scale, *latent, covariance, n_windows, n_effective=n_effective)
+        return model(none, none, np.zeros((0, 0, 0)), empty, empty)
+
+    found, held_out, univariate = solution, None, problem.settings.iteration == "dicca"
     if space is not root:  # the loadings also reach the axes that were left out
         weights, now = space.lift(found.weights.T), np.eye(k, len(found.gamma))
         gamma, cross = covariances(root.rows, order, mean, scale, weights, now)
         gamma += 1e-12 * np.eye(len(gamma))  # the floor of routes.pyx
-        found = Parameters.from_covariances(weights, cross, gamma, scale, univariate)
-    held_out = None
+        found = Solution.from_covariances(weights, cross, gamma, scale, univariate)
     if axes is not None:
         held_out = HeldOut(*held_out_figures(choice, axes, found.weights.T * scale, scale > 0))
-    latent = found.loadings, found.weights, found.coefs, found.innovation_cov, found.gamma[k:, k:]
-    return Model(mean, scale, *latent, covariance, n_windows, univariate, held_out, n_effective)
+    return model(
+        *(found.loadings, found.weights, found.coefs, found.innovation_cov, found.gamma[k:, k:]),
+        univariate=univariate,
+        held_out=held_out,
+        n_iter=solution.n_iter,
+        converged=solution.converged,
+    )
 
 
 def _covariance(
@@ -73,5 +88,5 @@ def _covariance(
     within, cross = covariances(problem.root.rows, 0, mean, scale, leading, np.eye(len(leading)))
     values, turn = spectrum(within)
     factors = product(turn / np.sqrt(np.maximum(values, 1e-13 * values[0]))[:, None], cross)
-    remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), 1e-8)  # stays definite
+    remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), RIDGE)
     return FactorCovariance(factors.T, np.where(scale > 0, remainder, 0))

@@ -1,0 +1,1 @@
+"""Intervals from refits on resampled blocks of the training rows."""

@@ -1,0 +1,1 @@
+"""A whole fit, from rows without a gap to the frozen model."""

@@ -1,0 +1,1 @@
+"""Fits on a window that slides along one series."""
