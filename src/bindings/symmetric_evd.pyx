@@ -35,28 +35,35 @@ cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
 cdef int bisect(Matrix bands, int first, Matrix values, Workspace work) except -1 nogil:
     """Find eigenvalues from index `first` on, of a tridiagonal matrix of norm at most 1.
 
-    All are bisected in step, so that their divisions overlap; LAPACK's dstebz waits for each.
+    All are bisected in step, so that their divisions overlap; LAPACK's dstebz waits for each. A
+    lone eigenvalue fills that wait by cutting its interval in eight.
     Every index has its own interval, so a cut through tied eigenvalues needs no care.
     """
-    cdef Py_ssize_t i, j, _, count = values.columns
+    cdef Py_ssize_t i, j, _, count = values.columns, bits = 3 if count == 1 else 1
+    cdef Py_ssize_t moves, cuts = (1 << bits) - 1, n_points = count * cuts
     cdef double radius = 1.5, diagonal, coupling
     cdef double* centres = values.data
-    cdef double* pivots = <double*>work.take(count * sizeof(double))
-    cdef double* n_below = <double*>work.take(count * sizeof(double))
+    cdef double* points = <double*>work.take(3 * n_points * sizeof(double))
+    cdef double* pivots = points + n_points
+    cdef double* n_below = pivots + n_points
     fill(values, 0)
-    for _ in range(<Py_ssize_t>DBL_MANT_DIG + 1):
-        for j in range(count):
+    for _ in range(<Py_ssize_t>DBL_MANT_DIG // bits + 1):
+        radius /= cuts + 1
+        for j in range(n_points):
+            points[j] = centres[0] + (2 * j + 1 - cuts) * radius if count == 1 else centres[j]
             pivots[j], n_below[j] = 1, 0
         for i in range(bands.columns):
             # A pivot of +0 makes the next one -inf, which counts rightly; -0 and 0 / 0 would not.
             diagonal = at(bands, 0, i)[0] + 0.0
             coupling = max(at(bands, 1, i - 1)[0] ** 2, DBL_MIN) if i > 0 else 0
-            for j in range(count):
-                pivots[j] = diagonal - centres[j] - coupling / pivots[j]
+            for j in range(n_points):
+                pivots[j] = diagonal - points[j] - coupling / pivots[j]
                 n_below[j] += 1.0 if pivots[j] < 0 else 0.0
-        radius /= 2
         for j in range(count):
-            centres[j] += -radius if n_below[j] > first + j else radius
+            moves = 0
+            for i in range(j * cuts, (j + 1) * cuts):
+                moves += -1 if n_below[i] > first + j else 1
+            centres[j] += moves * radius
     for j in range(1, count):  # rounding must not unsort them
         centres[j] = max(centres[j], centres[j - 1])
     return 0

@@ -6,6 +6,9 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
+/* Spelled out, because compilers vectorise a sum down a column at less than half the speed. */
+typedef double quad __attribute__((vector_size(32)));
+
 double read_cell(const cells *source, ptrdiff_t row, ptrdiff_t column) {
     const char *from = source->data + row * source->row_step + column * source->column_step;
     union {
@@ -63,14 +66,19 @@ INLINE void by_columns(cells source, ptrdiff_t rows, ptrdiff_t columns,
                        void *restrict out, ptrdiff_t step, double *restrict sums,
                        double *restrict squares, const int size, const int single) {
     for (ptrdiff_t j = 0; j < columns; j++) {
-        double partial[8] = {0}, second[8] = {0}; /* separate sums, so that the additions overlap */
+        quad partial[2] = {0}, second[2] = {0}; /* separate sums, so that the additions overlap */
+        const double centre = shift[j], factor = gain[j];
         ptrdiff_t i = 0;
         for (; i + 8 <= rows; i += 8)
-            for (int lane = 0; lane < 8; lane++) {
-                double value = (fetch(&source, i + lane, j, size) - shift[j]) * gain[j];
-                partial[lane] += value;
-                second[lane] += value * value;
-                put(out, j * step + i + lane, value, single);
+            for (int half = 0; half < 2; half++) {
+                ptrdiff_t top = i + 4 * half;
+                quad values = {fetch(&source, top, j, size), fetch(&source, top + 1, j, size),
+                               fetch(&source, top + 2, j, size), fetch(&source, top + 3, j, size)};
+                values = (values - centre) * factor;
+                partial[half] += values;
+                second[half] += values * values;
+                for (int lane = 0; lane < 4; lane++)
+                    put(out, j * step + top + lane, values[lane], single);
             }
         for (; i < rows; i++) {
             double value = (fetch(&source, i, j, size) - shift[j]) * gain[j];
@@ -78,8 +86,10 @@ INLINE void by_columns(cells source, ptrdiff_t rows, ptrdiff_t columns,
             if (single) squares[j] += value * value;
             put(out, j * step + i, value, single);
         }
-        for (int lane = 0; lane < 8; lane++) sums[j] += partial[lane];
-        for (int lane = 0; single && lane < 8; lane++) squares[j] += second[lane];
+        for (int lane = 0; lane < 8; lane++) {
+            sums[j] += partial[lane / 4][lane % 4];
+            if (single) squares[j] += second[lane / 4][lane % 4];
+        }
     }
 }
 
