@@ -9,7 +9,7 @@ from predvar._core import skinny
 from predvar._core.routes import MomentRoute
 from predvar._core.solver import solve
 from predvar._core.whitening import Channels, Whitening
-from predvar._input.chunks import Stretch
+from predvar._input.chunks import Chunk
 from predvar._statistics.moments import measure
 from predvar._statistics.projections import make_passes
 from predvar._threads import one_blas_thread
@@ -86,8 +86,8 @@ class Projection(_Kernel):
         self.mix = rng.standard_normal((self.k, (self.order + 1) * self.k))
 
     def compiled(self) -> np.ndarray:
-        stretch, channels = Stretch([self.Y], self.order), self.channels
-        passes = make_passes(stretch, channels.mean, channels.scale, self.k)
+        chunk, channels = Chunk([self.Y], self.order), self.channels
+        passes = make_passes(chunk, channels.mean, channels.scale, self.k)
         return passes.covariances(self.weights, self.mix)[1]
 
     def numpy(self) -> np.ndarray:

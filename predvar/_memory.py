@@ -1,19 +1,22 @@
-"""How much memory there is, so that a size that cannot fit is refused before any work."""
+"""What memory may be taken, so that a size that cannot fit is refused before any work."""
 
 from predvar._machine import available_memory
 
-_NEGLIGIBLE = 1 << 27  # bytes; asking the system would cost a smaller fit more than it could save
+CHUNK_CELLS = 1 << 19  # of rows read or made at a time: 4 MB, beside which the bookkeeping is cheap
+SPARE_BYTES = 1 << 26  # of scratch that buys speed; a fit may take this, however small its data
+NEGLIGIBLE_BYTES = 1 << 27  # asking the system would cost a smaller task more than it could save
 
 
-def fits_in_memory(n_bytes: float) -> bool:
-    return n_bytes < _NEGLIGIBLE or n_bytes < available_memory()
+def free_memory(at_stake: float) -> float:
+    """Return the bytes that a task of about this many may count on."""
+    return float("inf") if at_stake < NEGLIGIBLE_BYTES else available_memory()
 
 
 def require_memory(n_bytes: float, task: str, cure: str) -> None:
-    if not fits_in_memory(n_bytes):
+    if n_bytes >= (free := free_memory(n_bytes)):
         raise MemoryError(
-            f"{task} needs about {_size(n_bytes)} of memory, but only "
-            f"{_size(available_memory())} is available. {cure}"
+            f"{task} needs about {_size(n_bytes)} of memory, but only {_size(free)} is "
+            f"available. {cure}"
         )
 
 

@@ -6,12 +6,14 @@ Costs are in flops. The constants were measured with `benchmarks.real_fits` and 
 from typing import NamedTuple
 
 from predvar._input.settings import Settings
+from predvar._threads import pass_width
 
 FEW_CHANNELS = 64  # up to here the moments are small enough to keep, and every size to solve
 WINDOWS_A_CHANNEL = 10  # from here on, whitening needs no shrinkage
 SKETCH_AXES = 48  # chose shrinkages as good as exact fits did, on eighteen cuts of real data
 _USUAL_STEPS = 14  # of the start and the solver together, on planted data
 _PASS_COST = 1650  # flops a cell of the sketch and of a solve's passes, at a Gram matrix's rate
+_SMALL_LATENT = 1 << 28  # bytes of latent series, which are then no reason to form the moments
 _MOST_DENSE = 2000  # channels; beyond, their Gram matrix would be most of a wide fit
 
 
@@ -41,13 +43,13 @@ class Shape(NamedTuple):
     @property
     def moment_step(self) -> float:
         _, p, k, s = self
-        return 2 * ((s + 1) * p) ** 2 * max(k, 4)
+        return 2 * ((s + 1) * p) ** 2 * pass_width(k)
 
     @property
     def steps_to_break_even(self) -> float:
         """After this many steps on the data, the moments would have been cheaper."""
         n, p, k, s = self
-        saving = 4 * (n + p) * p * max(k, 4) + 6 * (s + 1) * n * k**2 - self.moment_step
+        saving = 4 * (n + p) * p * pass_width(k) + 6 * (s + 1) * n * k**2 - self.moment_step
         lags = 2 * s * n * p**2 + 2 * (s + 1) * (s + 2) * p**3
         return lags / saving if saving > 0 else float("inf")
 
@@ -118,8 +120,11 @@ def make_plan(
     exact = Plan(row_space, truncation, sketch, holds_out, route, start, data_steps, None, threads)
 
     suits_sketch = shrunk and settings.iteration == "ml" and given in ("auto", None)
-    cheap_moments = sketch.dense and inner.steps_to_break_even < _USUAL_STEPS * n_solves
-    if not suits_sketch or cheap_moments or min(n, width) <= sketch.n_axes:
+    if not suits_sketch or min(n, width) <= sketch.n_axes:
+        return exact
+    if (
+        sketch.dense and inner.steps_to_break_even < _USUAL_STEPS * n_solves
+    ):  # the moments are cheap
         return exact
     if row_space and truncation is None and n + n * n / p > _PASS_COST * (1 - n / p):
         row_space, sketch = False, _sketching(shape, False)  # passes cost less than its Gram matrix
@@ -152,7 +157,7 @@ def _wants_moments(shape: Shape, steps: int, place: str, machine: Machine) -> bo
         return True
     # The latent series may add an eighth to data in memory, but must not grow with a file.
     input_bytes = 8 * shape.n_windows * shape.n_channels
-    room = max(shape.moment_bytes, 1 << 28, 0 if place == "file" else input_bytes / 8)
+    room = max(shape.moment_bytes, _SMALL_LATENT, 0 if place == "file" else input_bytes / 8)
     if shape.latent_bytes > room or shape.data_bytes > machine.memory:
         return True
     # A file too large to stay cached is read once, not once a step.

@@ -8,7 +8,7 @@ from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
 from predvar._fit.fitting import machine_for, selection_of, space_of
 from predvar._gaps.fitting import drawn_rows
-from predvar._input.census import check_windows, report_losses
+from predvar._input.row_counts import check_windows, report_losses
 from predvar._input.rows import read_rows
 from predvar._input.settings import CRITERIA, check_choice, check_count
 from predvar._model.reports import SizeSelection
@@ -67,10 +67,10 @@ def select_size(
         if settings.missing == "fill":
             rows = drawn_rows(given, settings._replace(order=None, criterion=None))
         space = space_of(rows, settings._replace(order=lags[-1 if settings.half_life else 0]))
-        check_windows(rows.census, rows.n_windows(lags[0]), 1, lags[0])
+        check_windows(rows.row_counts, rows.n_windows(lags[0]), 1, lags[0])
         grid = make_grid(space, settings, machine_for(space), components, lags)
-    top = max((order for order in lags if grid.room[order]), default=lags[0])
-    report_losses(rows.census, rows.n_windows(top), top)
+    top = max((order for order in lags if grid.most_components[order]), default=lags[0])
+    report_losses(rows.row_counts, rows.n_windows(top), top)
     best = selection_of(grid, allow_none=True)
     if not best.feasible.any():
         raise ValueError(
@@ -83,7 +83,7 @@ def select_size(
             "may be too high. Use PredVAR(solver='ml'), or raise max_iter.",
             ConvergenceWarning,
         )
-    _report_edge("n_components", best.n_components, components, max(grid.room.values()))
+    _report_edge("n_components", best.n_components, components, max(grid.most_components.values()))
     _report_edge("orders", best.order, lags, float("inf"))
     return best
 

@@ -1,8 +1,8 @@
 """Who runs on which core: BLAS is held at one thread, and the work is shared out above it."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from predvar._blas import one_blas_thread
@@ -10,16 +10,16 @@ from predvar._core.lag_assembly import moment_scratch
 from predvar._core.series import Series
 from predvar._core.workspace import listener
 from predvar._machine import n_cores as n_cores
+from predvar._memory import SPARE_BYTES
 from predvar._progress import report
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FLOPS_A_THREAD = 1.5e6  # about 60 us of work; a thread takes 20 to 50 us to start
-_MOST_PARTS = 8  # for each thread
+_MOST_PARTS = 8  # for each thread; enough that a late one holds up the rest by little
 _FLOPS_A_BYTE = 100  # of a part's sums, so that clearing and adding them costs little
-_SMALL_PART = 1 << 20  # bytes
-_SPARE_BYTES = 1 << 26  # the parts' sums may always take this much, and so may the threads' buffers
+_SMALL_PART = 1 << 20  # bytes of sums that stay in the cache, so that a spare part is cheap
 
 
 def n_threads() -> int:
@@ -33,7 +33,12 @@ def _threads_worth(flops: float) -> int:
 
 def _spare_copies(n_bytes: int, n_cells: int) -> int:
     """Return how many copies fit in the spare memory, or in a sixteenth of the data as float64."""
-    return max(_SPARE_BYTES, n_cells // 2) // max(n_bytes, 1)
+    return max(SPARE_BYTES, n_cells // 2) // max(n_bytes, 1)
+
+
+def pass_width(n_weights: int) -> int:
+    """A pass waits for memory when the weights are few, so it is never cheaper than with four."""
+    return max(n_weights, 4)
 
 
 def share_out(
@@ -45,6 +50,8 @@ def share_out(
     and each thread its buffer. Memory limits both, though never to fewer than two.
     A worker cuts the work the same way, so that its sums round as those of a lone fit do.
     """
+    if flops < 2 * _FLOPS_A_THREAD:
+        return 1, 1
     most = 1 + max(_spare_copies(part_bytes, n_cells), 1)
     threads = min(_threads_worth(flops), most, 1 + max(_spare_copies(thread_bytes, n_cells), 1))
     each = min(_MOST_PARTS, int(flops / threads / max(part_bytes, 1) / _FLOPS_A_BYTE))
@@ -52,16 +59,15 @@ def share_out(
     return threads * each, 1 if one_blas_thread.is_worker else threads
 
 
-@contextmanager
-def sharing_moments(series: Series, lagged: bool) -> Iterator[tuple[int, int]]:
-    """Yield the parts and threads for `lagged_moments`, with BLAS set to match."""
+def share_moments(series: Series, lagged: bool) -> tuple[int, int] | None:
+    """Return the parts and threads for `lagged_moments`; None if BLAS's own would do better."""
     flops, part_bytes, thread_bytes, by_blas = moment_scratch(series, lagged)
     n_cells = series.n_windows * series.n_channels
-    # Every thread of ours keeps its own sums; those of BLAS share one copy.
-    room = 1 + _spare_copies(max(part_bytes, thread_bytes), n_cells)
-    lift = by_blas and 2 * room <= _threads_worth(flops)
-    with one_blas_thread.lifted() if lift else nullcontext():
-        yield (1, 1) if lift else share_out(flops, part_bytes, thread_bytes, n_cells)
+    if by_blas:  # every thread of ours keeps its own sums, but those of BLAS share one copy
+        room = 1 + _spare_copies(max(part_bytes, thread_bytes), n_cells)
+        if 2 * room <= _threads_worth(flops):
+            return None
+    return share_out(flops, part_bytes, thread_bytes, n_cells)
 
 
 def as_worker(allowed: int | None = None) -> AbstractContextManager[None]:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 __all__ = ["Result", "fit"]
 
-_FLOOR = 1e-12
+_FLOOR = 1e-12  # on unit variances; keeps perfectly predictable series solvable
 _MEMORY = 16  # past steps from which L-BFGS learns the curvature
 _LONGEST_STEP = 0.7  # in radians, roughly; f is far from quadratic beyond it
 _LEAST_CURVATURE = 0.02  # keeps flat directions from taking the whole step

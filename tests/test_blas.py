@@ -22,8 +22,8 @@ from predvar._threads import (
     map_threads,
     n_threads,
     one_blas_thread,
+    share_moments,
     share_out,
-    sharing_moments,
 )
 
 Y = datasets.planted(3000, 120, 3, 2, seed=0)[0]
@@ -177,7 +177,8 @@ def _many_cores(monkeypatch):
 @pytest.mark.parametrize(("p", "order"), [(32, 3), (96, 3), (96, 10), (200, 0), (1000, 0)])
 def test_many_cores_are_used_within_the_spare_memory(p, order):
     rows = np.broadcast_to(np.zeros(p), (100_000, p))
-    with one_blas_thread, sharing_moments(Series([rows], order), True) as (parts, threads):
+    with one_blas_thread:
+        parts, threads = share_moments(Series([rows], order), True) or (1, 1)
         assert threads >= 32 if p < 1000 else (parts, threads) == (1, 1)
         assert (parts - 1) * 8 * (order + 1) * p * p <= 2**26
 
@@ -193,7 +194,8 @@ def test_sixty_four_threads_give_the_sums_of_one():
     series = Series([np.random.default_rng(0).standard_normal((40_000, 96))], 3)
     tracemalloc.start()
     try:
-        with one_blas_thread, sharing_moments(series, True) as (parts, threads):
+        with one_blas_thread:
+            parts, threads = share_moments(series, True)
             products = lagged_moments(series, True, False, parts, threads)[-1]
         peak = tracemalloc.get_traced_memory()[1]
     finally:

@@ -93,7 +93,7 @@ def test_moments_and_rows_give_the_same_intervals(monkeypatch, half_life):
     Y = planted(5000, 4, (0.9, -0.6), 0)[0]
     model = PredVAR(2, 1, half_life=half_life).fit(Y)
     summed = model.bootstrap(Y, 10, seed=1)
-    monkeypatch.setattr(intervals, "_CELL_BYTES", 0)
+    monkeypatch.setattr(intervals, "NEGLIGIBLE_BYTES", 0)
     read = model.bootstrap(Y, 10, seed=1)
     assert not np.array_equal(summed.loadings.upper, read.loadings.upper)
     assert_allclose(summed.loadings.upper, read.loadings.upper, atol=1e-3)

@@ -121,7 +121,7 @@ def test_rows_that_are_not_in_memory(runs, kind, order, tmp_path, monkeypatch):
     if kind == "dask":
         stored = [pytest.importorskip("dask.array").from_array(run, (170, 5)) for run in runs]
     else:
-        monkeypatch.setattr("predvar._input.chunks._DISK_CELLS", 850)
+        monkeypatch.setattr("predvar._input.chunks.CHUNK_CELLS", 850)
         file = pytest.importorskip("h5py").File(tmp_path / "runs.h5", "w")
         stored = [file.create_dataset(str(index), data=run) for index, run in enumerate(runs)]
     model = PredVAR(2, order, half_life=200, missing="drop").fit(stored)

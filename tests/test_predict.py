@@ -130,7 +130,7 @@ def test_the_shortest_blocks_change_nothing(monkeypatch, model):
     frame = pd.DataFrame(rows, index=pd.to_timedelta(seconds, "s"))
     runs = np.split(rows, [100, 101, 303])
     expected = np.vstack([by_hand(model, run) for run in runs]), model.score(runs)
-    monkeypatch.setattr("predvar._model.filter._BLOCK_CELLS", 1)
+    monkeypatch.setattr("predvar._model.filter.CHUNK_CELLS", 1)
     assert_allclose(model.predict(frame), expected[0])
     assert model.score(frame) == pytest.approx(expected[1])
 

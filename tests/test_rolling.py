@@ -26,7 +26,7 @@ from predvar import (
 from predvar._input.rows import read_rows
 from predvar._model.model import Model
 from predvar._rolling.sliding import Slider, SlidSpace, cut
-from predvar._rolling.windows import _Stretch
+from predvar._rolling.windows import _WindowSequence
 
 pytestmark = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 
@@ -132,13 +132,17 @@ def test_windows_with_no_rival_minimum_start_from_the_last(extra, monkeypatch):
     Y = datasets.planted(1500, 70, 2, 2, seed=1)[0]
     noise = 1e-8 * np.random.default_rng(0).standard_normal(1500)
     added = {"copy": Y[:, 3], "constant": 0 * noise, "nearly a sum": Y[:, 0] + Y[:, 1] + noise}
-    Y, followed, follow = np.c_[Y, added[extra]] if extra in added else Y, [], _Stretch._follow
+    Y, followed, follow = (
+        np.c_[Y, added[extra]] if extra in added else Y,
+        [],
+        _WindowSequence._follow,
+    )
 
     def noting(*arguments):
         followed.append(follow(*arguments))
         return followed[-1]
 
-    monkeypatch.setattr(_Stretch, "_follow", noting)
+    monkeypatch.setattr(_WindowSequence, "_follow", noting)
     estimator = PredVAR(2, 2, shrinkage=0.5 * (extra == "shrinkage"))
     models = list(fit_rolling(estimator, Y, 1200, 10, n_jobs=1))
     assert [*map(len, followed)] == [30]

@@ -34,7 +34,7 @@ def on_disk(request, tmp_path):
 @pytest.mark.parametrize("dtype", ["f8", "f4", ">f8"])
 @pytest.mark.parametrize("options", [{}, {"max_rank": 4}, {"order": "auto"}])
 def test_arrays_on_disk_give_what_arrays_in_memory_do(on_disk, monkeypatch, dtype, options):
-    monkeypatch.setattr(chunks, "_DISK_CELLS", 700)
+    monkeypatch.setattr(chunks, "CHUNK_CELLS", 700)
     data = (Y - 1e4).astype(dtype)
     data[[100, 116, 117, 500], 2] = np.nan
     stored, options = on_disk(data), {"order": 2, "missing": "drop", "tol": 1e-10} | options

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from benchmarks import real
 from predvar import PredVAR, _plan, datasets, reference
-from predvar._core.held_out import Trial, pooled
+from predvar._core.held_out import FoldFit, pooled
 from predvar._fit import fitting
 from predvar._plan import Machine, Shape, make_plan
 from predvar.metrics import d_distance
@@ -79,7 +79,7 @@ def test_a_trial_is_box_tiao_scored_on_the_held_out_windows():
     Y = datasets.planted(400, 8, 3, 2, seed=0)[0]
     training, block = np.split(windows([Y - Y.mean(axis=0)], 2), [300])
     total, held_out = training.T @ training + block.T @ block, block.T @ block
-    trial = Trial(total, held_out, 300, 0.5, 8, 2, 4)
+    trial = FoldFit(total, held_out, 300, 0.5, 8, 2, 4)
     noisy = training.T @ training / 300 + 0.5 * np.eye(24)
     predicted = noisy[:8, 8:] @ np.linalg.solve(noisy[8:, 8:], noisy[8:, :8])
     ranked = linalg.eigh(predicted, noisy[:8, :8])[1][:, ::-1]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import predvar
 from predvar import DiCCA, PredVAR, datasets
-from predvar._estimators import base
+from predvar._fit import fitting
 
 Y = datasets.planted(1500, 5, 2, 2, seed=0)[0]
 quiet = pytest.mark.filterwarnings("ignore::predvar.DataWarning")
@@ -73,8 +73,8 @@ def test_new_runs():
 
 
 def test_it_solves_only_when_asked_and_only_once(monkeypatch):
-    solves, fit = [], base.fit_space
-    monkeypatch.setattr(base, "fit_space", lambda *args: solves.append(1) or fit(*args))
+    solves, fit = [], fitting.fit_space
+    monkeypatch.setattr(fitting, "fit_space", lambda *args: solves.append(1) or fit(*args))
     model = feed(PredVAR(2, 2), np.split(Y[:1000], 10))
     assert (model.n_features_in_, solves) == (5, [])
     assert (model.n_windows_, model.transform(Y).shape, solves) == (998, (1500, 2), [1])

@@ -9,6 +9,7 @@ import sys
 import tomllib
 import tracemalloc
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,28 @@ def test_the_model_knows_nothing_of_how_it_was_found():
 
 def test_the_reference_stands_apart():
     assert not imported_layers("reference")
+
+
+def test_the_estimators_are_one_chain_of_classes():
+    assert all(len(each.__bases__) == 1 for each in PredVAR.__mro__[:-1])
+
+
+NUMERIC_CONSTANT = re.compile(
+    r"(?:cdef \w+ |    )?_?[A-Z][A-Z_, ]{2,} = [-\d][-+*/<.,e_\d A-Z=]*(?:#|$)"
+)
+
+
+def test_every_tuning_constant_gives_its_reason():
+    """In a comment beside it, or above it."""
+    bare, count = [], 0
+    for path in [*MODULES.values(), *ROOT.glob("src/*/*.p[xy][dx]")]:
+        for above, line in pairwise(path.read_text(encoding="utf-8").splitlines()):
+            if NUMERIC_CONSTANT.match(line):
+                count += 1
+                if "#" not in line and not above.lstrip().startswith("#"):
+                    bare.append(f"{path.name}: {line}")
+    assert count
+    assert not bare
 
 
 def test_every_public_name_is_in_the_api_reference():

@@ -57,7 +57,7 @@ def test_blocks_and_chunks_change_nothing(monkeypatch, model):
     expected = pytest.approx(model.whiteness_test(rows).statistic, rel=1e-9)
     chunks = ((1, 0, 3, 100, 96), 4)
     assert model.whiteness_test(da.from_array(rows, chunks=chunks)).statistic == expected
-    monkeypatch.setattr("predvar._model.filter._BLOCK_CELLS", 1)
+    monkeypatch.setattr("predvar._model.filter.CHUNK_CELLS", 1)
     assert model.whiteness_test(rows).statistic == expected
 
 

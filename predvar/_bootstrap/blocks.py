@@ -15,7 +15,7 @@ from predvar._statistics.moments import Moments
 from predvar._statistics.sums import moments_of, newest_age
 
 _CELLS_A_BLOCK = 4  # blocks that may start anywhere would lower the variance by only 3% more
-_MOST_CELLS = 2000
+_MOST_CELLS = 2000  # each has moments of its own, and a count in every resample
 _REMEMBERED = 10  # half-lives; all older windows together have a thousandth of the weight
 
 

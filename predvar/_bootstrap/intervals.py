@@ -14,20 +14,19 @@ from predvar._gaps.fitting import fit_through_gaps
 from predvar._gaps.table import on_grid
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
-from predvar._memory import require_memory
+from predvar._memory import NEGLIGIBLE_BYTES, require_memory
 from predvar._model.alignment import aligned, overlap
 from predvar._model.model import Model
 from predvar._plan import Shape
-from predvar._statistics.space import Space
-from predvar._statistics.sums import Sums
+from predvar._statistics.space import SummedSpace
+from predvar._statistics.sums import NestedMoments
 from predvar._threads import as_worker, map_threads, n_threads
 from predvar._uses.dynamics import roots
 from predvar._uses.inference import Intervals
 
 _MEMORIES_A_BLOCK = 8  # a block's ends cut off about one part in this many of the variance
-_FEWEST_BLOCKS = 8
-_CELL_BYTES = 1 << 27  # the most that the cells' moments may take
-_BATCH = 10  # resamples that share one reading of those
+_FEWEST_BLOCKS = 8  # the spread of fewer says too little, however long the memory
+_BATCH = 10  # resamples that share one reading of the cells' moments
 # The resamples' mean squared correlation of one variable with another, where their predictabilities
 # differ by three standard errors. A true tie shows a wider gap once in a hundred.
 _MIXED = 0.03
@@ -156,15 +155,16 @@ def _refitter(
     blocks: Blocks, settings: Settings, model: Model, refit: Callable[[Rows, Settings], Model]
 ) -> Callable[[np.ndarray], Iterator[Callable[[], Model]]]:
     """Return a function from a batch's counts to its fits, from moments if that is cheaper."""
-    (p, k), order, census = model.loadings.shape, model.order, blocks.rows.census
-    adds_up = refit is fit_rows and 8 * blocks.n_cells * ((order + 1) * p) ** 2 <= _CELL_BYTES
+    (p, k), order, row_counts = model.loadings.shape, model.order, blocks.rows.row_counts
+    cell_bytes = 8 * blocks.n_cells * ((order + 1) * p) ** 2
+    adds_up = refit is fit_rows and cell_bytes <= NEGLIGIBLE_BYTES
     long_cells = model.n_windows > 2 * (order + 1) * blocks.n_cells
     cheaper = long_cells and not Shape(model.n_windows, p, k, order).is_wide
     if not adds_up or settings.max_rank or not (cheaper or settings.half_life):
         return lambda counts: (partial(refit, blocks.resampled(c), settings) for c in counts)
     cells = CellMoments(blocks, model.mean, np.where(model.scale > 0, model.scale, 1))
     return lambda counts: (
-        partial(fit_space, Space(Sums(moments)), settings, census)
+        partial(fit_space, SummedSpace(NestedMoments(moments), row_counts), settings)
         for moments in cells.resampled(counts)
     )
 

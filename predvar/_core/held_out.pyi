@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-class Trial:
+class FoldFit:
     def __init__(
         self,
         total: np.ndarray,
@@ -18,5 +18,5 @@ class Trial:
     def scores(self, n: int) -> tuple[float, float]: ...
 
 def pooled(
-    trials: Sequence[Trial], weights: np.ndarray | None = None
+    folds: Sequence[FoldFit], weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...

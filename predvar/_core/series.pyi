@@ -2,6 +2,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+SURVEY_ROWS: int
+
 class Series:
     def __init__(self, segments: Iterable[np.ndarray], order: int) -> None: ...
     @property

@@ -3,6 +3,8 @@ import numpy as np
 from predvar._core.canonical import Solution
 from predvar._core.routes import Statistics
 
+ROUGH_TOL: float
+
 def solve(
     statistics: Statistics,
     n_components: int,

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from predvar._bootstrap.intervals import Bootstrap, bootstrap
-from predvar._errors import DataWarning, NotFittedError, warn
+from predvar._errors import NotFittedError
 from predvar._estimators.protocol import CONTAINERS, Parameters, clone
 from predvar._estimators.saving import write_estimator
-from predvar._fit.fitting import fit_space, space_of
+from predvar._fit.fitting import fit_space, fit_stream, space_of
 from predvar._gaps.fitting import fit_through_gaps
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_choice, check_count, check_seed, check_share
@@ -20,7 +20,7 @@ from predvar._plan import FEW_CHANNELS
 from predvar._progress import progress_bar
 from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
-from predvar._statistics.sums import Sums
+from predvar._statistics.sums import NestedMoments
 from predvar._storage.archive import Arrays, write_archive
 from predvar._threads import one_blas_thread
 
@@ -30,14 +30,14 @@ def fit_and_screen(
     settings: Settings,
     make_space: Callable[[Rows], Space] | None = None,
     screened: bool = True,
-) -> tuple[Model, Rows, Sums | None]:
+) -> tuple[Model, Rows, NestedMoments | None]:
     """Fit rows as they were read; also return those without a gap, and their moments if formed."""
     whole, sums = rows.without_gaps(), None
     if settings.missing == "fill":
         model = fit_through_gaps(rows, settings)
     else:
         space = make_space(whole) if make_space else space_of(whole, settings)
-        model, sums = fit_space(space, settings, whole.census), space.sums
+        model, sums = fit_space(space, settings), space.sums
     if screened:
         report_suspects(whole, model.mean, model.scale)
     return model, whole, sums
@@ -149,18 +149,7 @@ class BaseEstimator(Parameters):
             )
         stream.check(settings := self._settings())
         with one_blas_thread, progress_bar(settings.progress):
-            source = stream.source()
-            space = space_of(source, settings) if isinstance(source, Rows) else Space(source)
-            wide = space.place == "sums" and space.shape(1, settings.order or 1).is_wide
-            if wide and settings.shrinkage is None and not settings.half_life:
-                settings = settings._replace(shrinkage=stream.shrinkage or None)
-                warn(
-                    "The earlier rows are gone, so the shrinkage cannot be chosen as one fit would "
-                    "choose it. Set shrinkage, or give all the rows to a new estimator.",
-                    DataWarning,
-                )
-            census = stream.census._replace(names=self._names)
-            self._solved = model = fit_space(space, settings, census)
+            self._solved = model = fit_stream(stream, settings, self._names)
         return model
 
     def bootstrap(

@@ -13,13 +13,16 @@ from predvar._model.reports import HeldOut, SizeSelection
 from predvar._plan import SKETCH_AXES, Sketching
 from predvar._scaling import RIDGE
 from predvar._solve.problem import Problem
-from predvar._solve.shrinkage import Choice, held_out_figures
+from predvar._solve.shrinkage import ShrinkageChoice, held_out_figures
 from predvar._statistics.projections import covariances
 from predvar._statistics.sketch import Sketch
 
 
 def assemble(
-    problem: Problem, solution: Solution | None, choice: Choice, selection: SizeSelection | None
+    problem: Problem,
+    solution: Solution | None,
+    choice: ShrinkageChoice,
+    selection: SizeSelection | None,
 ) -> Model:
     """`solution` is None for a model with no dynamics."""
     root, space, (_, _, k, order) = problem.root, problem.space, problem.shape
@@ -30,7 +33,7 @@ def assemble(
         mean,
         scale,
         covariance=_covariance(problem, mean, scale, choice.sketch, axes),
-        n_windows=root.source.n_windows(order),
+        n_windows=root.n_windows(order),
         n_effective=root.moments(order).n_effective if problem.settings.half_life else None,
         shrinkage=choice.shrinkage,
         selection=selection,
@@ -80,13 +83,13 @@ def _covariance(
     edge = 1.2 * np.median(np.r_[variances, [rest] * n_rest]) * (1 + np.sqrt(short / long)) ** 2
     count = problem.settings.n_factors or max(min(np.sum(variances > edge), short // 10), 1)
     if sketch is lifted and axes is not None:
-        leading = product(sketch.turn[:count], axes)
+        leading = product(sketch.rotation[:count], axes)
     else:
-        leading = problem.space.lift(product(sketch.turn[:count], sketch.axes))
+        leading = problem.space.lift(product(sketch.rotation[:count], sketch.axes))
     # The channels' regression on the scores (Nystrom's approximation). The axes themselves are
     # approximate, and could claim more than all of a channel's variance.
     within, cross = covariances(problem.root.rows, 0, mean, scale, leading, np.eye(len(leading)))
-    values, turn = spectrum(within)
-    factors = product(turn / np.sqrt(np.maximum(values, 1e-13 * values[0]))[:, None], cross)
+    values, rotation = spectrum(within)
+    factors = product(rotation / np.sqrt(np.maximum(values, 1e-13 * values[0]))[:, None], cross)
     remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), RIDGE)
     return FactorCovariance(factors.T, np.where(scale > 0, remainder, 0))

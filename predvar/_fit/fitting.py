@@ -7,27 +7,28 @@ import numpy as np
 from predvar._core.canonical import Solution
 from predvar._errors import ConvergenceWarning, DataWarning, warn
 from predvar._fit.assembly import assemble
-from predvar._input.census import Census, check_windows, report_losses
+from predvar._input.row_counts import check_windows, report_losses
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
-from predvar._memory import available_memory, require_memory
+from predvar._memory import free_memory, require_memory
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
 from predvar._plan import Machine, Shape, highest_order, make_plan
 from predvar._scaling import EPS
 from predvar._solve.grid import Grid
 from predvar._solve.probe import has_coloured_complement
-from predvar._solve.problem import Problem, pose
-from predvar._solve.shrinkage import Choice, choose_shrinkage
+from predvar._solve.problem import Problem, make_problem
+from predvar._solve.shrinkage import ShrinkageChoice, choose_shrinkage
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
-from predvar._statistics.space import Space
-from predvar._statistics.sums import Sums, check_half_life
+from predvar._statistics.space import Space, SummedSpace
+from predvar._statistics.stream import Stream
+from predvar._statistics.sums import NestedMoments, check_half_life
 from predvar._threads import n_threads
 
 
-def fit_space(space: Space, settings: Settings, census: Census) -> Model:
+def fit_space(space: Space, settings: Settings) -> Model:
     k, order, selection, machine = settings.n_components, settings.order, None, machine_for(space)
-    check_windows(census, space.source.n_windows(order or 1), k or 1, order or 1)
+    check_windows(space.row_counts, space.n_windows(order or 1), k or 1, order or 1)
     if settings.half_life:
         check_half_life(settings.half_life, space.shape(k or 1, order or 1))
     if k is None or order is None:
@@ -39,16 +40,34 @@ def fit_space(space: Space, settings: Settings, census: Census) -> Model:
     coloured = has_coloured_complement(space, shape)
     plan = make_plan(shape, settings, space.place, machine, 1, None, coloured)
     given = settings.shrinkage
-    choice = choose_shrinkage(space, plan, given, shape) if k else Choice(given or 0.0)
-    problem = pose(space, plan, settings, shape, choice.shrinkage)
+    choice = choose_shrinkage(space, plan, given, shape) if k else ShrinkageChoice(given or 0.0)
+    problem = make_problem(space, plan, settings, shape, choice.shrinkage)
     problem.check_rank(k)
-    report_losses(census, space.source.n_windows(order), order)
+    report_losses(space.row_counts, space.n_windows(order), order)
     return assemble(problem, _solve(problem, choice) if k else None, choice, selection)
 
 
 def fit_rows(rows: Rows, settings: Settings) -> Model:
     """Fit rows that have no gap within their spans."""
-    return fit_space(space_of(rows, settings), settings, rows.census)
+    return fit_space(space_of(rows, settings), settings)
+
+
+def fit_stream(stream: Stream, settings: Settings, names: tuple | None) -> Model:
+    stream, row_counts = stream.settled(), stream.row_counts._replace(names=names)
+    if stream.summed is None:
+        space = space_of(stream.waiting_rows(), settings)
+        space.row_counts = row_counts
+        return fit_space(space, settings)
+    space = SummedSpace(stream.sums(stream.summed), row_counts)
+    chooses = settings.shrinkage is None and not settings.half_life
+    if chooses and space.shape(1, settings.order or 1).is_wide:
+        settings = settings._replace(shrinkage=stream.shrinkage or None)
+        warn(
+            "The earlier rows are gone, so the shrinkage cannot be chosen as one fit would choose "
+            "it. Set shrinkage, or give all the rows to a new estimator.",
+            DataWarning,
+        )
+    return fit_space(space, settings)
 
 
 def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
@@ -70,7 +89,9 @@ def space_of(rows: Rows, settings: Settings) -> Space:
         while not rows.n_windows(top):
             top -= 1
         require_memory(shape._replace(order=top).moment_bytes, "half_life", "Use fewer channels.")
-        return Space(Sums.of(rows, top, not settings.order, settings.half_life))
+        return SummedSpace(
+            NestedMoments.of(rows, top, not settings.order, settings.half_life), rows.row_counts
+        )
     if shape.is_wide and (settings.max_rank or p) >= p and not rows.in_memory:
         if 0 < shape.n_windows < p and rows.is_lazy:
             raise ValueError(
@@ -84,11 +105,9 @@ def space_of(rows: Rows, settings: Settings) -> Space:
     return space
 
 
-def machine_for(space: Space) -> Machine:
-    n, p = space.source.n_windows(1), space.source.n_channels
-    if p * max(n, 100 * p) < 1 << 22:  # asking for the memory would cost more than it could save
-        return Machine(n_threads())
-    return Machine(n_threads(), available_memory())
+def machine_for(data: Space | Rows) -> Machine:
+    n, p = data.n_windows(1), data.n_channels
+    return Machine(n_threads(), free_memory(8 * p * max(n, 100 * p)))  # the rows, or their moments
 
 
 def selection_of(grid: Grid, allow_none: bool) -> SizeSelection:
@@ -98,13 +117,13 @@ def selection_of(grid: Grid, allow_none: bool) -> SizeSelection:
     )
 
 
-def _solve(problem: Problem, choice: Choice) -> Solution:
+def _solve(problem: Problem, choice: ShrinkageChoice) -> Solution:
     """Solve, and warn of what the solution cannot be trusted for."""
     settings, tol = problem.settings, problem.settings.tol
     if tol is None:
-        tol = 1e-6 if problem.root.source.precision == EPS else 1e-4
+        tol = 1e-6 if problem.root.precision == EPS else 1e-4
     solution = problem.solve(tol, settings.max_iter)
-    if not choice.trials:
+    if not choice.folds:
         _report_overfit(problem)
     if not solution.converged:
         _report_unconverged(settings, tol)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._core import forecasting as kernel
+from predvar._core.solver import ROUGH_TOL
 from predvar._errors import collected_warnings
 from predvar._fit.fitting import as_fitted, fit_rows
 from predvar._forecaster.members import Members, Record
@@ -17,13 +18,13 @@ from predvar._model.model import Model
 
 # The next four were chosen on twelve real sets and their halves, where the error is flat in each.
 _TRAINING_SHARE = 0.7
-_OWN_SAY = 0.5, 100  # a channel's most say in its weights, and the origins that earn half of it
+_OWN_SHARE = 0.5, 100  # a channel's most share in its weights, and the origins that earn half of it
 _EVENNESS = 0.05  # a ridge, so that members which validation cannot tell apart share the weight
 _LAST_VALUE_RIDGE = 0.2  # the changes' own lags include the last value, so it must clearly win
 RECENT = 32  # rows whose errors can widen an interval; 16 did as well on real data, and 64 worse
-_FEWEST_ORIGINS = 8
+_FEWEST_ORIGINS = 8  # about one for each member to be weighed
 _ORIGINS = 64, 300  # the first where the channels are so many that more would pass _MOST_CELLS
-_MOST_CELLS = 1 << 21
+_MOST_CELLS = 1 << 21  # forecast for each member, which bounds the cost of validating
 _EXACT = 1e-20  # a smaller squared error is rounding
 
 
@@ -65,9 +66,9 @@ class Ensemble(NamedTuple):
             implied = np.sqrt(self.members.error_variances(leads.max() + 1)[:, horizon - 1 :])
             growth = np.einsum("pm,mhp->hp", self.weights[-1], implied[self.members.view_numbers])
             std = np.vstack([std, std[-1] * growth[1:] / growth[0]])
-        return std[leads, np.arange(record.n_channels)] * self._unrest(record, origins)[:, None]
+        return std[leads, np.arange(record.n_channels)] * self._volatility(record, origins)[:, None]
 
-    def _unrest(self, record: Record, origins: np.ndarray) -> np.ndarray:
+    def _volatility(self, record: Record, origins: np.ndarray) -> np.ndarray:
         """Return by what (origins, p) factors the recent one-step errors exceed those validated."""
         firsts = np.maximum(origins - RECENT, record.starts[origins] + self.members.least_history)
         times = np.unique(np.concatenate([*map(np.arange, firsts, origins)]))
@@ -160,7 +161,9 @@ def _weights(early: Record, model: Model, settings: Settings) -> np.ndarray:
         settings,
         model,
         start=settings.start if isinstance(settings.start, str) else "auto",
-        tol=max(settings.tol or 0, 1e-2),  # forecasts do not feel the last digits of the subspace
+        tol=max(
+            settings.tol or 0, ROUGH_TOL
+        ),  # forecasts do not feel the last digits of the subspace
         max_iter=min(settings.max_iter, 10),
     )
     try:
@@ -203,9 +206,9 @@ def _losses(products: np.ndarray, independent: np.ndarray) -> np.ndarray:
         return relative(matrices, errors.min(axis=2) + 1e-9 * errors.max(axis=2))
 
     pooled = relative(products, np.trace(products, 0, 2, 3)).mean(axis=1, keepdims=True)
-    say = (_OWN_SAY[0] * independent / (independent + _OWN_SAY[1]))[..., None, None]
+    own = (_OWN_SHARE[0] * independent / (independent + _OWN_SHARE[1]))[..., None, None]
     ridge = np.diag([_LAST_VALUE_RIDGE, *[_EVENNESS] * (products.shape[2] - 1)])
-    return say * over_best(products) + (1 - say) * over_best(pooled) + ridge
+    return own * over_best(products) + (1 - own) * over_best(pooled) + ridge
 
 
 def _weigh(

@@ -16,9 +16,9 @@ from predvar._scaling import EPS, LEAST_VARIANCE
 from predvar._statistics.moments import measure
 from predvar._uses.dynamics import roots
 
-_MOST_OWN_LAGS = 12
+_MOST_OWN_LAGS = 12  # a year of months; longer cycles are for `seasons`
 _LAG_PRICE = 4  # of n log(variance): between AIC's 2 and BIC's log n
-_TREND_BLOCKS = 7
+_TREND_BLOCKS = 7  # enough for a t statistic, and each long enough to average noise out
 _TREND_T = 5  # a random walk with no drift passes about once in a hundred
 
 

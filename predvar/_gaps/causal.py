@@ -9,7 +9,7 @@ from predvar._core.kalman import Kalman
 from predvar._gaps.estimation import gap_model_of
 from predvar._input.arrays import row_blocks
 from predvar._model.covariance import DenseCovariance
-from predvar._model.filter import Filter, Filtered, plain
+from predvar._model.filter import Filter, Filtered, contiguous
 from predvar._model.model import Model, once_a_model
 from predvar._model.state_space import StateSpace, state_space
 from predvar._scaling import RIDGE
@@ -37,7 +37,8 @@ def run_kalman(
     with one_blas_thread:
         kalman = Kalman(_system(model))
         found = [
-            kalman.run(plain(values[rows]), begins[rows])[0] for rows in row_blocks(values.shape)
+            kalman.run(contiguous(values[rows]), begins[rows])[0]
+            for rows in row_blocks(values.shape)
         ]
     latent, _, predicted = np.hsplit(np.vstack(found)[:, 4:], 3)
     return latent, predicted, kalman

@@ -12,16 +12,16 @@ from predvar._model.covariance import Covariance, DenseCovariance, FactorCovaria
 from predvar._model.filter import Filter
 from predvar._model.gap_model import GapModel
 from predvar._model.model import Model, once_a_model
+from predvar._plan import SKETCH_AXES
+from predvar._scaling import LEAST_VARIANCE
 
 OWN_LAGS = 3  # one fills road speeds 2% worse; six fill real sets under 1% better
 _MOST_DENSE = 512  # channels; beyond them a full error covariance costs many times a fit
-_MOST_FACTORS = 48  # as many as the sketch of a wide fit has axes
 _RIDGES = 10 ** np.arange(-4, 0.6, 0.125)  # shares of the errors' variances
-_LEAST_VARIANCE = 1e-10  # of an error, in a standardised channel that is predicted exactly
 _SPARSE = 2 / 3  # a channel with a smaller share of its cells would be slow to find its loadings
 
 
-def apart(table: Table) -> GapModel:
+def independent_channels(table: Table) -> GapModel:
     """Return a first guess: independent channels, each a first-order autoregression."""
     p = len(table.mean)
     none, unit = np.empty((p, 0)), FactorCovariance(np.empty((p, 0)), np.ones(p))
@@ -47,7 +47,7 @@ def estimate(table: Table, model: Model, guessed: bool = False) -> GapModel:
     sums = errors_of(table, found, np.float32).lag_sums(table.values).T
     sums += np.tril(sums, -1).transpose(0, 2, 1)
     # One row's worth of a prior keeps a channel with a handful of cells from wild lags.
-    prior = (sums[:, :1, :1] / len(table.values) + _LEAST_VARIANCE) * np.eye(OWN_LAGS)
+    prior = (sums[:, :1, :1] / len(table.values) + LEAST_VARIANCE) * np.eye(OWN_LAGS)
     found = replace(found, own_lags=np.linalg.solve(sums[:, 1:, 1:] + prior, sums[:, 1:, :1]).T[0])
 
     errors = errors_of(table, found, np.float32).errors(table.values, guessed)
@@ -95,7 +95,7 @@ def _dense(
     """Add the ridge under which each half of the rows best explains the other."""
     halves = [(half.T @ half).astype(float) for half in np.array_split(errors, 2)]
     squares = np.diagonal(halves[0] + halves[1])
-    gain = 1 / np.sqrt(np.maximum(squares, _LEAST_VARIANCE * counts))
+    gain = 1 / np.sqrt(np.maximum(squares, LEAST_VARIANCE * counts))
     first, second = (2 * half * gain * gain[:, None] for half in halves)
     loss = np.zeros(len(_RIDGES))
     for train, test in (first, second), (second, first):
@@ -112,16 +112,16 @@ def _dense(
 def _factors(errors: np.ndarray, counts: np.ndarray, varies: np.ndarray) -> Covariance:
     """Keep the leading principal axes, each by as much as it stands above the next one."""
     squares = np.einsum("ij,ij->j", errors, errors, dtype=float)
-    squares = np.maximum(squares, _LEAST_VARIANCE * counts)
+    squares = np.maximum(squares, LEAST_VARIANCE * counts)
     errors /= np.sqrt(squares).astype(errors.dtype)
-    count = max(min(_MOST_FACTORS, len(errors) // 10, errors.shape[1] // 2), 1)
+    count = max(min(SKETCH_AXES, len(errors) // 10, errors.shape[1] // 2), 1)
     image = np.random.default_rng(0).standard_normal((len(errors), count), errors.dtype).T @ errors
     for _ in range(2):
         scores = linalg.qr(errors @ image.T, mode="economic", check_finite=False)[0]
         image = scores.T @ errors
-    values, turn = np.linalg.eigh((image @ image.T).astype(float))
-    kept = np.sqrt(1 - max(values[0], 0) / np.maximum(values[1:], max(values[0], _LEAST_VARIANCE)))
-    factors, variance = image.T @ turn[:, 1:] * kept, squares / counts
+    values, rotation = np.linalg.eigh((image @ image.T).astype(float))
+    kept = np.sqrt(1 - max(values[0], 0) / np.maximum(values[1:], max(values[0], LEAST_VARIANCE)))
+    factors, variance = image.T @ rotation[:, 1:] * kept, squares / counts
     remainder = np.maximum(1 - np.sum(factors**2, axis=1), _RIDGES[0]) * variance
     factors *= np.sqrt(variance)[:, None]
     return FactorCovariance(factors, np.where(varies, remainder, 1))
@@ -133,7 +133,7 @@ def gap_model_of(model: Model) -> GapModel:
     if model.gap_model is not None:
         return model.gap_model
     share = model.n_channels / model.n_windows  # the sample's spread of eigenvalues grows so
-    variance = np.maximum(static.noise_variance(model), _LEAST_VARIANCE)
+    variance = np.maximum(static.noise_variance(model), LEAST_VARIANCE)
     ridge = np.where(model.scale > 0, np.clip(share, _RIDGES[0], 0.1) * variance, 1)
     covariance = model.covariance
     if isinstance(covariance, DenseCovariance):

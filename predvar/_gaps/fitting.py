@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from predvar._core.solver import ROUGH_TOL
 from predvar._errors import DataWarning, collected_warnings, warn
 from predvar._fit.fitting import as_fitted, fit_rows
-from predvar._gaps.estimation import OWN_LAGS, apart, estimate
+from predvar._gaps.estimation import OWN_LAGS, estimate, independent_channels
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.table import Table, lay_out, on_grid, require_in_memory
 from predvar._input.arrays import row_blocks
@@ -14,6 +15,7 @@ from predvar._input.channel_names import list_names
 from predvar._input.chunks import find_gaps
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
+from predvar._memory import SPARE_BYTES
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
 from predvar._progress import report
@@ -24,7 +26,6 @@ _MOST_ROUNDS = 10  # each costs a fit and a draw, and later ones gain slowly
 _LEAST_SHRINKAGE = 0.2  # times p / n; with less, a model overfits and its draws confirm it
 _STEPS = 2  # a round; each goes on from the last draw, and four were no better
 _LONGEST_DRAWN = 10  # empty rows in a row; a longer stretch would only repeat the model to itself
-_SAMPLE_CELLS = 1 << 23  # of complete data, from which the filling is learnt
 
 
 def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
@@ -32,7 +33,7 @@ def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
     rows, has_gaps = _without_outages(on_grid(rows)[0])
     if not has_gaps:
         model = fit_rows(rows, settings)
-        count = max(_SAMPLE_CELLS // rows.n_channels, 500)
+        count = max(SPARE_BYTES // (8 * rows.n_channels), 500)  # last rows, to learn filling from
         table = lay_out(rows.within((rows.n_rows - count, rows.n_rows)), _reach(model.order))
         return replace(model, gap_model=estimate(table, model))
 
@@ -112,9 +113,12 @@ def _draw(
 ) -> tuple[Table, np.ndarray | None]:
     """Return the table after the last round and, if asked, its draw's mirror image."""
     table = lay_out(rows, _reach(settings.order))
-    Smoother(table, apart(table), np.float32).fill_apart(table.values)
+    Smoother(table, independent_channels(table), np.float32).fill_independently(table.values)
     missing = 1 - table.n_observed[table.n_observed > 0] / rows.n_rows
-    rough, before = settings._replace(tol=1e-2, max_iter=min(settings.max_iter, 20)), np.empty(0)
+    rough, before = (
+        settings._replace(tol=ROUGH_TOL, max_iter=min(settings.max_iter, 20)),
+        np.empty(0),
+    )
     for count in range(1, _MOST_ROUNDS + 1):
         report("gaps", count - 1, _MOST_ROUNDS)
         with collected_warnings():

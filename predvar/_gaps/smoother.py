@@ -6,7 +6,7 @@ from scipy.linalg.blas import daxpy
 from predvar._core.gap_cells import Bands
 from predvar._core.gap_errors import Errors
 from predvar._gaps.table import Table
-from predvar._model.filter import plain
+from predvar._model.filter import contiguous
 from predvar._model.gap_model import GapModel
 from predvar._scaling import reciprocal
 from predvar._threads import share_out
@@ -21,7 +21,7 @@ def errors_of(table: Table, model: GapModel, dtype: type) -> Errors:
     whitening = model.covariance.whitening()
     arrays = model.weights.T, model.loadings.T, taps, model.own_lags, *whitening
     parameters: list[np.ndarray] = [np.array(array, dtype, order="C") for array in arrays]
-    channels = [plain(array) for array in (model.mean, model.scale, reciprocal(model.scale))]
+    channels = [contiguous(array) for array in (model.mean, model.scale, reciprocal(model.scale))]
     # The passes that do not multiply wait for memory, which costs as much as 20 more products.
     width = 20 + 6 * dim + len(whitening.triangle) + 4 * len(whitening.left)
     sharing = share_out(2 * table.values.size * width, 128 * len(model.mean))
@@ -46,7 +46,7 @@ def _overlaps(model: GapModel) -> np.ndarray:
     for lag, gram in enumerate((white @ white.T).reshape(lags, dim, lags * dim)):
         products = (model.weights @ gram).reshape(p, lags, dim)
         overlaps[lag] += np.einsum("jal,jl->aj", products, model.weights)
-    return plain(overlaps.transpose(2, 0, 1))
+    return contiguous(overlaps.transpose(2, 0, 1))
 
 
 class Smoother:
@@ -72,7 +72,7 @@ class Smoother:
         self._errors.add(values, change)
         return settled
 
-    def fill_apart(self, values: np.ndarray) -> None:
+    def fill_independently(self, values: np.ndarray) -> None:
         """Find the mean, if the model leaves the channels independent."""
         self._errors.add(values, -self._bands.solve(self._errors.gradient(values, None)))
 

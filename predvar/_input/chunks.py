@@ -13,20 +13,20 @@ from uuid import uuid4
 import numpy as np
 
 from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks
+from predvar._memory import CHUNK_CELLS
 from predvar._threads import as_worker
 
-_DISK_CELLS = 1 << 19  # 4 MB of float64 a read, beside which adding up the sums costs little
 _FAN_IN = 4  # sums that one task adds, and so holds at once
 
 Bounds = list[tuple[int, int]]
 
 
-class Stretch(NamedTuple):
+class Chunk(NamedTuple):
     """Segments that lie in one memory, each with at least one window."""
 
     segments: list[np.ndarray]
     order: int
-    continued: bool = False  # the first segment's first `order` rows are also in another stretch
+    continued: bool = False  # the first segment's first `order` rows are also in another chunk
     ages: Sequence[int] = ()  # the number of rows in the data after each segment
 
 
@@ -63,7 +63,7 @@ def _firsts(run: Any) -> list[int]:
         return np.cumsum([0, *run.chunks[0]]).tolist()
     n, p = run.shape
     stored = (getattr(run, "chunks", None) or (1,))[0]  # part of a stored chunk costs all of it
-    return [*range(0, n, -(-max(_DISK_CELLS // p, 1) // stored) * stored), n]
+    return [*range(0, n, -(-max(CHUNK_CELLS // p, 1) // stored) * stored), n]
 
 
 def _with_history(Y: Any, history: int) -> tuple[Any, list[int]]:
@@ -104,10 +104,10 @@ def _share_out(spans: Bounds, firsts: list[int], order: int) -> dict[int, tuple[
 
 
 def _sum_chunk(
-    order: int, later: int, bounds: Bounds, continued: bool, chunk: Any, call: Any
+    order: int, later: int, bounds: Bounds, continued: bool, rows: Any, call: Any
 ) -> Any:
     (function, args), ages = call, [later - b for _, b in bounds]
-    return function(Stretch([chunk[a:b] for a, b in bounds], order, continued, ages), *args)
+    return function(Chunk([rows[a:b] for a, b in bounds], order, continued, ages), *args)
 
 
 def _on_worker(function: Callable, chunk: np.ndarray, pickled: bytes) -> Any:

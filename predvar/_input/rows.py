@@ -13,10 +13,10 @@ import numpy as np
 from predvar._errors import BadCellError, DataWarning, warn
 from predvar._input import chunks
 from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks, split_runs
-from predvar._input.census import Census
 from predvar._input.channel_names import list_names
-from predvar._input.chunks import Stretch
+from predvar._input.chunks import Chunk
 from predvar._input.labels import UNLABELLED, Labels
+from predvar._input.row_counts import RowCounts
 from predvar._scaling import EPS
 
 T = TypeVar("T")
@@ -65,13 +65,16 @@ class Rows:
         return "chunks" if not self.in_memory else "file" if type(owner) is mmap.mmap else "memory"
 
     @property
-    def census(self) -> Census:
-        return Census(self.rows_from_each_run[0], len(self.runs), self.gaps, self.names)
+    def row_counts(self) -> RowCounts:
+        return RowCounts(self.rows_from_each_run[0], len(self.runs), self.gaps, self.names)
 
     @property
     def columns(self) -> Any:
         """The channels' labels as they were given, where the names do not say it all."""
-        return next((each.columns for each in self.labels if each is not UNLABELLED), None)
+        for each in self.labels:
+            if each is not UNLABELLED:
+                return each.columns
+        return None
 
     @property
     def time_range(self) -> tuple[Any, Any]:
@@ -86,7 +89,11 @@ class Rows:
         return any(map(is_dask, self.runs))
 
     def n_windows(self, order: int) -> int:
-        return sum([stop - start - order for _, start, stop in self.spans if stop - start > order])
+        count = 0  # a fit asks several times, and this is faster than sum() on few spans
+        for _, start, stop in self.spans:
+            if stop - start > order:
+                count += stop - start - order
+        return count
 
     def segments(self, order: int) -> list[np.ndarray]:
         """Return the rows of each span that holds a window."""
@@ -113,12 +120,12 @@ class Rows:
         return tuple(zip(heads, (later[run] - b for run, _, b in spans), strict=True))
 
     def total(self, order: int, function: Callable[..., T], *args: Any) -> T:
-        """Return function(stretch, *args), added up over stretches that hold each window once."""
+        """Return function(chunk, *args), added up over chunks that hold each window once."""
         later = self.rows_from_each_run
         if self.in_memory:
             ages = [later[run] - b for run, a, b in self.spans if b - a > order]
-            stretch = Stretch(self.segments(order), order, False, ages)
-            return self.naming_bad_cells(function, stretch, *args)
+            chunk = Chunk(self.segments(order), order, False, ages)
+            return self.naming_bad_cells(function, chunk, *args)
         bounds: dict[int, list[tuple[int, int]]] = {}
         for run, start, stop in self.spans:
             if stop - start > order:

@@ -9,17 +9,16 @@ import numpy as np
 
 from predvar._core import residual_filter as kernel
 from predvar._errors import BadCellError
+from predvar._memory import CHUNK_CELLS
 from predvar._model.model import Model
 from predvar._model.static import static_norm, static_rank
 from predvar._scaling import is_near_zero, reciprocal
-from predvar._threads import one_blas_thread, share_out
+from predvar._threads import one_blas_thread, pass_width, share_out
 
 T = TypeVar("T")
 
-_BLOCK_CELLS = 1 << 19  # of a block's results: 4 MB, and rows enough to share among threads
 
-
-def plain(array: np.ndarray) -> np.ndarray:
+def contiguous(array: np.ndarray) -> np.ndarray:
     """Return the array as the core reads it; one from a cluster or a pickle can be unaligned."""
     array = np.ascontiguousarray(array, float)
     return array if array.flags.aligned else array.copy()
@@ -28,7 +27,7 @@ def plain(array: np.ndarray) -> np.ndarray:
 def taps_of(coefs: np.ndarray) -> np.ndarray:
     """Return the (s l, l) matrix that takes the row [v_(k-s), ..., v_(k-1)] to v-hat_k."""
     order, dim, _ = coefs.shape
-    return plain(coefs[::-1].transpose(0, 2, 1).reshape(order * dim, dim))
+    return contiguous(coefs[::-1].transpose(0, 2, 1).reshape(order * dim, dim))
 
 
 def on_threads(function: Callable[..., T], flops: float, *args: Any) -> T:
@@ -43,7 +42,9 @@ def expand(latent: np.ndarray, loadings: np.ndarray, mean: np.ndarray | None = N
     """Return mean + latent @ loadings.T; a row with a NaN gives a row of NaN."""
     mean = np.zeros(len(loadings)) if mean is None else mean
     flops = 2 * len(latent) * loadings.size
-    return on_threads(kernel.expand, flops, plain(latent), plain(loadings.T), plain(mean))
+    return on_threads(
+        kernel.expand, flops, contiguous(latent), contiguous(loadings.T), contiguous(mean)
+    )
 
 
 class Filter:
@@ -75,7 +76,7 @@ class Filter:
             self.gain, self.norm = whitening.gain * model.inverse_scale, whitening[1:]
         else:
             self.in_place = extra is None and is_near_zero(model.mean, model.scale)
-        self.weights = plain(weights.T * reciprocal(self.gain))
+        self.weights = contiguous(weights.T * reciprocal(self.gain))
 
     @cached_property
     def whitener(self) -> np.ndarray:
@@ -84,10 +85,9 @@ class Filter:
 
     def __call__(self, values: np.ndarray, breaks: Sequence[int] = ()) -> "Filtered":
         """Filter (n, p) rows of any real type; `breaks` are those that follow a jump in time."""
-        norm = self.norm and tuple(map(plain, self.norm))
-        # A pass waits for memory when the weights are few, so it is never cheaper than with four.
-        width = max(len(self.weights), 4) + sum(map(len, norm or ()))
-        arrays = map(plain, (self.mean, self.gain, self.weights))
+        norm = self.norm and tuple(map(contiguous, self.norm))
+        width = pass_width(len(self.weights)) + sum(map(len, norm or ()))
+        arrays = map(contiguous, (self.mean, self.gain, self.weights))
         products, flags, norms = on_threads(
             kernel.project, 2 * values.size * width, values, *arrays, norm, self.in_place
         )
@@ -96,13 +96,16 @@ class Filter:
             raise BadCellError("The data has a missing or infinite value.")
         norms = np.zeros(len(values)) if norms is None else norms
         norms[flags > 0] = np.nan
-        latent, extra = plain(products[:, : self.n_components]), products[:, self.n_components :]
+        latent, extra = (
+            contiguous(products[:, : self.n_components]),
+            products[:, self.n_components :],
+        )
         return Filtered(self, latent, extra, norms, flags, breaks)
 
     def blocks(self, values: np.ndarray, history: int = 0) -> Iterator[tuple["Filtered", int]]:
         """Yield long unbroken rows in parts, each with the count of earlier rows it repeats."""
         reach = self.order + history
-        step = reach + 1 + _BLOCK_CELLS // (len(self.weights) + 16)  # 16 for sums and masks
+        step = reach + 1 + CHUNK_CELLS // (len(self.weights) + 16)  # 16 for sums and masks
         for first in range(0, len(values), step):
             yield self(values[max(first - reach, 0) : first + step]), min(reach, first)
 
@@ -122,7 +125,7 @@ class Filtered:
     def predicted(self) -> np.ndarray:
         """(n, l) v-hat; NaN where a bad row or a jump lies among the `order` rows before."""
         breaks = np.array(self.breaks, np.intp)
-        return kernel.predict_latent(self.latent, plain(self.source.taps), self.flags, breaks)
+        return kernel.predict_latent(self.latent, contiguous(self.source.taps), self.flags, breaks)
 
     @cached_property
     def innovations(self) -> np.ndarray:

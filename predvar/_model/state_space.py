@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._model.filter import plain
+from predvar._model.filter import contiguous
 from predvar._model.model import Model
 from predvar._model.static import static_norm, static_rank
 from predvar._scaling import RIDGE
@@ -39,9 +39,9 @@ def state_space(model: Model, fills: bool = True) -> StateSpace:
     if static_rank(model):
         whitening = static_norm(model)[0]
         if whitening.triangle.size:
-            factors = plain(whitening(np.eye(p)))
+            factors = contiguous(whitening(np.eye(p)))
         else:
-            own, factors = whitening.gain**2, plain(whitening.factors())
+            own, factors = whitening.gain**2, contiguous(whitening.factors())
     diagonal = np.einsum("ij,ij->i", factors, factors)
     # The static precision is singular along the loadings, and needs a ridge there.
     precision: tuple = None, np.full(p, RIDGE), np.empty((p, 0))
@@ -52,12 +52,12 @@ def state_space(model: Model, fills: bool = True) -> StateSpace:
         precision = factors @ factors.T + np.diag(RIDGE + _ROUNDING * diagonal), None, None
     coefs = np.hstack([np.empty((dim, 0)), *model.coefs])
     return StateSpace(
-        plain(model.mean),
-        plain(model.inverse_scale),
-        plain(model.standard_weights.T),
-        plain(coefs),
-        plain(model.innovation_cov),
-        plain(model.lag_cov),
+        contiguous(model.mean),
+        contiguous(model.inverse_scale),
+        contiguous(model.standard_weights.T),
+        contiguous(coefs),
+        contiguous(model.innovation_cov),
+        contiguous(model.lag_cov),
         (own, factors),
         diagonal,
         precision,

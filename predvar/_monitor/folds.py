@@ -12,8 +12,8 @@ from predvar._model.covariance import FactorCovariance
 from predvar._model.model import Model
 from predvar._plan import Shape, make_plan
 from predvar._statistics.sketch import N_FOLDS
-from predvar._statistics.space import Space
-from predvar._statistics.sums import Sums, fold_moments
+from predvar._statistics.space import SummedSpace
+from predvar._statistics.sums import NestedMoments, fold_moments
 
 
 def fit_folds(rows: Rows, settings: Settings, model: Model) -> Iterator[Model | ValueError]:
@@ -22,7 +22,7 @@ def fit_folds(rows: Rows, settings: Settings, model: Model) -> Iterator[Model | 
     n_factors = covariance.factors.shape[1] if isinstance(covariance, FactorCovariance) else None
     settings, fills = as_fitted(settings, model, n_factors=n_factors), settings.missing == "fill"
     shape = Shape(rows.n_windows(order) * (N_FOLDS - 1) // N_FOLDS, rows.n_channels, k, order)
-    plan = make_plan(shape, settings, "memory", machine_for(Space(rows)), N_FOLDS - 1)
+    plan = make_plan(shape, settings, "memory", machine_for(rows), N_FOLDS - 1)
     adds_up = plan.route == "moments" and not (n_factors or fills or settings.half_life)
     sums = fold_moments(rows, order, N_FOLDS) if adds_up else [(None, None)] * N_FOLDS
     for (training, _), (moments, _) in zip(rows.folds(N_FOLDS), sums, strict=True):
@@ -31,7 +31,9 @@ def fit_folds(rows: Rows, settings: Settings, model: Model) -> Iterator[Model | 
                 if moments is None:
                     fold = (fit_through_gaps if fills else fit_rows)(training, settings)
                 else:
-                    fold = fit_space(Space(Sums(moments)), settings, training.census)
+                    fold = fit_space(
+                        SummedSpace(NestedMoments(moments), training.row_counts), settings
+                    )
         except ValueError as error:
             yield error
         else:

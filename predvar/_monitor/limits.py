@@ -16,7 +16,7 @@ from predvar._monitor.steps import find_steps
 from predvar._monitor.system import System, exact_relations
 from predvar._statistics.sketch import N_FOLDS
 
-_KEPT = 1 - 1 / N_FOLDS
+_KEPT = 1 - 1 / N_FOLDS  # the share of the rows that a fold is fitted to
 
 # A chi-squared index has variance / mean^2 of at most 2. Far above that, a few rows decide both
 # moments, and the matched quantile can be anything down to zero.

@@ -11,7 +11,7 @@ from predvar._monitor.system import System
 
 N_SAMPLED = 256  # rows, among which two are likely to be one step apart
 _N_SPELLED = 32  # of those, the values whose digits are read
-_LEAST_DISTINCT = 6
+_LEAST_DISTINCT = 6  # values; fewer can lie on a coarse grid by chance
 _COARSER = 3  # two estimates of one step may differ by a factor of two
 
 

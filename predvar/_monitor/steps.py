@@ -26,13 +26,13 @@ def find_steps(latent: np.ndarray, innovations: np.ndarray) -> tuple[np.ndarray,
     roots = np.sqrt(np.maximum(variances, np.finfo(float).eps))
     white = innovations @ (axes / roots)
     # Fourth-order blind identification (Cardoso, 1989): a Gaussian direction gives size + 2.
-    fourth, turn = np.linalg.eigh(white.T * np.sum(white**2, axis=1) @ white / n)
-    weights = axes / roots @ turn
+    fourth, rotation = np.linalg.eigh(white.T * np.sum(white**2, axis=1) @ white / n)
+    weights = axes / roots @ rotation
     latent = latent - latent.mean(axis=0)
     least = np.maximum(_LEAST_KURTOSIS, _LEAST_CONTRAST * _kurtosis(latent @ weights))
-    steps = _kurtosis(white @ turn) > least
+    steps = _kurtosis(white @ rotation) > least
     periods = np.maximum(fourth[steps] - size - 2, 0) / 3  # rows a step, and so its variance
-    jumps = axes * roots @ turn[:, steps] * np.sqrt(periods)
+    jumps = axes * roots @ rotation[:, steps] * np.sqrt(periods)
 
     # Levels of variance w, with unit innovations, are worth n / 2w independent ones. That is also
     # Dickey and Fuller's n (1 - rho), so fewer than their critical value may be a random walk.

@@ -14,7 +14,7 @@ from scipy import linalg
 from predvar._core.kalman import Kalman
 from predvar._input.arrays import row_blocks
 from predvar._model.covariance import DenseCovariance, FactorCovariance
-from predvar._model.filter import Filter, plain
+from predvar._model.filter import Filter, contiguous
 from predvar._model.model import Model, once_a_model
 from predvar._model.state_space import StateSpace, state_space
 from predvar._threads import one_blas_thread
@@ -23,7 +23,7 @@ _WILD = 1e200  # an index beyond this may overflow, unless the Kalman filter cli
 # A constant channel has no natural unit. It gets one that float32 rounding stays well inside,
 # and its distance in that unit means little beyond "it moved".
 _CONSTANT_UNIT = 1e-6
-_FARTHEST_CONSTANT = 1e4
+_FARTHEST_CONSTANT = 1e4  # of those units: far above any limit, and safe to square and add
 _LEAST_SLACK = 1e-3  # of a copy or sum of channels, in standard deviations
 
 
@@ -120,7 +120,7 @@ class System:
         self, kalman: Kalman, values: Any, begins: Any = None, blame: str | None = None
     ) -> tuple[np.ndarray, Any]:
         """Filter the next rows; see `Kalman.run`."""
-        found, falls = kalman.run(values := plain(values), begins, blame)
+        found, falls = kalman.run(values := contiguous(values), begins, blame)
         if self.levels.size:
             latent = found[:, 4 : 4 + len(self.levels)]
             self._discount(latent, found[:, :2], *([falls] if blame else []))
@@ -198,7 +198,9 @@ class System:
         if idle.size:
             idle = idle @ space.static_form[1] @ space.static_form[1].T
         jump_cov = self.jumps @ self.jumps.T
-        return space._replace(jump_cov=jump_cov, levels=plain(self.levels), idle=plain(idle))
+        return space._replace(
+            jump_cov=jump_cov, levels=contiguous(self.levels), idle=contiguous(idle)
+        )
 
 
 def _squared_norms(rows: np.ndarray) -> np.ndarray:

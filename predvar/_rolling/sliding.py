@@ -38,18 +38,18 @@ class SlidSpace(Space):
     def _moments(self, lagged: bool) -> Moments:
         order, kept, p = self.order, self.products, self.rows.n_channels
         sums = (kept.sums, kept.moments()) if lagged else (kept.sums[:p], kept.products[:p])
-        n = self.rows.n_windows(order)
-        totals = n + order * len(self.rows.segments(order)), n, order, self.rows.precision, n, n
-        return Moments(kept.shift, kept.unit, kept.row_sums, *sums, *totals)
+        n, arrays = self.n_windows(order), (kept.shift, kept.unit, kept.row_sums, *sums)
+        n_rows = n + order * len(self.rows.segments(order))
+        return Moments.unweighted(arrays, n_rows, n, order, self.precision)
 
     def moments(self, order: int) -> Moments:
         if order != self.order:
             return super().moments(order)
         return self._once("moments", lambda: self._moments(lagged=True))
 
-    def channels(self, order: int, lagged: bool, mended: bool = False) -> Channels:
+    def channels(self, order: int, lagged: bool, refined: bool = False) -> Channels:
         if order != self.order:
-            return super().channels(order, lagged, mended)
+            return super().channels(order, lagged, refined)
         return self._once("channels", lambda: Channels(self._moments(lagged=False)))
 
     def whitening(self, channels: Channels, order: int, shrinkage: float) -> Whitening:

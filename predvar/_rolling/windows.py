@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from predvar._core.solver import ROUGH_TOL
 from predvar._errors import DataWarning, PredVARWarning, collected_warnings, import_extra, warn
 from predvar._estimators.base import fit_and_screen
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
-from predvar._input.census import Census, check_windows
 from predvar._input.labels import Labels
+from predvar._input.row_counts import RowCounts, check_windows
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_count
 from predvar._model.alignment import aligned
@@ -31,7 +32,6 @@ _WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yiel
 _MOST_SLID, _MOST_ALONE = 128, 16  # and their number: enough to outweigh a fresh sum, or a wait
 _WORTH_SLIDING = 500_000  # rows x channels^2; a smaller window is summed faster than it is updated
 _WORTH_FOLLOWING = 24  # windows; their starts cost about twice as much as looking for rivals
-_ROUGH = 0.01  # a tolerance at which the start takes fewer steps
 _SAME_SPAN = 0.1  # of a canonical correlation between neighbours, from 1
 
 
@@ -94,12 +94,12 @@ def fit_rolling(
             f"fit_rolling takes one series, but got a list of {len(rows.runs)} runs. Roll over "
             "each in turn, or join them with a row of NaN between and set missing='drop'."
         )
-    rows.missing, rows.listed, n_rows = missing, False, rows.census.n_rows
+    rows.missing, rows.listed, n_rows = missing, False, rows.row_counts.n_rows
     if window > n_rows:
         raise ValueError(f"window is {window}, but the data has only {n_rows} rows.")
     k, order = settings.n_components or 1, settings.order or 1
     try:
-        check_windows(Census(window, 1, None), max(window - order, 0), k, order)
+        check_windows(RowCounts(window, 1, None), max(window - order, 0), k, order)
     except ValueError as error:
         raise ValueError(f"window={window} is too short. {error}") from None
 
@@ -150,7 +150,7 @@ def _outcomes(
     n_batches = -(-len(starts) // (threads * each))
 
     def fit(stretch: range) -> list[Outcome]:
-        return _Stretch(rows, settings, window, stretch).outcomes()
+        return _WindowSequence(rows, settings, window, stretch).outcomes()
 
     for number in range(n_batches):
         batch = _share(starts, number, n_batches)
@@ -166,7 +166,7 @@ def _share(items: range, index: int, count: int) -> range:
     return items[len(items) * index // count : len(items) * (index + 1) // count]
 
 
-class _Stretch:
+class _WindowSequence:
     """Windows that one thread fits in turn. It sums the first afresh, so no rounding builds up."""
 
     def __init__(self, rows: Rows, settings: Settings, window: int, starts: range) -> None:
@@ -227,7 +227,7 @@ class _Stretch:
     def _rival(self, start: int) -> float:
         """Return the predictability of the best direction that the latent variables leave out."""
         k = (self.settings.n_components or 0) + 1
-        fit = self.fit(start, n_components=k, tol=_ROUGH, max_iter=0)[0]
+        fit = self.fit(start, n_components=k, tol=ROUGH_TOL, max_iter=0)[0]
         return 1.0 if isinstance(fit, str) else fit.predictability.min()
 
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from predvar._scaling import LEAST_VARIANCE
+
 IN_SAMPLE = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order")
-PERFECT = 1e-10  # an innovation variance below this is the numerical floor's, not the data's
 
 
 def in_sample_scores(
@@ -13,9 +14,9 @@ def in_sample_scores(
 ) -> list[float]:
     """Return the scores in the order of IN_SAMPLE, from n windows' uncorrelated innovations."""
     k = len(variances)
-    logs = np.log(np.maximum(variances, PERFECT))
+    logs = np.log(np.maximum(variances, LEAST_VARIANCE))
     # The paper's rule: a perfectly predicted variable drops out of the product.
-    objective, imperfect = logs.sum(), logs[variances > PERFECT].sum()
+    objective, imperfect = logs.sum(), logs[variances > LEAST_VARIANCE].sum()
     regressors = order if univariate else order * k
     # Separate AR models fix each direction, not only their span.
     n_parameters = k * regressors + k * (rank - (1 if univariate else k))

@@ -7,12 +7,12 @@ import numpy as np
 
 from predvar._core.canonical import Solution
 from predvar._core.dense import product
-from predvar._core.held_out import Trial
+from predvar._core.held_out import FoldFit
 from predvar._core.solver import innovation_variances, ranked_directions, solve
 from predvar._scaling import reciprocal
 from predvar._solve.criteria import IN_SAMPLE, in_sample_scores
 from predvar._solve.problem import Problem
-from predvar._solve.shrinkage import make_trial, squared_deviations, testable
+from predvar._solve.shrinkage import fit_fold, squared_deviations, testable
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import Sketch
 from predvar._threads import map_threads
@@ -36,7 +36,7 @@ class Grid:
         self.criteria = ("cv",) if criterion == "cv" else IN_SAMPLE
         self.baseline = float(criterion == "cv")  # the score of the model with no dynamics
         self.components: list[int] = []
-        self.room = dict.fromkeys(orders, 0)  # the most latent variables of each order
+        self.most_components = dict.fromkeys(orders, 0)  # the most latent variables of each order
         self._cells: dict[tuple[int, int], list[float]] = {}
 
     def _score(self, order: int, components: list[int]) -> Cells:
@@ -47,7 +47,7 @@ class Grid:
         # More variables seldom want more lags, and those sizes are the dearest.
         top = self.least()[2] + 1 if self.screened and components[0] > 12 else np.inf
         orders = [s for s in self.orders[::-1] if s <= top]
-        wanted = [(s, [k for k in components if k <= self.room[s]]) for s in orders]
+        wanted = [(s, [k for k in components if k <= self.most_components[s]]) for s in orders]
         tasks = [task for task in wanted if task[1]]  # the dearest first
         found = map_threads(lambda task: self._score(*task), tasks, "sizes", self._threads)
         for (order, _), cells in zip(tasks, found, strict=True):
@@ -92,7 +92,7 @@ class InSampleGrid(Grid):
         n, _, _, top = problem.shape
         self._statistics = {s: problem.statistics(s) for s in orders if s <= top}
         self._starts: dict[int, np.ndarray] = {}  # whose first rows start each smaller size
-        self.room |= {s: min(self._rank, (n - 1) // (s + 1)) for s in self._statistics}
+        self.most_components |= {s: min(self._rank, (n - 1) // (s + 1)) for s in self._statistics}
 
     def solutions(self, order: int, components: list[int]) -> dict[int, Solution]:
         """Leaves out a size whose latent series has no variance, as in a fold of very few rows."""
@@ -117,7 +117,7 @@ class InSampleGrid(Grid):
         statistics, found = self._statistics[order], {}
         if self.screened:
             if order not in self._starts:
-                self._starts[order] = ranked_directions(statistics, self.room[order])
+                self._starts[order] = ranked_directions(statistics, self.most_components[order])
             found = {
                 k: innovation_variances(statistics, self._starts[order][:k]) for k in components
             }
@@ -133,14 +133,16 @@ class FoldGrid(Grid):
     """The one-step error on each block, of the method's own fit to the other blocks."""
 
     def __init__(
-        self, folds: list[tuple[Problem, Moments]], orders: list[int], spare: float
+        self, folds: list[tuple[Problem, Moments]], orders: list[int], residual_variance: float
     ) -> None:
-        """`spare` is the variance that the folds' coordinates leave out."""
+        """`residual_variance` is what the folds' coordinates leave out."""
         super().__init__(orders, "cv", folds[0][0].plan.threads if folds else 1)
         self._grids = [InSampleGrid(problem, orders, "hq", False) for problem, _ in folds]
         self._blocks = [block.about(problem.mean, problem.scale) for problem, block in folds]
-        self._squares = squared_deviations(self._blocks, spare)
-        self.room = {s: min((grid.room[s] for grid in self._grids), default=0) for s in orders}
+        self._squares = squared_deviations(self._blocks, residual_variance)
+        self.most_components = {
+            s: min((grid.most_components[s] for grid in self._grids), default=0) for s in orders
+        }
 
     def _score(self, order: int, components: list[int]) -> Cells:
         explained = dict.fromkeys(components, 0.0)
@@ -169,20 +171,22 @@ class ScreenedGrid(Grid):
         super().__init__(orders, "cv", threads)
         self._sketch, self._shrinkage, self._top = sketch, shrinkage, top
         self._blocks, n = testable(sketch, 1, top), sketch.blocks(top)[-1].count
-        self._squares = squared_deviations(self._blocks, sketch.spare)
-        self._trials: dict[int, list[Trial]] = {}
+        self._squares = squared_deviations(self._blocks, sketch.residual_variance)
+        self._folds: dict[int, list[FoldFit]] = {}
         self.chance = 5 * sketch.variances[0] / sketch.total / n  # two standard deviations
         fewest = min((n - block.count for block in self._blocks), default=1)
-        self.room |= {s: min(len(sketch.axes), (fewest - 1) // (s + 1)) for s in orders if s <= top}
+        self.most_components |= {
+            s: min(len(sketch.axes), (fewest - 1) // (s + 1)) for s in orders if s <= top
+        }
 
     def _score(self, order: int, components: list[int]) -> Cells:
-        if order not in self._trials:
-            size = self.room[order], order
-            self._trials[order] = [
-                make_trial(self._sketch, self._top, block, self._shrinkage, *size)
+        if order not in self._folds:
+            size = self.most_components[order], order
+            self._folds[order] = [
+                fit_fold(self._sketch, self._top, block, self._shrinkage, *size)
                 for block in self._blocks
             ]
-        gains = {k: sum(trial.scores(k)[0] for trial in self._trials[order]) for k in components}
+        gains = {k: sum(fold.scores(k)[0] for fold in self._folds[order]) for k in components}
         return {k: [1 - gain / self._squares] for k, gain in gains.items()}
 
     def winner(self, allow_none: bool) -> tuple[int, int]:

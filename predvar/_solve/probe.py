@@ -5,7 +5,7 @@ import numpy as np
 from predvar._core.routes import MomentRoute
 from predvar._core.solver import solve
 from predvar._core.whitening import Channels, Whitening
-from predvar._plan import Shape
+from predvar._plan import WINDOWS_A_CHANNEL, Shape
 from predvar._statistics.moments import measure
 from predvar._statistics.space import Space
 
@@ -22,7 +22,7 @@ def has_coloured_complement(space: Space, shape: Shape) -> bool:
     sample = rows[:, np.linspace(0, p - 1, min(k + _SPARE_CHANNELS, p)).astype(int)]
     moments = space.rows.naming_bad_cells(measure, [sample], 1, space.rows.precision)
     whitening = Whitening(Channels(moments))
-    if whitening.rank < k + 2 or len(rows) < 10 * whitening.rank:
+    if whitening.rank < k + 2 or len(rows) < WINDOWS_A_CHANNEL * whitening.rank:
         return False
     statistics = MomentRoute.from_moments(whitening, moments)
     innovations = solve(statistics, k + 2, "box-tiao", "none", 0, 0).innovation_cov

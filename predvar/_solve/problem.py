@@ -6,7 +6,7 @@ from predvar._core.canonical import Solution
 from predvar._core.dense import orthonormal, product
 from predvar._core.projection_products import Passes
 from predvar._core.routes import DataRoute, MomentRoute, Statistics
-from predvar._core.solver import solve
+from predvar._core.solver import ROUGH_TOL, solve
 from predvar._core.whitening import Channels, SketchWhitening, Whitening, rank_of
 from predvar._input.settings import Settings
 from predvar._memory import require_memory
@@ -14,10 +14,12 @@ from predvar._plan import Plan, Shape
 from predvar._statistics.projections import ALL_CONSTANT
 from predvar._statistics.space import Space
 
-_START_TOL, _START_STEPS = 1e-2, 30  # in the sketch, whose optimum is about this far from the true
+_START_STEPS = 30  # in the sketch, whose optimum is only roughly the true one
 
 
-def pose(root: Space, plan: Plan, settings: Settings, shape: Shape, shrinkage: float) -> "Problem":
+def make_problem(
+    root: Space, plan: Plan, settings: Settings, shape: Shape, shrinkage: float
+) -> "Problem":
     if plan.exact is None:
         return Problem(root, plan, settings, shape, shrinkage)
     sketch = root.planned(plan).sketch(plan.sketch, shape.order)
@@ -39,7 +41,7 @@ class Problem:
     ) -> None:
         self.root, self.plan, self.settings, self.shrinkage = root, plan, settings, shrinkage
         self.space = root.planned(plan)
-        self.shape = Shape(shape.n_windows, self.space.source.n_channels, *shape[2:])
+        self.shape = Shape(shape.n_windows, self.space.n_channels, *shape[2:])
         self._whiten()
 
     def _whiten(self) -> None:
@@ -49,7 +51,7 @@ class Problem:
             f"A fit to {shape.n_channels:,} channels at order {shape.order}",
             "Set max_rank, or lower the order.",
         )
-        self.channels = channels = self.space.channels(shape.order, lagged, mended=True)
+        self.channels = channels = self.space.channels(shape.order, lagged, refined=True)
         self.mean, self.scale = channels.mean, channels.scale
         self.whitening = self.space.whitening(channels, shape.order, self.shrinkage)
         if lagged:
@@ -141,11 +143,13 @@ class SketchedProblem(Problem):
 
     def rank(self) -> int:
         """Unless the sketch holds all the data, the most that the rank can be."""
-        return self.sketch.room if self.sketch.edge else len(self.sketch.axes)
+        return self.sketch.most_rank if self.sketch.edge else len(self.sketch.axes)
 
     def freedom(self) -> float:
         sketch = self.sketch
-        variances = np.r_[sketch.variances, [sketch.outside] * (sketch.room - len(sketch.axes))]
+        variances = np.r_[
+            sketch.variances, [sketch.outside] * (sketch.most_rank - len(sketch.axes))
+        ]
         return float(np.sum(variances / (variances + self.shrinkage)))
 
     def statistics(self, order: int) -> Statistics:
@@ -155,5 +159,5 @@ class SketchedProblem(Problem):
         if self.plan.start is None:
             return super().start(order, n_components)
         within = self._moments.at_order(order)
-        basis = solve(within, n_components, "box-tiao", "ml", _START_TOL, _START_STEPS).basis
+        basis = solve(within, n_components, "box-tiao", "ml", ROUGH_TOL, _START_STEPS).basis
         return product(basis, self.sketch.axes)

@@ -47,7 +47,7 @@ def _ladder(after: int, last: int) -> list[int]:
 
 
 def _grow_components(grid: Grid) -> None:
-    before, most = 0, max(grid.room.values())
+    before, most = 0, max(grid.most_components.values())
     while (last := grid.components[-1]) < most:
         # Oscillations come in pairs, so the size before the last is on the edge too.
         if grid.winner(True)[0] < max(last - 1, 1) or not grid.gained(components=before):

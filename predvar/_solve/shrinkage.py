@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._core.dense import product
-from predvar._core.held_out import Trial, pooled
+from predvar._core.held_out import FoldFit, pooled
 from predvar._plan import Plan, Shape, Sketching
 from predvar._scaling import reciprocal
 from predvar._statistics.moments import Moments
@@ -20,11 +20,11 @@ _WORTH_A_STEP = 0.01  # the gain in merit of half a power of ten; less is noise
 _MOST_STEPS = 8  # four powers of ten either way, past which nothing changes
 
 
-class Choice(NamedTuple):
+class ShrinkageChoice(NamedTuple):
     shrinkage: float
     space: Space | None = None
     sketch: Sketch | None = None
-    trials: Sequence[Trial] = ()  # of the folds; none if no rows were held out
+    folds: Sequence[FoldFit] = ()  # none if no rows were held out
     n_windows: int = 0  # that they were tested on
 
 
@@ -32,7 +32,7 @@ class _Attempt(NamedTuple):
     merit: float
     explained: float
     shrinkage: float
-    trials: list[Trial]
+    folds: list[FoldFit]
 
 
 def untested_shrinkage(shape: Shape) -> float:
@@ -56,55 +56,57 @@ def testable(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
     return [block for block in blocks if total.count - block.count > (order + 1) * n_components]
 
 
-def squared_deviations(blocks: list[Moments], spare: float) -> float:
+def squared_deviations(blocks: list[Moments], residual_variance: float) -> float:
     """Return the squared error of predicting 0, with the variance that the blocks leave out."""
-    return sum(np.diagonal(b.products)[: len(b.unit)].sum() + b.count * spare for b in blocks)
+    return sum(
+        np.diagonal(b.products)[: len(b.unit)].sum() + b.count * residual_variance for b in blocks
+    )
 
 
-def make_trial(sketch: Sketch, top: int, block: Moments, shrinkage: float, *size: int) -> Trial:
+def fit_fold(sketch: Sketch, top: int, block: Moments, shrinkage: float, *size: int) -> FoldFit:
     """`size` is (n_components, order), and the windows are those of the order `top`."""
     total, (k, order) = sketch.blocks(top)[-1], size
     n, m = total.count - block.count, len(sketch.axes)
-    return Trial(total.products, block.products, n, shrinkage, m, order, k)
+    return FoldFit(total.products, block.products, n, shrinkage, m, order, k)
 
 
 def hides_dynamics(sketch: Sketch, shape: Shape) -> bool:
     """Whether the spectrum still falls at the edge, so that weak dynamics could lie below it."""
     ratio = min(shape[:2]) / max(shape[:2])
     noise_edge = sketch.outside * (1 + math.sqrt(ratio)) ** 2  # of Marchenko and Pastur's law
-    return sketch.edge > 2 * noise_edge and len(sketch.axes) < 400  # a trial costs their cube
+    return sketch.edge > 2 * noise_edge and len(sketch.axes) < 400  # a fold costs their cube
 
 
-def choose_shrinkage(root: Space, plan: Plan, given: float | None, shape: Shape) -> Choice:
+def choose_shrinkage(root: Space, plan: Plan, given: float | None, shape: Shape) -> ShrinkageChoice:
     if given is not None or not shape.is_wide:
-        return Choice(given or 0.0)
+        return ShrinkageChoice(given or 0.0)
     if not plan.holds_out:
-        return Choice(untested_shrinkage(shape))
+        return ShrinkageChoice(untested_shrinkage(shape))
     return _cross_validate(root.planned(plan), plan.sketch, shape)
 
 
-def _cross_validate(space: Space, how: Sketching, shape: Shape) -> Choice:
+def _cross_validate(space: Space, how: Sketching, shape: Shape) -> ShrinkageChoice:
     """Walk in half powers of ten for as long as the merit on two of the folds rises."""
     _, _, k, order = shape
     sketch = space.sketch(how, order)
     blocks = testable(sketch, k, order) if k <= len(sketch.axes) else []
     if not blocks:
-        return Choice(untested_shrinkage(shape))
+        return ShrinkageChoice(untested_shrinkage(shape))
     deciding, first = blocks[1::2] or blocks, first_shrinkage(sketch, shape)
-    squares = squared_deviations(deciding, sketch.spare)
+    squares = squared_deviations(deciding, sketch.residual_variance)
 
     def attempt(shrinkage: float) -> _Attempt:
-        trials = [make_trial(sketch, order, block, shrinkage, k, order) for block in deciding]
-        explained, information = np.sum([trial.scores(k) for trial in trials], axis=0)
+        folds = [fit_fold(sketch, order, block, shrinkage, k, order) for block in deciding]
+        explained, information = np.sum([fold.scores(k) for fold in folds], axis=0)
         # The information finds the latent series. The explained variance, which is nearly flat in
         # the shrinkage, keeps them from being faint directions that predict nothing else. The
         # offsets keep values near 0, which are noise, from deciding.
-        merit = math.log(max(information / len(trials), 0) + 0.1)
+        merit = math.log(max(information / len(folds), 0) + 0.1)
         merit += 4 * math.log(max(explained / squares, 0) + 0.02)
-        return _Attempt(merit, explained, shrinkage, trials)
+        return _Attempt(merit, explained, shrinkage, folds)
 
     best = found = attempt(first)
-    if hides_dynamics(sketch, shape) and _weakest(best.trials) < 0.1:
+    if hides_dynamics(sketch, shape) and _weakest(best.folds) < 0.1:  # next to nothing was found
         return _cross_validate(space, how._replace(n_axes=2 * len(sketch.axes)), shape)
     for factor in 10**0.5, 10**-0.5:
         for _ in range(_MOST_STEPS):
@@ -120,25 +122,25 @@ def _cross_validate(space: Space, how: Sketching, shape: Shape) -> Choice:
         if best.shrinkage > first or found.merit > best.merit - _WORTH_A_STEP:
             break  # the merit does not rise the other way
     shrinkage, others = best.shrinkage, [block for block in blocks if block not in deciding]
-    trials = best.trials + [make_trial(sketch, order, b, shrinkage, k, order) for b in others]
-    return Choice(shrinkage, space, sketch, trials, sum(block.count for block in blocks))
+    folds = best.folds + [fit_fold(sketch, order, b, shrinkage, k, order) for b in others]
+    return ShrinkageChoice(shrinkage, space, sketch, folds, sum(block.count for block in blocks))
 
 
-def _weakest(trials: list[Trial]) -> float:
+def _weakest(folds: list[FoldFit]) -> float:
     """Return the held-out predictability of the last latent variable."""
-    variances, innovations = (sums[-1, -1] for sums in pooled(trials)[:2])
+    variances, innovations = (sums[-1, -1] for sums in pooled(folds)[:2])
     return 1 - innovations / variances if variances > 0 else 0.0
 
 
 def held_out_figures(
-    choice: Choice, axes: np.ndarray, weights: np.ndarray, varies: np.ndarray
+    choice: ShrinkageChoice, axes: np.ndarray, weights: np.ndarray, varies: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Pool the folds' errors, the latent ones in the basis nearest that of the final weights.
 
     `axes` are the sketch's and `weights` the fit's, both as rows of standardised channels.
     """
     n = choice.n_windows
-    variance, innovation, explained = pooled(choice.trials, product(axes, weights.T).T.copy())
+    variance, innovation, explained = pooled(choice.folds, product(axes, weights.T).T.copy())
     by_channel = np.einsum("ij,ij->j", product(explained / n, axes), axes)
     return (
         float(by_channel.sum() / np.count_nonzero(varies)),

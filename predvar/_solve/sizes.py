@@ -6,7 +6,7 @@ from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._plan import FEW_CHANNELS, Machine, Plan, Shape, Sketching, highest_order, make_plan
 from predvar._solve.grid import FoldGrid, Grid, InSampleGrid, ScreenedGrid
-from predvar._solve.problem import Problem, pose
+from predvar._solve.problem import Problem, make_problem
 from predvar._solve.search import search_size
 from predvar._solve.shrinkage import (
     first_shrinkage,
@@ -16,8 +16,8 @@ from predvar._solve.shrinkage import (
 )
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import N_FOLDS, Sketch
-from predvar._statistics.space import Space
-from predvar._statistics.sums import Sums, fold_moments
+from predvar._statistics.space import Space, SummedSpace
+from predvar._statistics.sums import NestedMoments, fold_moments
 
 WINDOWS_A_REGRESSOR = 5  # with fewer, chance alone gives an R^2 near 0.4
 _SEARCH_AXES = 64  # held-out error goes on falling with l on real data, but slowly past this
@@ -33,7 +33,7 @@ def make_grid(
 ) -> Grid:
     """Score these sizes, all on the windows of the highest order that has enough of them."""
     # As a search grows, its criterion and shrinkage stay those of its lowest order.
-    lowest = root.shape(min(components[-1], root.source.n_channels), orders[0])
+    lowest = root.shape(min(components[-1], root.n_channels), orders[0])
     testable = lowest.n_windows * (N_FOLDS - 1) > N_FOLDS * ((orders[0] + 1) * components[0] + 2)
     holds_out = lowest.is_wide and testable and root.place != "sums"
     criterion = settings.criterion or ("cv" if holds_out else "hq")
@@ -51,9 +51,7 @@ def make_grid(
     n_solves = len(components) * len(feasible)
     plan = make_plan(shape, settings, root.place, machine, n_solves, lowest.is_wide)
     if criterion == "cv" and automatic and plan.holds_out:
-        return _screened(
-            root.planned(plan), plan, settings, lowest, shape.order, components, orders
-        )
+        return _screened(root, plan, settings, lowest, shape.order, components, orders)
 
     shrinkage, sketch = settings.shrinkage, None
     if plan.holds_out and (shrinkage is None or criterion == "cv"):
@@ -63,15 +61,17 @@ def make_grid(
         shrinkage *= lowest.is_wide
     if criterion == "cv":
         folds = _folds(root.planned(plan), sketch, settings, machine, shape, shrinkage)
-        return FoldGrid(folds, orders, sketch.spare if sketch else 0).add(components)
+        return FoldGrid(folds, orders, sketch.residual_variance if sketch else 0).add(components)
 
     many = shape.n_channels > FEW_CHANNELS and plan.route == "moments"
     screened = automatic and many and settings.iteration == "ml"
-    grid = InSampleGrid(pose(root, plan, settings, shape, shrinkage), orders, criterion, screened)
+    grid = InSampleGrid(
+        make_problem(root, plan, settings, shape, shrinkage), orders, criterion, screened
+    )
     for order in orders if automatic else ():  # the criteria are asymptotic, and overfit few rows
         least = components[0] if order == orders[0] else 0
         supported = max(shape.n_windows // (WINDOWS_A_REGRESSOR * order), least)
-        grid.room[order] = min(grid.room[order], supported)
+        grid.most_components[order] = min(grid.most_components[order], supported)
     return grid.add(components)
 
 
@@ -82,7 +82,7 @@ def _can_test(rows: Rows, n_components: int, order: int) -> bool:
 
 
 def _screened(
-    space: Space,
+    root: Space,
     plan: Plan,
     settings: Settings,
     lowest: Shape,
@@ -98,9 +98,9 @@ def _screened(
 
     n_axes = max(plan.sketch.n_axes, _SEARCH_AXES)
     while True:
-        sketch = space.sketch(Sketching(n_axes, 1, False), top)  # one for all orders
+        sketch = root.planned(plan).sketch(Sketching(n_axes, 1, False), top)  # one for all orders
         grid = screen(first := first_shrinkage(sketch, lowest))
-        if grid.least()[0] < 0.99:
+        if grid.least()[0] < 0.99:  # it explains a percent of the variance
             return grid
         if not hides_dynamics(sketch, lowest):
             return min(grid, screen(max(first / 10, least_shrinkage(sketch))), key=Grid.least)
@@ -121,24 +121,21 @@ def _folds(
     folds, settings = [], settings._replace(max_rank=None)
     for training, block in fold_moments(rows, shape.order, N_FOLDS):
         if training is not None and block is not None:
-            fold = Space(Sums(training))
-            fold.scale, size = scale, fold.shape(shape.n_components, shape.order)
+            fold = SummedSpace(NestedMoments(training), space.row_counts, scale)
+            size = fold.shape(shape.n_components, shape.order)
             plan = make_plan(size, settings, "sums", machine)
             folds.append((Problem(fold, plan, settings, size, shrinkage), block))
     return [fold for fold in folds if fold[0].rank()] or folds[:1]  # which refuses constant data
 
 
 def automatic_grid(root: Space, settings: Settings, machine: Machine) -> Grid:
-    p, source = root.source.n_channels, root.source
+    p = root.n_channels
     reach, cure = highest_order(p), "for this data. Set a higher `order`, or use select_size."
-    if isinstance(source, Sums) and source.top.order < reach:
-        reach, cure = (
-            source.top.order,
-            "with the moments that were kept. Fit all the rows again.",
-        )
+    if root.highest_order < reach:
+        reach, cure = root.highest_order, "with the moments that were kept. Fit all the rows again."
     # Sizes are scored on common windows, which must not be the few of one long run.
-    enough = source.n_windows(1) / 4
-    while reach > 1 and not settings.order and source.n_windows(reach) < enough:
+    enough = root.n_windows(1) / 4
+    while reach > 1 and not settings.order and root.n_windows(reach) < enough:
         reach, cure = reach - 1, ""
 
     def grid_of(components: list[int], orders: list[int]) -> Grid:

@@ -1,5 +1,6 @@
 """Weighted lagged moments: all that a fit needs of a series. They add, subtract and decay."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from predvar._core.lag_assembly import lagged_moments
 from predvar._core.moment_algebra import add_moments
 from predvar._core.series import Series
 from predvar._errors import BadCellError
-from predvar._threads import sharing_moments
+from predvar._threads import one_blas_thread, share_moments
 
 ARRAYS = "shift", "unit", "row_sums", "sums", "products"
 OVERFLOW = "The data holds values so large that their sums overflow. Rescale it."
@@ -34,6 +35,15 @@ class Moments:
     count: int  # of the windows, whatever they weigh
     squared_weights: float  # of the windows
 
+    @classmethod
+    def unweighted(
+        cls, arrays: Sequence[np.ndarray], n_rows: int, n_windows: int, order: int, precision: float
+    ) -> "Moments":
+        """`arrays` are the first five fields."""
+        shift, unit, row_sums, sums, products = arrays
+        n = n_windows
+        return cls(shift, unit, row_sums, sums, products, n_rows, n, order, precision, n, n)
+
     def __reduce__(self) -> tuple:
         return _aligned, tuple(getattr(self, name) for name in self.__slots__)
 
@@ -55,10 +65,8 @@ class Moments:
             return other + self
         # The lighter part moves the shift and the unit only as far as it counts, so that a vast
         # value which has decayed does not drown the others.
-        gap, share = (
-            other.shift - self.shift,
-            other.n_windows / (self.n_windows + other.n_windows or 1),
-        )
+        gap = other.shift - self.shift
+        share = other.n_windows / (self.n_windows + other.n_windows or 1)
         reach = np.maximum(other.unit, np.abs(gap)) * share**0.5
         unit = np.maximum(self.unit * (1 - share) ** 0.5, reach)
         return self.about(self.shift + gap * share, unit)._include(other, 1)
@@ -106,8 +114,12 @@ def measure(
 ) -> Moments:
     """Return the moments of the windows within the segments; `single` multiplies in float32."""
     series = Series(segments, order)
-    with sharing_moments(series, lagged) as (parts, threads):
-        sums, n = lagged_moments(series, lagged, single, parts, threads), series.n_windows
+    if sharing := share_moments(series, lagged):
+        sums = lagged_moments(series, lagged, single, *sharing)
+    else:
+        with one_blas_thread.lifted():
+            sums = lagged_moments(series, lagged, single, 1, 1)
     if sums is None:
         raise BadCellError(OVERFLOW)
-    return Moments(*sums, n + order * len(segments), n, order, precision, n, n)
+    n = series.n_windows
+    return Moments.unweighted(sums, n + order * len(segments), n, order, precision)

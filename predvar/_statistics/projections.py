@@ -4,24 +4,22 @@ import numpy as np
 
 from predvar._core.lag_assembly import channel_sums
 from predvar._core.projection_products import Passes
-from predvar._core.series import Series
-from predvar._input.chunks import Stretch
+from predvar._core.series import SURVEY_ROWS, Series
+from predvar._input.chunks import Chunk
 from predvar._input.rows import Rows
 from predvar._scaling import is_near_zero, reciprocal
 from predvar._statistics.moments import OVERFLOW
-from predvar._threads import share_out
+from predvar._threads import pass_width, share_out
 
 ALL_CONSTANT = "Every channel is constant, so there is nothing to model. Check the data."
-_SURVEY_ROWS = 32  # enough to guess a centre about which the sums do not cancel
 
 
-def make_passes(stretch: Stretch, mean: np.ndarray, scale: np.ndarray, n_weights: int) -> Passes:
-    series = Series(stretch.segments, stretch.order)
+def make_passes(chunk: Chunk, mean: np.ndarray, scale: np.ndarray, n_weights: int) -> Passes:
+    series = Series(chunk.segments, chunk.order)
     in_place = is_near_zero(mean, scale)
-    # A pass waits for memory when the weights are few, so it is never cheaper than with four.
     p, cells = series.n_channels, series.n_windows * series.n_channels
     staged = 8 * p * 25  # the scratch rows of a thread
-    sharing = share_out(2 * cells * max(n_weights, 4), 8 * p * n_weights, staged, cells)
+    sharing = share_out(2 * cells * pass_width(n_weights), 8 * p * n_weights, staged, cells)
     return Passes(series, mean, in_place, *sharing)
 
 
@@ -31,7 +29,7 @@ def scores_of(
     """Return the covariance of v = weights @ (y - mean) / scale, and its rows."""
     raw_weights = np.multiply(weights, reciprocal(scale), order="C")
     if rows.in_memory:
-        passes = make_passes(Stretch(rows.segments(0), 0), mean, scale, len(weights))
+        passes = make_passes(Chunk(rows.segments(0), 0), mean, scale, len(weights))
         within, scores = passes.scores(raw_weights)
         return within, rows.renumbered(scores)
     within = covariances(rows, 0, mean, scale, weights, np.eye(1, len(weights)))[0]
@@ -60,22 +58,22 @@ def covariances(
 
 
 def _sum_covariances(
-    stretch: Stretch, mean: np.ndarray, scale: np.ndarray, weights: np.ndarray, mix: np.ndarray
+    chunk: Chunk, mean: np.ndarray, scale: np.ndarray, weights: np.ndarray, mix: np.ndarray
 ) -> np.ndarray:
-    gamma, cross = make_passes(stretch, mean, scale, len(weights)).covariances(weights, mix)
+    gamma, cross = make_passes(chunk, mean, scale, len(weights)).covariances(weights, mix)
     both = np.concatenate([gamma.ravel(), cross.ravel()])
-    both *= sum(len(segment) - stretch.order for segment in stretch.segments)
+    both *= sum(len(segment) - chunk.order for segment in chunk.segments)
     return both
 
 
-def _sum_channels(stretch: Stretch, shift: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    series = Series(stretch.segments, stretch.order)
+def _sum_channels(chunk: Chunk, shift: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    series = Series(chunk.segments, chunk.order)
     return channel_sums(series, np.ascontiguousarray(shift), np.ascontiguousarray(gain))
 
 
 def mean_and_scale(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Return each channel's mean and standard deviation; 0 if it moves only by rounding."""
-    sample = rows.take(np.unique(np.linspace(0, rows.n_rows - 1, _SURVEY_ROWS).astype(int)))
+    sample = rows.take(np.unique(np.linspace(0, rows.n_rows - 1, SURVEY_ROWS).astype(int)))
     with np.errstate(invalid="ignore", over="ignore"):
         shift = sample[0] + (sample - sample[0]).mean(axis=0)
         unit = np.abs(sample - shift).max(axis=0)

@@ -22,26 +22,26 @@ class Sketch:
     axes: np.ndarray  # (m, p), orthonormal in the standardised channels
     scores: Rows  # of the centred rows on the axes
     variances: np.ndarray  # (m,) along the principal axes of the scores, descending
-    turn: np.ndarray  # (m, m): those axes, as rows of scores
+    rotation: np.ndarray  # (m, m): those axes, as rows of scores
     total: float  # the variance of all the channels
-    room: int  # the most directions that they can vary in
+    most_rank: int  # the most directions that they can vary in
     _blocks: dict[int, list[Moments]] = field(default_factory=dict)
 
     @property
     def edge(self) -> float:
         """About the largest variance that the axes leave out."""
-        is_whole = len(self.axes) >= self.room or self.outside < 1e-12
+        is_whole = len(self.axes) >= self.most_rank or self.outside < 1e-12
         return 0.0 if is_whole else float(self.variances[-1])
 
     @property
-    def spare(self) -> float:
+    def residual_variance(self) -> float:
         """The variance that the axes leave out."""
         return max(self.total - float(self.variances.sum()), 0)
 
     @property
     def outside(self) -> float:
         """The mean variance along the directions that the axes leave out."""
-        return self.spare / max(self.room - len(self.axes), 1)
+        return self.residual_variance / max(self.most_rank - len(self.axes), 1)
 
     def blocks(self, order: int) -> list[Moments]:
         """Return the moments about 0 of each fold's windows, and last those of them all."""
@@ -56,7 +56,7 @@ class Sketch:
             for block in blocks[1:]:
                 products += block.products
             arrays = *origin, np.zeros(m), np.zeros(len(products)), products
-            total = Moments(*arrays, n, count, order, self.scores.precision, count, count)
+            total = Moments.unweighted(arrays, n, count, order, self.scores.precision)
             self._blocks = {order: [*blocks, total]}
         return self._blocks[order]
 
@@ -78,17 +78,20 @@ def make_sketch(
     within, scores = scores_of(rows, mean, scale, axes := orthonormal(axes) if width < p else axes)
     if gram is not None:  # it leaves out each run's first rows, as the scale does
         within = product(product(axes, gram), axes.T)
-    variances, turn = spectrum(within)
+    variances, rotation = spectrum(within)
 
     # Drop the directions that rounding, of the data or of our sums, could explain.
     level = (mean * gain) ** 2
     rounding = rows.precision**2 * max(1 + level.max(), np.sum(1 + level) / n)
     rank = max(1, int(np.count_nonzero(variances > max(rounding, 1e-13 * variances[0]))))
-    room = min(n, int(np.count_nonzero(scale)))
+    most_rank = min(n, int(np.count_nonzero(scale)))
     if rank < width:
-        axes, scores = product(turn[:rank], axes), scores.projected(np.zeros(width), turn[:rank])
-        variances, turn, room = variances[:rank], np.eye(rank), rank
-    return Sketch(axes, scores, variances, turn, 0.0, room)
+        axes, scores = (
+            product(rotation[:rank], axes),
+            scores.projected(np.zeros(width), rotation[:rank]),
+        )
+        variances, rotation, most_rank = variances[:rank], np.eye(rank), rank
+    return Sketch(axes, scores, variances, rotation, 0.0, most_rank)
 
 
 @cache

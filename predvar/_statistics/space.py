@@ -1,5 +1,6 @@
 """The coordinates that a fit is solved in, and their statistics, each computed once."""
 
+import sys
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,8 @@ from predvar._core.projection_products import Passes
 from predvar._core.row_gram import row_space
 from predvar._core.series import Series
 from predvar._core.whitening import Channels, Whitening
-from predvar._input.chunks import Stretch
+from predvar._input.chunks import Chunk
+from predvar._input.row_counts import RowCounts
 from predvar._input.rows import Rows
 from predvar._memory import require_memory
 from predvar._plan import Plan, Shape, Sketching
@@ -21,7 +23,7 @@ from predvar._statistics.gram import channels_of
 from predvar._statistics.moments import Moments
 from predvar._statistics.projections import ALL_CONSTANT, make_passes, mean_and_scale, scores_of
 from predvar._statistics.sketch import Sketch, make_sketch
-from predvar._statistics.sums import Sums
+from predvar._statistics.sums import NestedMoments
 from predvar._threads import share_out
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -34,26 +36,20 @@ class Space:
     channels, and `lower` projects back.
     """
 
-    def __init__(self, source: Rows | Sums, maps: tuple[Map, Map] | None = None) -> None:
-        self.source, self._maps = source, maps
-        self.sums = source if isinstance(source, Sums) else None  # of the highest order so far
-        self.place = source.place
-        self.keeps_heads = False  # so that those give the lower orders with no second pass
-        self.scale = None if maps is None else np.ones(source.n_channels)
-        self.total = 0.0  # the variance that scores stand for; 0 for the channels themselves
+    sums: NestedMoments | None = None  # of the highest order so far
+    keeps_heads = False  # so that those give the lower orders with no second pass
+    highest_order = sys.maxsize  # that it can give
+    total = 0.0  # the variance that scores stand for; 0 for the channels themselves
+
+    def __init__(self, rows: Rows, maps: tuple[Map, Map] | None = None) -> None:
+        self.rows, self._maps, self.place, self.row_counts = rows, maps, rows.place, rows.row_counts
+        self.n_channels, self.precision = rows.n_channels, rows.precision
+        self.n_windows: Callable[[int], int] = rows.n_windows
+        self.scale = None if maps is None else np.ones(rows.n_channels)
         self._kept: dict[Any, Any] = {}
 
-    @property
-    def rows(self) -> Rows:
-        assert isinstance(self.source, Rows)
-        return self.source
-
     def shape(self, n_components: int, order: int) -> Shape:
-        """Its windows are the effective ones, where older ones count for less."""
-        n = self.source.n_windows(order)
-        if n and isinstance(self.source, Sums) and self.source.half_life:
-            n = round(self.source.moments(order).n_effective)
-        return Shape(n, self.source.n_channels, n_components, order)
+        return Shape(self.n_windows(order), self.n_channels, n_components, order)
 
     def lift(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._maps is None else self._maps[0](rows)
@@ -76,12 +72,10 @@ class Space:
     def moments(self, order: int) -> Moments:
         kept = self.sums
         if kept is None or kept.top.order < order or not (kept.top.order == order or kept.heads):
-            if isinstance(self.source, Sums):
-                return self.source.moments(order)
-            self.sums = kept = Sums.of(self.source, order, self.keeps_heads)
+            self.sums = kept = NestedMoments.of(self.rows, order, self.keeps_heads)
         return kept.moments(order)
 
-    def channels(self, order: int, lagged: bool, mended: bool = False) -> Channels:
+    def channels(self, order: int, lagged: bool, refined: bool = False) -> Channels:
         """Return the mean, scale and correlation, from the lagged moments or a Gram matrix."""
         if lagged:  # never kept: they belong to the shift and unit of the moments as they are now
             return Channels(self.moments(order), self.scale)
@@ -89,15 +83,15 @@ class Space:
         def make() -> Channels:
             if self.sums is not None and self.sums.heads and self.sums.top.order >= order:
                 return Channels(self.moments(order), self.scale)
-            found, self._kept["plain", order] = channels_of(self.rows, order, self.scale, mended)
+            found, self._kept["plain", order] = channels_of(self.rows, order, self.scale, refined)
             return found
 
         return self._once(("channels", order), make)
 
     def passes(self, top: int, order: int, mean: np.ndarray, scale: np.ndarray, k: int) -> Passes:
         """Return the data route's products at `order`, over the windows of the order `top`."""
-        stretch = Stretch([rows[top - order :] for rows in self.rows.segments(top)], order)
-        return make_passes(stretch, mean, scale, k)
+        chunk = Chunk([rows[top - order :] for rows in self.rows.segments(top)], order)
+        return make_passes(chunk, mean, scale, k)
 
     def whitening(self, channels: Channels, order: int, shrinkage: float) -> Whitening:
         plain = self._kept.get(("plain", order))
@@ -149,7 +143,7 @@ class Space:
         def lift(coordinates: np.ndarray) -> np.ndarray:
             mix = np.zeros((len(coordinates), n))
             mix[:, pivots] = solve_triangular(triangle.T, coordinates.T, check_finite=False).T
-            lifted = make_passes(Stretch(segments, 0), mean, scale, len(mix)).combination(mix)
+            lifted = make_passes(Chunk(segments, 0), mean, scale, len(mix)).combination(mix)
             return np.multiply(lifted, gain, out=lifted)
 
         def lower(weights: np.ndarray) -> np.ndarray:
@@ -162,18 +156,47 @@ class Space:
 
     def _truncated(self, how: Sketching, few_rows: bool) -> "Space":
         sketch = self.sketch(how, 0)
-        turn = sketch.turn[: how.n_kept]
-        scores = sketch.scores.projected(np.zeros(len(sketch.axes)), turn)
+        rotation = sketch.rotation[: how.n_kept]
+        scores = sketch.scores.projected(np.zeros(len(sketch.axes)), rotation)
 
         # Not through self, which keeps the result: a circle would keep the rows alive.
         outer_lift, outer_lower = self._maps or (np.asarray, np.asarray)
 
         def lift(coordinates: np.ndarray) -> np.ndarray:
-            return outer_lift(product(product(coordinates, turn), sketch.axes))
+            return outer_lift(product(product(coordinates, rotation), sketch.axes))
 
         def lower(weights: np.ndarray) -> np.ndarray:
-            return outer_lower(weights) @ sketch.axes.T @ turn.T
+            return outer_lower(weights) @ sketch.axes.T @ rotation.T
 
         space = Space(scores.gathered() if few_rows else scores, (lift, lower))
         space.total = float(sketch.variances[: how.n_kept].sum())
         return space
+
+
+class SummedSpace(Space):
+    """The channels, when their moments are all that is left of the rows."""
+
+    sums: NestedMoments
+
+    def __init__(
+        self, sums: NestedMoments, row_counts: RowCounts, scale: np.ndarray | None = None
+    ) -> None:
+        self.sums, self.row_counts, self.scale, self.place, self._maps = (
+            sums,
+            row_counts,
+            scale,
+            "sums",
+            None,
+        )
+        self.n_channels, self.precision = len(sums.top.shift), sums.top.precision
+        self.n_windows, self.highest_order, self._kept = sums.n_windows, sums.top.order, {}
+
+    def shape(self, n_components: int, order: int) -> Shape:
+        """Its windows are the effective ones, where older ones count for less."""
+        n = self.n_windows(order)
+        if n and self.sums.half_life:
+            n = round(self.moments(order).n_effective)
+        return Shape(n, self.n_channels, n_components, order)
+
+    def moments(self, order: int) -> Moments:
+        return self.sums.moments(order)

@@ -1,21 +1,22 @@
 """A series that arrives in chunks: its moments so far, and the few rows that must be kept."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from predvar._errors import DataWarning, warn
-from predvar._input.census import Census
-from predvar._input.chunks import Stretch
+from predvar._input.chunks import Chunk
+from predvar._input.row_counts import RowCounts
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
-from predvar._memory import require_memory
+from predvar._memory import CHUNK_CELLS, require_memory
 from predvar._plan import FEW_CHANNELS, WINDOWS_A_CHANNEL, Shape, highest_order
 from predvar._statistics.moments import Moments
-from predvar._statistics.sums import Sums, decay, stretch_moments
+from predvar._statistics.sums import NestedMoments, chunk_moments, decay
 from predvar._threads import one_blas_thread
 
+_SHORTEST_BATCH, _LONGEST_BATCH = 512, 8192  # rows; adding moments costs as much as hundreds
 _LARGEST = 1e300  # sums of values beyond this could overflow, after the chunk was accepted
 
 
@@ -36,7 +37,7 @@ class Stream:
     half_life: float | None = None
     precision: float = 0.0
     shrinkage: float = 0.0  # of a fit whose rows are gone; only files of version 1 have one
-    census: Census = field(default=Census(0, 0, None))
+    row_counts: RowCounts = field(default=RowCounts(0, 0, None))
     summed: Moments | None = None
     summed_end: int = 0  # the weights in `summed` are those after this many rows
     waiting: list[Piece] = field(default_factory=list)
@@ -55,7 +56,7 @@ class Stream:
         return cls(n_channels, order, hold, heads, settings.half_life)
 
     @classmethod
-    def after_fit(cls, rows: Rows, settings: Settings, sums: Sums | None) -> Self | None:
+    def after_fit(cls, rows: Rows, settings: Settings, sums: NestedMoments | None) -> Self | None:
         """Carry on from a fit of few channels: with its moments, or its rows if they are few."""
         stream = cls.empty(rows.n_channels, settings)
         if rows.n_channels > FEW_CHANNELS and not settings.half_life:
@@ -64,9 +65,9 @@ class Stream:
             return stream.extended(rows, True)
         if sums is None:  # the fit needed no moments, but they cost little
             return stream.extended(rows, True) if rows.in_memory and not settings.max_rank else None
-        census, order = rows.census, sums.top.order
-        stream.order, stream.census, stream.precision = order, census, rows.precision
-        stream.summed, stream.summed_end = sums.top, census.n_rows - sums.age
+        row_counts, order = rows.row_counts, sums.top.order
+        stream.order, stream.row_counts, stream.precision = order, row_counts, rows.precision
+        stream.summed, stream.summed_end = sums.top, row_counts.n_rows - sums.age
         stream.last_time = rows.time_range[1]
         if stream.heads is not None:
             stream.heads = tuple(Piece(head, stream.summed_end - age) for head, age in sums.heads)
@@ -75,8 +76,13 @@ class Stream:
             tail = np.array(rows.runs[run][max(start, stop - order) : stop], dtype=float)
             if stream.heads and 1 < stop - start <= order:
                 stream.heads = stream.heads[:-1]  # a short open segment waits whole
-            stream.wait_on([Piece(tail, census.n_rows)], True, stop - start > order)
+            stream.wait_on([Piece(tail, row_counts.n_rows)], True, stop - start > order)
         return stream
+
+    def _copy(self) -> Self:
+        twin = object.__new__(type(self))  # `replace` would be a quarter of a short chunk's cost
+        vars(twin).update(vars(self), waiting=list(self.waiting))
+        return twin
 
     def check(self, settings: Settings) -> None:
         """Refuse settings that the rows so far cannot serve."""
@@ -94,15 +100,22 @@ class Stream:
             )
 
     def wait_on(self, segments: list[Piece], is_open: bool, continued: bool) -> None:
-        self.waiting, self.continued = [each for each in segments if len(each.rows)], continued
-        lengths = [len(each.rows) for each in self.waiting]
-        self.n_waiting, self.n_open = sum(lengths), lengths[-1] if is_open and lengths else 0
-        self.n_waiting_windows = sum(max(length - self.order, 0) for length in lengths)
+        self.waiting, self.continued, self.n_waiting, self.n_waiting_windows = [], continued, 0, 0
+        for piece in segments:
+            if len(piece.rows):
+                self._wait(piece)
+        self.n_open *= is_open and bool(self.waiting)
+
+    def _wait(self, piece: Piece) -> None:
+        self.waiting.append(piece)
+        self.n_open = len(piece.rows) + (0 if piece.opens else self.n_open)
+        self.n_waiting += len(piece.rows)
+        self.n_waiting_windows += min(len(piece.rows), max(self.n_open - self.order, 0))
 
     def extended(self, rows: Rows, new_run: bool) -> Self:
         """Return the stream with these runs added; the first continues the last unless new."""
         rows.refuse_bad_cells()
-        before, added, (first_time, last_time) = self.census, rows.census, rows.time_range
+        before, added, (first_time, last_time) = self.row_counts, rows.row_counts, rows.time_range
         comparable = None not in (first_time, self.last_time) and not new_run
         if comparable and type(first_time) is type(self.last_time) and first_time <= self.last_time:
             new_run = True  # as when a newest-first file is read in chunks
@@ -114,18 +127,20 @@ class Stream:
         joined, gaps = before.n_runs > 0 and not new_run, added.gaps
         if before.gaps is not None:
             gaps = before.gaps + (0 if gaps is None else gaps)
-        census = Census(before.n_rows + added.n_rows, before.n_runs + added.n_runs - joined, gaps)
-        precision = max(self.precision, rows.precision)
-        stream = replace(self, waiting=list(self.waiting), precision=precision, census=census)
+        row_counts = RowCounts(
+            before.n_rows + added.n_rows, before.n_runs + added.n_runs - joined, gaps
+        )
+        stream = self._copy()
+        stream.precision, stream.row_counts = max(self.precision, rows.precision), row_counts
         stream.last_time = last_time if added.n_rows else self.last_time
-        step = max(4096, (1 << 21) // self.n_channels)  # a long chunk is taken 16 MB at a time
+        step = max(_LONGEST_BATCH, CHUNK_CELLS // self.n_channels)  # of a long chunk
         end, later = (0, 0) if joined else None, rows.rows_from_each_run
         for run, start, stop in rows.spans:
             if (run, start) != end or start > 0:
                 stream.n_open = 0
             for top in range(start, stop, step):
                 block = np.array(rows.runs[run][top : min(top + step, stop)], dtype=float)
-                stream._append(block, census.n_rows - later[run] + top + len(block))
+                stream._append(block, row_counts.n_rows - later[run] + top + len(block))
             end = (run, stop)
         if end != (len(rows.runs) - 1, rows.runs[-1].shape[0]):
             stream.n_open = 0
@@ -134,13 +149,9 @@ class Stream:
     def _append(self, rows: np.ndarray, end: int) -> None:
         if max(rows.max(), -rows.min()) > _LARGEST:
             raise ValueError(f"The chunk holds values beyond {_LARGEST:g}. Rescale the data.")
-        self.waiting.append(Piece(rows, end, self.n_open == 0))
-        self.n_open += len(rows)
-        self.n_waiting += len(rows)
-        self.n_waiting_windows += min(len(rows), max(self.n_open - self.order, 0))
-        # Adding moments costs as much as summing hundreds of rows, so they wait until they fill
-        # as much memory as the moments do.
-        batch = min(max((self.order + 1) ** 2 * self.n_channels, 512), 8192)
+        self._wait(Piece(rows, end, self.n_open == 0))
+        # Rows wait until they fill as much memory as the moments do.
+        batch = min(max((self.order + 1) ** 2 * self.n_channels, _SHORTEST_BATCH), _LONGEST_BATCH)
         if self.n_waiting >= batch and not self._holds_rows:
             self._sum_waiting()
 
@@ -162,12 +173,11 @@ class Stream:
             require_memory(held, "A stream of this many channels", "Use fit with max_rank.")
             now, continued = usable[-1].end, self.continued and usable[0] is segments[0]
             ages = [now - each.end for each in usable]
-            stretch = Stretch([each.rows for each in usable], order, continued, ages)
+            chunk = Chunk([each.rows for each in usable], order, continued, ages)
             with one_blas_thread:
-                total = stretch_moments(stretch, self.precision, self.half_life)
+                total = chunk_moments(chunk, self.precision, self.half_life)
             if self.summed is not None:
-                weight = float(decay(now - self.summed_end, self.half_life))
-                total = (self.summed if weight == 1 else self.summed * weight) + total
+                total = self._decayed(self.summed, now) + total
             self.summed, self.summed_end = total, now
         last = segments[-1:] if self.n_open else []
         is_long = any(len(each.rows) > order for each in last)
@@ -183,19 +193,23 @@ class Stream:
         self.wait_on([Piece(rows[-order:].copy(), end) for rows, end, _ in last], True, continued)
 
     def settled(self) -> Self:
-        stream = replace(self)
+        stream = self._copy()
         if not self._holds_rows:
             stream._sum_waiting()
         return stream
 
-    def source(self) -> Rows | Sums:
-        stream = self.settled()
-        if stream.summed is None:
-            runs = [each.rows for each in stream.segments()] or [np.empty((0, self.n_channels))]
-            return Rows.of(runs, self.precision)
-        short = [] if stream.continued else stream.segments()
-        heads = [] if stream.heads is None else [*stream.heads, *short]
-        now = max([stream.summed_end, *(end for rows, end, _ in heads if len(rows) > 1)])
-        weight = float(decay(now - stream.summed_end, self.half_life))
+    def waiting_rows(self) -> Rows:
+        runs = [each.rows for each in self.segments()] or [np.empty((0, self.n_channels))]
+        return Rows.of(runs, self.precision)
+
+    def sums(self, summed: Moments) -> NestedMoments:
+        """Return a settled stream's moments with their heads, as they weigh after the last."""
+        short = [] if self.continued else self.segments()
+        heads = [] if self.heads is None else [*self.heads, *short]
+        now = max([self.summed_end, *(end for rows, end, _ in heads if len(rows) > 1)])
         aged = tuple((rows, now - end) for rows, end, _ in heads)
-        return Sums(stream.summed if weight == 1 else stream.summed * weight, aged, self.half_life)
+        return NestedMoments(self._decayed(summed, now), aged, self.half_life)
+
+    def _decayed(self, summed: Moments, now: int) -> Moments:
+        weight = float(decay(now - self.summed_end, self.half_life))
+        return summed if weight == 1 else summed * weight

@@ -8,8 +8,9 @@ from operator import add
 
 import numpy as np
 
-from predvar._input.chunks import Stretch
+from predvar._input.chunks import Chunk
 from predvar._input.rows import Rows
+from predvar._memory import CHUNK_CELLS
 from predvar._plan import Shape
 from predvar._statistics.moments import Moments, measure
 
@@ -32,16 +33,14 @@ def check_half_life(half_life: float | None, shape: Shape) -> None:
         )
 
 
-def stretch_moments(
-    stretch: Stretch, precision: float, half_life: float | None, age: int = 0
-) -> Moments:
+def chunk_moments(chunk: Chunk, precision: float, half_life: float | None, age: int = 0) -> Moments:
     """Rows of this `age` have weight 1."""
-    stretch = stretch._replace(ages=[each - age for each in stretch.ages]) if age else stretch
-    segments, order, continued, ages = stretch
+    chunk = chunk._replace(ages=[each - age for each in chunk.ages]) if age else chunk
+    segments, order, continued, ages = chunk
     if half_life is None:
         moments = measure(segments, order, precision)
     else:
-        moments = reduce(add, _decayed(stretch, precision, half_life))
+        moments = reduce(add, _decayed(chunk, precision, half_life))
     if not continued:
         return moments
     weights = None if half_life is None else _weights(segments[0], ages[0], half_life)[:order]
@@ -52,12 +51,14 @@ def _weights(rows: np.ndarray, age: int, half_life: float | None) -> np.ndarray:
     return decay(age + np.arange(len(rows))[::-1], half_life)
 
 
-def _decayed(stretch: Stretch, precision: float, half_life: float) -> Iterator[Moments]:
+def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Moments]:
     """Yield the weighted moments of blocks of windows."""
-    order, p = stretch.order, stretch.segments[0].shape[1]
-    step = int(max(min(_LONGEST_BLOCK * half_life, max(2**20 / p, 8 * order**2 * p)), order + 1))
+    order, p = chunk.order, chunk.segments[0].shape[1]
+    step = int(
+        max(min(_LONGEST_BLOCK * half_life, max(CHUNK_CELLS / p, 8 * order**2 * p)), order + 1)
+    )
     forgotten = []
-    for segment, age in zip(stretch.segments, stretch.ages, strict=True):
+    for segment, age in zip(chunk.segments, chunk.ages, strict=True):
         # Windows whose weight is 0 are summed at once, only to be counted and checked.
         first = int(max(len(segment) - order - max(_FORGOTTEN * half_life - age, 0), 0))
         forgotten += [segment[: first + order]] * (first > 0)
@@ -94,7 +95,7 @@ def _weighted(rows: np.ndarray, order: int, precision: float, half_life: float) 
 
 
 def moments_of(rows: Rows, order: int, half_life: float | None = None, age: int = 0) -> Moments:
-    return rows.total(order, stretch_moments, rows.precision, half_life, age)
+    return rows.total(order, chunk_moments, rows.precision, half_life, age)
 
 
 def newest_age(rows: Rows, order: int) -> int:
@@ -104,7 +105,7 @@ def newest_age(rows: Rows, order: int) -> int:
 
 
 @dataclass(eq=False)
-class Sums:
+class NestedMoments:
     """Moments of one order, and the first rows of each span, which give every lower order."""
 
     top: Moments
@@ -113,21 +114,13 @@ class Sums:
     age: int = 0  # of the row from which the ages above are counted
     _lower: dict[int, Moments] = field(default_factory=dict)
 
-    place = "sums"  # as the plan names it
-
     @classmethod
-    def of(cls, rows: Rows, order: int, heads: bool, half_life: float | None = None) -> "Sums":
+    def of(
+        cls, rows: Rows, order: int, heads: bool, half_life: float | None = None
+    ) -> "NestedMoments":
         age = newest_age(rows, 1 if heads else order) if half_life else 0
         first = tuple((head, at - age) for head, at in rows.heads(order + 1)) if heads else ()
         return cls(moments_of(rows, order, half_life, age), first, half_life, age)
-
-    @property
-    def n_channels(self) -> int:
-        return len(self.top.shift)
-
-    @property
-    def precision(self) -> float:
-        return self.top.precision
 
     def n_windows(self, order: int) -> int:
         if order > self.top.order:
@@ -149,7 +142,7 @@ class Sums:
         if not early:
             return shortened
         segments, ages = zip(*early, strict=True)
-        extra = stretch_moments(Stretch([*segments], order, False, ages), 0, self.half_life)
+        extra = chunk_moments(Chunk([*segments], order, False, ages), 0, self.half_life)
         counted = [(rows, age) for rows, age in self.heads if len(rows) > top]
         if counted:
             weights = [_weights(rows, age, self.half_life)[:top] for rows, age in counted]

@@ -16,13 +16,13 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT = "predvar"
-VERSION = 2
+VERSION = 2  # of the format; every earlier one is read too
 
 Arrays = dict[str, np.ndarray]
 
 # Entries are written uncompressed. A file that someone compressed may grow this much, no more.
 _MAX_GROWTH = 100
-_MIN_ALLOWANCE = 2**24
+_MIN_ALLOWANCE = 2**24  # bytes; a small file may compress better, and can do no harm
 
 # What zipfile, zlib and NumPy's header parser raise on damaged bytes.
 _DAMAGE = (

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from predvar._input.census import Census
+from predvar._input.row_counts import RowCounts
 from predvar._statistics.moments import ARRAYS, Moments
 from predvar._statistics.stream import Piece, Stream
 from predvar._storage.archive import Archive, Arrays, require
 
-_ROUNDING = 1 + 1e-6
+_ROUNDING = 1 + 1e-6  # by which sums of the same weights, added in another order, may differ
 
 
 def write_stream(stream: Stream) -> Arrays:
     stream, forgets = stream.settled(), stream.half_life is not None
-    n_rows, n_runs, gaps, _ = stream.census
+    n_rows, n_runs, gaps, _ = stream.row_counts
     counts = stream.order, stream.hold, n_rows, n_runs, stream.n_open > 0, stream.continued
     arrays = {"counts": np.array(counts, dtype=np.int64)}
     arrays["amounts"] = np.array([stream.precision, stream.shrinkage])
@@ -55,9 +55,9 @@ def read_stream(archive: Archive, entries: list, p: int) -> Stream:
     half_life = float(archive.floats("half_life", ())) if "half_life" in entries else None
     precision, shrinkage = archive.floats("amounts", (2,)).tolist()
     sound = order >= 1 and min(precision, shrinkage) >= 0 and (half_life is None or half_life >= 1)
-    census = Census(n_rows, n_runs, counted("gaps", p) if "gaps" in entries else None)
+    row_counts = RowCounts(n_rows, n_runs, counted("gaps", p) if "gaps" in entries else None)
     heads = tuple(pieces("heads")) if "heads" in entries else None
-    stream = Stream(p, order, hold, heads, half_life, precision, shrinkage, census)
+    stream = Stream(p, order, hold, heads, half_life, precision, shrinkage, row_counts)
     stream.wait_on(pieces("waiting"), bool(is_open), bool(continued))
     if "products" in entries:
         shapes = [(p,)] * 3 + [((order + 1) * p,), ((order + 1) * p,) * 2]

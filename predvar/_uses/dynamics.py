@@ -51,7 +51,7 @@ def roots(coefs: np.ndarray) -> Roots:
     return Roots(values, modulus, period, bool((modulus < 1).all()))
 
 
-def carried(coefs: np.ndarray, past: np.ndarray, steps: int) -> np.ndarray:
+def free_response(coefs: np.ndarray, past: np.ndarray, steps: int) -> np.ndarray:
     """Return (steps, l, k): how k pasts, of shape (s, l, k) and oldest first, go on unshocked."""
     order, dim, count = past.shape
     terms, taps = np.concatenate([past, np.empty((steps, dim, count))]), taps_of(coefs).T
@@ -64,7 +64,7 @@ def moving_average(coefs: np.ndarray, steps: int) -> np.ndarray:
     """Return Phi_0 to Phi_(steps-1), where v_k = sum_h Phi_h eps_(k-h)."""
     shock, unit = np.zeros(coefs.shape), np.eye(coefs.shape[1])
     shock[-1:] = unit
-    return np.concatenate([unit[None], carried(coefs, shock, steps - 1)])
+    return np.concatenate([unit[None], free_response(coefs, shock, steps - 1)])
 
 
 def impulse_response(model: Model, steps: int, shock: str) -> np.ndarray:

@@ -8,12 +8,13 @@ import numpy as np
 from predvar._errors import PredVARWarning, warn
 from predvar._gaps.causal import run_kalman
 from predvar._gaps.table import MEMORY, on_grid
+from predvar._input.arrays import row_blocks
 from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.rows import Rows
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
-from predvar._uses.dynamics import carried, moving_average, roots
+from predvar._uses.dynamics import free_response, moving_average, roots
 from predvar._uses.inference import half_width
 from predvar._uses.predict import run_forward
 
@@ -105,7 +106,7 @@ def forecast_from(
             series[:order] = kalman.mean.reshape(order, dim)[::-1]
             values, axes = np.linalg.eigh(kalman.covariance)
             doubts = (axes * np.sqrt(np.maximum(values, 0))).reshape(order, dim, -1)[::-1]
-            for row, doubt in zip(variance, carried(model.coefs, doubts, steps), strict=True):
+            for row, doubt in zip(variance, free_response(model.coefs, doubts, steps), strict=True):
                 row[:] = np.sum((model.standard_loadings @ doubt) ** 2, axis=1)
         else:
             series[:order] = Filter(model)(last_rows).latent
@@ -156,9 +157,9 @@ def _error_variance(model: Model, steps: int) -> np.ndarray:
     def propagate(one_step: np.ndarray, innovation_cov: np.ndarray) -> np.ndarray:
         terms = np.empty((steps, model.n_channels))
         terms[0] = one_step
-        for term, response in zip(terms[1:], responses, strict=True):
-            effect = loadings @ response
-            term[:] = np.sum(effect @ innovation_cov * effect, axis=1)
+        for channels in row_blocks((model.n_channels, steps * model.n_components)):
+            effects = loadings[channels] @ responses
+            terms[1:, channels] = np.einsum("hpl,hpl->hp", effects @ innovation_cov, effects)
         return np.maximum(terms, 0).cumsum(axis=0)
 
     variance = propagate(noise_variance(model), model.innovation_cov)

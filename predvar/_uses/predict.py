@@ -10,7 +10,7 @@ from predvar._core import residual_filter as kernel
 from predvar._gaps.causal import GapFilter
 from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
-from predvar._input.chunks import Stretch
+from predvar._input.chunks import Chunk
 from predvar._input.rows import Rows
 from predvar._model.filter import Filter, Filtered, expand, taps_of
 from predvar._model.model import Model
@@ -109,10 +109,10 @@ def _counted(sums: Any, order: int) -> list[float]:
     return [*map(float, sums)]
 
 
-def _sum_terms(stretch: Stretch, through: Filter, terms: Callable[[Filtered], list]) -> Any:
+def _sum_terms(chunk: Chunk, through: Filter, terms: Callable[[Filtered], list]) -> Any:
     return sum(
         np.array([np.sum(term, where=found.whole) for term in (found.whole, *terms(found))])
-        for segment in stretch.segments
+        for segment in chunk.segments
         for found, _ in through.blocks(segment)
     )
 

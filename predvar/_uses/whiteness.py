@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from predvar._input.chunks import Stretch
+from predvar._input.chunks import Chunk
 from predvar._input.rows import Rows
 from predvar._model import static
 from predvar._model.filter import Filter
 from predvar._model.model import Model
+from predvar._plan import WINDOWS_A_CHANNEL
 from predvar._uses.predict import total
 
-# The statistic is chi-squared only with many more rows than directions.
-_ROWS_PER_DIRECTION = 10
-_MOST_DIRECTIONS = 500
+_MOST_DIRECTIONS = 500  # the sums take their square for each row and lag
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def whiteness_test(
     reach = model.order + lags
     # A span shorter than the reach still has pairs at the lower lags.
     short = [np.asarray(rows.runs[run][a:b]) for run, a, b in rows.spans if b - a <= reach]
-    products = _lagged_products(Stretch(short, reach), through, lags)
+    products = _lagged_products(Chunk(short, reach), through, lags)
     if rows.n_windows(reach):
         products += rows.total(reach, _lagged_products, through, lags)
     return _test(model, products, adjusted, held_out)
@@ -87,9 +86,10 @@ def _nothing(_: object) -> list:
 def _directions(model: Model, n_windows: int) -> np.ndarray:
     """Return (p, k) weights of the static directions to test: all, or else the loudest few."""
     rank = static.static_rank(model)
+    # The statistic is chi-squared only with many more rows than directions.
     # Each direction tested costs power, so a test that cannot have them all keeps few.
     count = min(max(math.isqrt(n_windows) // 2, 1), _MOST_DIRECTIONS)
-    if rank <= max(count, min(n_windows // _ROWS_PER_DIRECTION, _MOST_DIRECTIONS)):
+    if rank <= max(count, min(n_windows // WINDOWS_A_CHANNEL, _MOST_DIRECTIONS)):
         return static.varying_bases(model)[1]
     # Power steps on the static covariance. They see no lag, so they cannot bias the test.
     rows = np.random.default_rng(0).standard_normal((count, model.n_channels))
@@ -99,15 +99,15 @@ def _directions(model: Model, n_windows: int) -> np.ndarray:
     return static.static_weights(model, rows).T
 
 
-def _lagged_products(stretch: Stretch, through: Filter, lags: int) -> np.ndarray:
+def _lagged_products(chunk: Chunk, through: Filter, lags: int) -> np.ndarray:
     """Return sum_k x_k x_(k-h)' for h = 0..lags.
 
     x is [innovations, static directions, 1], and all zero where a gap hides the error.
     """
     size = len(through.weights) + 1
     products = np.zeros((lags + 1, size, size))
-    for index, segment in enumerate(stretch.segments):
-        counted = stretch.order if stretch.continued and index == 0 else 0
+    for index, segment in enumerate(chunk.segments):
+        counted = chunk.order if chunk.continued and index == 0 else 0
         for found, repeated in through.blocks(segment, lags):
             errors = np.c_[found.latent - found.predicted, found.extra, found.whole]
             errors[~found.whole] = 0

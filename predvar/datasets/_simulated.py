@@ -10,7 +10,7 @@ from predvar._input.settings import check_count
 Seed = int | np.random.Generator | None
 
 _WARM_UP = 500  # rows drawn and dropped, so that a series starts in its steady state
-_LOUD_FACTORS = 30
+_LOUD_FACTORS = 30  # of white noise; more than a PCA would usually keep
 
 
 class Planted(NamedTuple):

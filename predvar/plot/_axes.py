@@ -15,7 +15,7 @@ from predvar._model.model import Model
 
 # Without these, matplotlib reads "$a_1$" as a formula.
 PLAIN = {"parse_math": False, "usetex": False}
-_LONGEST_NAME = 32
+_LONGEST_NAME = 32  # characters; a longer label would squeeze the axes
 
 
 def new_axes(given: Any, shape: tuple[int, ...], size: tuple[float, float], **options: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from predvar._model.model import Model
 from predvar.plot._axes import PLAIN, channel_names, choose, model_of, new_axes, read_run
 
-_MOST_POINTS = 2000
+_MOST_POINTS = 2000  # more would hide the ellipses
 
 
 def projection(

@@ -22,7 +22,7 @@ from predvar.plot._axes import (
     time_axis,
 )
 
-_FEWEST_FOR_SPECTRUM = 8
+_FEWEST_FOR_SPECTRUM = 8  # rows, which give four frequencies
 
 
 def latent(

@@ -2,9 +2,8 @@ from libc.limits cimport INT_MAX
 
 from predvar._core.workspace cimport Matrix, Workspace, check
 
-# Workspace for each row in blocked LAPACK routines; more than any of them needs to run.
 cdef enum:
-    PANEL = 64
+    PANEL = 64  # workspace for each row in blocked LAPACK routines; more than any needs
 
 
 cdef inline int leading(Matrix a) noexcept nogil:

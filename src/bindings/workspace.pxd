@@ -12,6 +12,10 @@ cdef extern from *:
     void check "PREDVAR_CHECK"(bint holds) noexcept nogil
 
 
+cdef enum:
+    BRIEF_SIZE = 48  # rows of a matrix; on fewer, taking the GIL back costs more than the work
+
+
 # A row-major view. It owns nothing.
 cdef struct Matrix:
     double* data

@@ -7,12 +7,12 @@ from libc.limits cimport INT_MAX
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, runs_down_columns, stage_rows
+from predvar._core.skinny cimport KERNEL_ROWS
 from predvar._core.workspace cimport (
     Matrix, Workspace, at, block, column_block, lag_block, matrix, padded, row_block, series_matrix,
     view,
 )
 
-cdef Py_ssize_t STAGED_ROWS = 24  # at a time: the kernels' own band, which stays in the cache
 cdef Py_ssize_t ALIGNED_ROWS = 64  # a shorter tile would be mostly padding
 cdef Py_ssize_t BLAS_ROWS = 24  # from this many weights on, BLAS earns back its packing
 
@@ -86,7 +86,7 @@ cdef class Passes(Job):
             return
         row = 0
         while row < n:
-            count = min(STAGED_ROWS, n - row)
+            count = min(<Py_ssize_t>KERNEL_ROWS, n - row)
             piece = column_block(few, row, count)
             rows = matrix(buffer, p if transposed else count, count if transposed else p)
             stage_rows(
@@ -176,7 +176,7 @@ cdef class Passes(Job):
             scratch = &self.scratches[index]
             self.work.new(&scratch.unused_sums, 1, p)
             linalg.fill(scratch.unused_sums, 0)
-            self.work.new(&scratch.buffer, 1, max(STAGED_ROWS * p, self.rough * width * (p + n)))
+            self.work.new(&scratch.buffer, 1, max(KERNEL_ROWS * p, self.rough * width * (p + n)))
             if self.pulling:
                 self.work.new(&scratch.mixed, self.mix.rows, n)
                 self.work.new(&scratch.spread, rows, padded(n))

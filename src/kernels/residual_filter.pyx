@@ -9,6 +9,7 @@ from scipy.linalg cimport cython_blas as blas
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, cells, runs_down_columns, stage_rows
+from predvar._core.skinny cimport KERNEL_ROWS
 from predvar._core.workspace cimport Matrix, at, matrix, row_block, view
 
 
@@ -20,11 +21,10 @@ cpdef enum:
     CLEAN, GAP, INFINITE
 
 cdef Py_ssize_t CACHED_CELLS = 1 << 14  # of a block of rows that stays in the second cache
-cdef Py_ssize_t LEAST_ROWS = 24  # a multiple of the heights and widths of the kernels' tiles
 
 
 cdef Py_ssize_t block_rows(Py_ssize_t n_columns) noexcept nogil:
-    return LEAST_ROWS * max(1, CACHED_CELLS // LEAST_ROWS // max(n_columns, 1))
+    return KERNEL_ROWS * max(1, CACHED_CELLS // KERNEL_ROWS // max(n_columns, 1))
 
 
 cdef struct Scratch:
@@ -225,8 +225,8 @@ def predict_latent(latent, taps, const unsigned char[::1] flags, const Py_ssize_
         raise ValueError("The flags do not match the series.")
     with nogil:
         for row in range(series.rows):
-            if row >= s and (row - s) % LEAST_ROWS == 0:
-                count = min(LEAST_ROWS, series.rows - row)
+            if row >= s and (row - s) % KERNEL_ROWS == 0:
+                count = min(<Py_ssize_t>KERNEL_ROWS, series.rows - row)
                 # The windows overlap in memory, which the kernels allow and BLAS does not.
                 windows = row_block(series, row - s, count)
                 windows.columns = stacked.rows

@@ -4,6 +4,7 @@ from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.float cimport DBL_MIN
 from libc.math cimport fabs
 
+from predvar._core.skinny cimport KERNEL_ROWS
 from predvar._core.workspace cimport Matrix, Workspace, check
 
 
@@ -21,10 +22,11 @@ cdef extern from "staging.h" nogil:
 
 
 cdef Py_ssize_t TILE_WINDOWS = 504  # long enough for BLAS
-cdef Py_ssize_t TILE_STEP = 24  # a multiple of the kernels' own tiles
 cdef Py_ssize_t FEWEST_TILES = 4  # of a segment, unless they would be shorter than the next
 cdef Py_ssize_t SHORTEST_TILE = 96  # windows; a shorter one is mostly its neighbour's history
-cdef Py_ssize_t SURVEY_ROWS = 32  # enough to guess a centre and a spread
+
+cpdef enum:
+    SURVEY_ROWS = 32  # enough to guess a centre and a spread
 
 
 cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) except *:
@@ -53,7 +55,7 @@ cdef Py_ssize_t tile_length(Py_ssize_t n_windows) noexcept:
     if n_windows < 2 * SHORTEST_TILE:
         return n_windows
     count = max(count, min(FEWEST_TILES, n_windows // (2 * SHORTEST_TILE) * 2))
-    return ((n_windows - 1) // (count * TILE_STEP) + 1) * TILE_STEP
+    return ((n_windows - 1) // (count * KERNEL_ROWS) + 1) * KERNEL_ROWS
 
 
 cdef class Series:
@@ -94,16 +96,19 @@ cdef class Series:
         Sums taken about this centre and in this unit do not cancel, and overflow only if the
         guess missed a vast outlier.
         """
-        cdef Py_ssize_t i, j, row, n = min(SURVEY_ROWS, self.n_windows)
+        cdef Py_ssize_t i, j, n = min(<Py_ssize_t>SURVEY_ROWS, self.n_windows)
         cdef Tile* tile
         cdef double origin, gap
+        cdef const cells* sources[SURVEY_ROWS]
+        cdef Py_ssize_t rows[SURVEY_ROWS]
+        for i in range(n):
+            tile = &self.tiles[i * self.n_tiles // n]
+            sources[i], rows[i] = &tile.source, self.order + i * 157 % tile.n_windows
         for j in range(self.n_channels):
             origin = read_cell(&self.tiles[0].source, 0, j)
             shift[j] = unit[j] = 0
             for i in range(n):
-                tile = &self.tiles[i * self.n_tiles // n]
-                row = self.order + i * 157 % tile.n_windows
-                gap = read_cell(&tile.source, row, j) - origin
+                gap = read_cell(sources[i], rows[i], j) - origin
                 shift[j] += gap / n
                 unit[j] = max(unit[j], fabs(gap))
             shift[j] += origin

@@ -1,5 +1,10 @@
 from predvar._core.workspace cimport Matrix
 
+
+cdef enum:
+    KERNEL_ROWS = 24  # a multiple of the heights and widths of all the kernels' tiles
+
+
 cdef void add_dots(Matrix few, Matrix large, Matrix out, bint single=*) noexcept nogil
 cdef void add_combinations(Matrix few, Matrix large, Matrix out, bint single=*) noexcept nogil
 cdef void add_roughly(

@@ -15,7 +15,7 @@ from predvar._core.workspace cimport (
 cdef double FLOOR = 1e-10  # of a unit variance; keeps a latent series that is not there solvable
 
 
-cdef class Trial:
+cdef class FoldFit:
     """The ranked latent variables of one fold, scaled to cov(v) = I on its training windows.
 
     `total` and `held_out` are sums of the outer products of centred windows, of at least this
@@ -88,7 +88,7 @@ cdef class Trial:
         cdef double explained = 0, information
         cdef Workspace work = Workspace()
         if not 1 <= n <= k:
-            raise ValueError("The trial has fewer variables.")
+            raise ValueError("The fold has fewer variables.")
         with nogil:
             work.new(&taps, n, width)
             work.new(&tested, width, width)
@@ -147,24 +147,24 @@ cdef class Trial:
         return 0
 
 
-def pooled(trials, weights=None):
-    """Return the trials' held-out sums of v v', of eps eps', and of z z' - (z - z-hat)(z - z-hat)'.
+def pooled(folds, weights=None):
+    """Return the folds' held-out sums of v v', of eps eps', and of z z' - (z - z-hat)(z - z-hat)'.
 
     The last is right in its symmetric part. The first two are in the basis nearest that of the
     weights (k, m), if those are given.
     """
-    cdef Trial trial
-    k, m = trials[0].loadings.shape
-    if not {np.shape(weights), *[each.loadings.shape for each in trials]} <= {(), (k, m)}:
-        raise ValueError("The trials and the weights do not match.")
+    cdef FoldFit fold
+    k, m = folds[0].loadings.shape
+    if not {np.shape(weights), *[each.loadings.shape for each in folds]} <= {(), (k, m)}:
+        raise ValueError("The folds and the weights do not match.")
     results = np.zeros((k, k)), np.zeros((k, k)), np.zeros((m, m))
     cdef Matrix variances = view(results[0]), innovations = view(results[1])
     cdef Matrix explained = view(results[2])
     cdef Matrix rows = matrix(NULL, 0, 0) if weights is None else view(weights)
     cdef Workspace work = Workspace()
-    for trial in trials:
+    for fold in folds:
         with nogil:
-            trial.add_sums(rows, variances, innovations, explained, work)
+            fold.add_sums(rows, variances, innovations, explained, work)
     return results
 
 

@@ -14,7 +14,7 @@ from predvar._core.routes cimport Statistics
 from predvar._core.workspace cimport Matrix, Workspace, at, block, row_block
 
 cdef enum:
-    MEMORY = 16
+    MEMORY = 16  # pairs that L-BFGS keeps; within its usual range of 3 to 20
 
 cdef Py_ssize_t WHITE_ITERATIONS = 8  # before the complement's own dynamics are worth resolving
 cdef Py_ssize_t FLAT_ITERATIONS = 40  # steps in a row with no gain above rounding that end a fit

@@ -8,12 +8,11 @@ from predvar._core cimport linalg, skinny
 from predvar._core.projection_products cimport Passes
 from predvar._core.whitening cimport Whitening
 from predvar._core.workspace cimport (
-    Matrix, Workspace, at, block, column_block, lag_block, row_block, view,
+    BRIEF_SIZE, Matrix, Workspace, at, block, column_block, lag_block, row_block, view,
 )
 
-cdef double WHITE_FLOOR = 1e-12  # on the white channels
+cdef double WHITE_FLOOR = 1e-12  # on the white channels; above their rounding, and below any signal
 cdef double CHANNEL_FLOOR = 1e-14  # on the standardised ones, whose rounding whitening magnifies
-cdef Py_ssize_t BRIEF_SIZE = 48  # below this, taking the GIL back costs more than the work
 
 
 cdef class Statistics:

@@ -17,7 +17,7 @@ cdef enum Iteration:
     NONE, LIKELIHOOD, EM, LAVAR, DICCA
 
 
-cdef double ROUGH_TOL = 1e-2  # a fit this rough is not worth a thorough start
+ROUGH_TOL = 1e-2  # for a fit that only starts or feeds another; it is not worth a thorough start
 
 cdef dict STARTS = {"box-tiao": BOX_TIAO, "one-shot": ONE_SHOT, "subspace": SUBSPACE, "none": GIVEN}
 cdef dict ITERATIONS = {"none": NONE, "ml": LIKELIHOOD, "em": EM, "lavar": LAVAR, "dicca": DICCA}
@@ -25,14 +25,14 @@ cdef dict ITERATIONS = {"none": NONE, "ml": LIKELIHOOD, "em": EM, "lavar": LAVAR
 
 cdef int search(
     Statistics statistics, Start start, Iteration iteration, double tol, Py_ssize_t max_iter,
-    Matrix basis, Matrix gamma, Outcome* outcome, Workspace work,
+    bint hasty, Matrix basis, Matrix gamma, Outcome* outcome, Workspace work,
 ) except -1 nogil:
     if start == BOX_TIAO:
         starts.box_tiao(statistics.moments, basis, NULL, work)
     elif start == ONE_SHOT:
         starts.one_shot(statistics.moments, basis, work)
     elif start == SUBSPACE:
-        starts.subspace_iteration(statistics, basis, tol >= ROUGH_TOL, work)
+        starts.subspace_iteration(statistics, basis, hasty, work)
     outcome.n_iter, outcome.converged = 0, iteration == NONE
     if iteration == LIKELIHOOD:
         return likelihood.minimise(statistics, basis, gamma, tol, max_iter, outcome, work)
@@ -70,7 +70,7 @@ def solve(
     Py_ssize_t max_iter,
 ):
     """Return the Solution. `start` is a name or an orthonormal basis."""
-    cdef bint named = isinstance(start, str)
+    cdef bint named = isinstance(start, str), hasty = tol >= ROUGH_TOL
     cdef Start first = STARTS[start] if named else GIVEN
     cdef Iteration method = ITERATIONS[iteration]
     shape = n_components, statistics.rank
@@ -94,7 +94,7 @@ def solve(
     with nogil:
         if named:
             linalg.identity(rows)
-        search(statistics, first, method, tol, max_iter, rows, gamma, &outcome, work)
+        search(statistics, first, method, tol, max_iter, hasty, rows, gamma, &outcome, work)
         finish(statistics, rows, scale, solution, work)
     solution.basis, solution.n_iter, solution.converged = basis, outcome.n_iter, outcome.converged
     return solution

@@ -7,10 +7,8 @@ from libc.math cimport INFINITY, sqrt
 
 from predvar._core cimport linalg, skinny
 from predvar._core.workspace cimport (
-    Matrix, Workspace, at, block, column_block, row_block, view,
+    BRIEF_SIZE, Matrix, Workspace, at, block, column_block, row_block, view,
 )
-
-cdef Py_ssize_t BRIEF_CHANNELS = 32  # below this, taking the GIL back costs more than the work
 
 
 cdef class Channels:
@@ -87,7 +85,7 @@ cdef class Whitening:
         self.channels, self.scale, self.shrinkage = channels, channels.scale, shrinkage
         basis = np.empty((p, p))
         cdef Matrix square = view(basis)
-        if p < BRIEF_CHANNELS:
+        if p < BRIEF_SIZE:
             self.rank = whiten(channels, shrinkage, square, work)
         else:
             with nogil:

@@ -9,7 +9,7 @@ from predvar._errors import DataWarning, warn
 _LARGE_SHARE = 0.1  # of the windows; a loss to gaps beyond it is reported
 
 
-class Census(NamedTuple):
+class RowCounts(NamedTuple):
     """How much data was offered, gaps included."""
 
     n_rows: int
@@ -18,42 +18,42 @@ class Census(NamedTuple):
     names: tuple | None = None
 
 
-def check_windows(census: Census, n_windows: int, n_components: int, order: int) -> None:
+def check_windows(counts: RowCounts, n_windows: int, n_components: int, order: int) -> None:
     """Refuse too few windows for the size, and blame the gaps where they are the cause."""
     needed = (order + 1) * n_components + 1
     if n_windows >= needed:
         return
     size = f"n_components={n_components} and order={order} need at least {needed}"
-    if census.gaps is not None and census.n_rows - order * census.n_runs >= needed:
+    if counts.gaps is not None and counts.n_rows - order * counts.n_runs >= needed:
         raise ValueError(
             f"Gaps leave only {n_windows} usable windows of {order + 1} rows, but {size}. "
-            + _blame(census)
+            + _blame(counts)
         )
     raise ValueError(
-        f"Too few rows: {census.n_rows} sample(s) give {n_windows} windows of {order + 1} rows, "
+        f"Too few rows: {counts.n_rows} sample(s) give {n_windows} windows of {order + 1} rows, "
         f"but {size}. Pass a longer series, with time down the rows, or ask for a smaller size."
     )
 
 
-def report_losses(census: Census, n_windows: int, order: int) -> None:
+def report_losses(counts: RowCounts, n_windows: int, order: int) -> None:
     """Say how many windows the gaps cost, if that is a large share."""
-    offered = census.n_rows - order * census.n_runs
-    if census.gaps is not None and offered - n_windows > _LARGE_SHARE * offered:
+    offered = counts.n_rows - order * counts.n_runs
+    if counts.gaps is not None and offered - n_windows > _LARGE_SHARE * offered:
         warn(
             f"Left out {offered - n_windows} of {offered} windows ({1 - n_windows / offered:.0%}) "
-            f"because they touch a gap. {_blame(census)}",
+            f"because they touch a gap. {_blame(counts)}",
             DataWarning,
         )
 
 
-def _blame(census: Census) -> str:
-    assert census.gaps is not None
-    names = census.names
-    worst = np.argsort(-census.gaps, kind="stable")[: np.count_nonzero(census.gaps)].tolist()
+def _blame(counts: RowCounts) -> str:
+    assert counts.gaps is not None
+    names = counts.names
+    worst = np.argsort(-counts.gaps, kind="stable")[: np.count_nonzero(counts.gaps)].tolist()
     if not worst:
         return "The gaps are jumps in the time axis: resample it, or lower the order."
     listed = ", ".join(
-        f"{names[j] if names else j!r} ({census.gaps[j]} missing)" for j in worst[:5]
+        f"{names[j] if names else j!r} ({counts.gaps[j]} missing)" for j in worst[:5]
     )
     rest = f" and {len(worst) - 5} more" if len(worst) > 5 else ""
     return f"The channels with the most gaps are {listed}{rest}: drop or fill them."
