@@ -89,6 +89,14 @@ def test_weights_reach_the_least_error(rng, m):
     assert not weights[~allowed].any()
 
 
+def test_the_weights_do_not_depend_on_rounding():
+    rng = np.random.default_rng(0)
+    errors = rng.standard_normal((200, 40, 1)) + 0.3 * rng.standard_normal((200, 40, 7))
+    products, allowed = errors.transpose(0, 2, 1) @ errors / 40, np.ones((200, 7), np.uint8)
+    first, second = (kernel.simplex_weights(products * c, allowed) for c in (1, 3))
+    assert_allclose(first, second, rtol=0, atol=1e-5)
+
+
 def test_the_level_members_are_statsmodels_regressions():
     from statsmodels.tsa.api import VAR, AutoReg
 

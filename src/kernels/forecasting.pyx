@@ -301,7 +301,8 @@ def simplex_weights(const double[:, :, ::1] products, const unsigned char[:, ::1
                     if weights[i, a] > 0 and (worst < 0 or slope[a] > slope[worst]):
                         worst = a
                 gap = slope[worst] - slope[best]
-                if not gap > 1e-4 * fabs(slope[worst]):  # w'Gw is within 2 gaps of its least
+                # Each step leaves a tie, so rounding picks the path: only its end is well defined.
+                if not gap > 1e-7 * fabs(slope[worst]):
                     break
                 curvature = products[i, best, best] + products[i, worst, worst]
                 curvature -= 2 * products[i, best, worst]
