@@ -12,6 +12,8 @@ from predvar._core.linalg cimport (
 )
 from predvar._core.workspace cimport Matrix, Workspace, at, check, column_block, row_block, view
 
+cdef int FEW_VECTORS = 16  # on fewer, bisection and blocks of reflectors cost more than they save
+
 
 cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
     """Replace a symmetric matrix (its lower triangle) by its eigenvectors, as rows, ascending."""
@@ -125,6 +127,8 @@ cdef int find_range(Matrix a, int first, Matrix out, Matrix values, Workspace wo
     if info != 0 or not are_eigenvectors(bands, values, out, work):
         return 0
     rescale(values, norm)
+    if count < FEW_VECTORS:  # so little workspace makes dormtr apply its reflectors one by one
+        n_reals = count
     lapack.dormtr(
         b"L", b"U", b"N", &n, &count, a.data, &lda, reflectors, out.data, &ldo, scratch, &n_reals,
         &info,
@@ -145,7 +149,7 @@ cdef int eigenvectors(
     cdef Matrix vectors, spectrum, diagonal
     check(a.rows == a.columns == out.columns and 1 <= count <= n)
     work.new(&spectrum, 1, n)
-    if 2 * count <= n:  # for more, the full decomposition is as fast
+    if 2 * count <= n and n >= FEW_VECTORS:  # for more, the full decomposition is as fast
         work.new(&vectors, count, n)
         work.new(&diagonal, 1, n)
         mirror_lower(a)  # the upper half and the diagonal are the copy to fall back on

@@ -22,6 +22,8 @@ double read_cell(const cells *source, ptrdiff_t row, ptrdiff_t column) {
         for (int i = 0; i < size; i++) cell.bytes[i] = from[size - 1 - i];
     else if (size == 8)
         __builtin_memcpy(cell.bytes, from, 8);
+    else if (size == 4)
+        __builtin_memcpy(cell.bytes, from, 4);
     else
         for (int i = 0; i < size; i++) cell.bytes[i] = from[i];
     if (source->kind == 'f') return size == 8 ? cell.f8 : cell.f4;
