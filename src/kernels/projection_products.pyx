@@ -7,14 +7,14 @@ from libc.limits cimport INT_MAX
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, runs_down_columns, stage_rows
-from predvar._core.skinny cimport KERNEL_ROWS
+from predvar._core.skinny cimport CACHED_CELLS, KERNEL_ROWS
 from predvar._core.workspace cimport (
     Matrix, Workspace, at, block, column_block, lag_block, matrix, padded, row_block, series_matrix,
     view,
 )
 
 cdef Py_ssize_t ALIGNED_ROWS = 64  # a shorter tile would be mostly padding
-cdef Py_ssize_t BLAS_ROWS = 24  # from this many weights on, BLAS earns back its packing
+cdef Py_ssize_t BLAS_ROWS = 24  # weights, from which BLAS repays its packing; twice that for dots
 
 
 cdef class Passes(Job):
@@ -104,9 +104,13 @@ cdef class Passes(Job):
         self, Part* part, Matrix few, Matrix large, bint turn, Matrix out, bint single
     ) noexcept nogil:
         """out += few @ (large.T if turn else large)"""
+        # Our kernels win while their weights, or their sums, stay in the cache.
+        cdef bint is_large = (
+            few.rows >= BLAS_ROWS * (1 + turn) and few.rows * large.columns > CACHED_CELLS
+        )
         if single and self.rough:
             skinny.add_roughly(few, large, turn, out, part.scratch.buffer)
-        elif few.rows >= BLAS_ROWS and not single and large.columns <= large.step < INT_MAX:
+        elif is_large and not single and large.columns <= large.step < INT_MAX:
             if turn:
                 linalg.multiply_nt(few, large, out, 1, 1)
             else:

@@ -9,7 +9,7 @@ from scipy.linalg cimport cython_blas as blas
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, cells, runs_down_columns, stage_rows
-from predvar._core.skinny cimport KERNEL_ROWS
+from predvar._core.skinny cimport CACHED_CELLS, KERNEL_ROWS
 from predvar._core.workspace cimport Matrix, at, matrix, row_block, view
 
 
@@ -19,8 +19,6 @@ cdef extern from "staging.h" nogil:
 
 cpdef enum:
     CLEAN, GAP, INFINITE
-
-cdef Py_ssize_t CACHED_CELLS = 1 << 14  # of a block of rows that stays in the second cache
 
 
 cdef Py_ssize_t block_rows(Py_ssize_t n_columns) noexcept nogil:

@@ -3,6 +3,7 @@ from predvar._core.workspace cimport Matrix
 
 cdef enum:
     KERNEL_ROWS = 24  # a multiple of the heights and widths of all the kernels' tiles
+    CACHED_CELLS = 1 << 14  # of a block that stays in the second cache, beside what streams past
 
 
 cdef void add_dots(Matrix few, Matrix large, Matrix out, bint single=*) noexcept nogil
