@@ -9,7 +9,7 @@ from predvar._plan import WINDOWS_A_CHANNEL, Shape
 from predvar._statistics.moments import measure
 from predvar._statistics.space import Space
 
-_WORTH_A_LOOK = 4e8  # windows x channels^2, from which the look is under 1% of a fit
+_WORTH_A_LOOK = 4e8  # windows x channels^2, from which the look is a few percent of a fit
 _ROWS, _SPARE_CHANNELS = 2000, 20  # real data then showed ten times the R^2 that planted data did
 
 
