@@ -14,9 +14,8 @@ from libc.string cimport memcpy, memset
 from scipy.linalg cimport cython_blas as blas
 
 from predvar._core.parallel cimport Job
+from predvar._core.skinny cimport CACHED_CELLS
 from predvar._core.workspace cimport Matrix, at, view
-
-cdef Py_ssize_t CACHED_CELLS = 1 << 15  # of a tile, whose two buffers stay in the second cache
 
 cdef enum Task:
     LAG_SUMS, ERRORS, GRADIENT, ADD
@@ -69,7 +68,8 @@ cdef class Errors(Job):
             self.parameters[index] = <void*>&raw[0] if each.size else NULL
         # A tile repeats `reach` rows at each end, and BLAS packs a triangle anew for each.
         self.reach = max(self.order, self.n_own)
-        self.height = max(min(CACHED_CELLS // self.p, 512), side, 12 * self.reach, 1)
+        # Both buffers of a tile this high stay in the second cache.
+        self.height = max(min(2 * CACHED_CELLS // self.p, 512), side, 12 * self.reach, 1)
         Job.__init__(self, min(n_parts, (self.n + self.height - 1) // self.height), n_threads)
         cells = (self.height + 2 * self.reach) * (2 * p + 3 * size + k) + (self.n_own + 2) ** 2 * p
         self.scratch_bytes = (cells * parameters[GAIN].itemsize // 64 + 1) * 64
