@@ -94,6 +94,19 @@ def test_passes_over_rows_longer_than_one_span_of_the_kernel():
 
 
 @pytest.mark.parametrize("layout", "CF")
+@pytest.mark.parametrize("in_place", [True, False])
+@pytest.mark.parametrize("k", [23, 24, 47, 48, 100])
+def test_passes_on_both_sides_of_the_switch_to_blas(k, in_place, layout):
+    rng = np.random.default_rng(k)
+    Y, weights = rng.standard_normal((1100, 900)).copy(layout), rng.standard_normal((k, 900))
+    passes = Passes(Series([Y], 0), np.zeros(900), in_place, 2, 2)
+    gamma, cross = passes.covariances(weights, np.eye(k))
+    latent = Y @ weights.T
+    assert_allclose(gamma, latent.T @ latent / len(Y), rtol=0, atol=1e-10)
+    assert_allclose(cross, latent.T @ Y / len(Y), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("layout", "CF")
 @pytest.mark.parametrize(("order", "n"), [(3, 1008), (3, 97), (4, 389), (7, 700), (6, 1009)])
 def test_lags_in_groups_of_three(order, n, layout):
     Y = np.random.default_rng(0).standard_normal((n + order, 99)).copy(layout)
