@@ -170,7 +170,7 @@ def _automatic_start(shape: Shape, shrunk: bool) -> str:
     It depends on the sizes alone, so that a stream and an array start alike.
     """
     # Real data takes several times the usual steps: on 70 to 125 channels the moments made such
-    # fits up to four times faster, and planted ones up to a quarter slower.
+    # fits up to four times faster, and planted ones about a third slower at worst.
     cheap = shape.n_channels <= 2 * FEW_CHANNELS or shape.steps_to_break_even < _USUAL_STEPS
     well_posed = shrunk or 2 * shape.order * shape.n_channels <= shape.n_windows
     return "box-tiao" if cheap and well_posed else "subspace"
