@@ -5,6 +5,7 @@ import platform
 import time
 import tracemalloc
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -12,6 +13,10 @@ import scipy
 Call = Callable[[], object]
 
 SETTLE_SECONDS = 0.25  # BLAS threads spin for a while after a call, and would slow the next one
+
+
+class AbsentFromBuildError(NotImplementedError):
+    """A benchmark's `setup` found that an older release lacks its subject. asv then skips it."""
 
 
 def best_times(*calls: Call, rounds: int = 5, seconds: float = 0.4) -> list[float]:
@@ -35,6 +40,29 @@ def peak_bytes(call: Call) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+class CountedArray:
+    """Stands for an HDF5 or a zarr array, and counts how many times all its cells are read."""
+
+    attrs: ClassVar[dict] = {}
+    chunks: tuple[int, int] | None = None
+
+    def __init__(self, values: np.ndarray, chunks: tuple[int, int] | None = None) -> None:
+        self.values = values
+        self.chunks = chunks
+        self.shape = values.shape
+        self.dtype = values.dtype
+        self.ndim = values.ndim
+        self.passes = 0.0
+
+    def __getitem__(self, where: object) -> np.ndarray:
+        block = np.array(self.values[where])
+        self.passes += block.size / self.values.size
+        return block
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
 
 
 def duration(seconds: float) -> str:

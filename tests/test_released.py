@@ -14,9 +14,14 @@ SAVED = [path for folder in FOLDERS for path in sorted(folder.glob("*.npz"))]
 each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
+def recorded_cases(folder):
+    with np.load(folder / "results.npz") as recorded:
+        return sorted({key.partition("/")[0] for key in recorded})
+
+
 def assert_recorded(found, folder, case, tolerance):
     with np.load(folder / "results.npz") as recorded:
-        for name, value in found.items():
+        for name, value in released.as_arrays(found).items():
             expected = recorded[f"{case}/{name}"]
             size = np.abs(np.nan_to_num(expected)).max(initial=1e-3)
             assert_allclose(value, expected, rtol=0, atol=tolerance * size, err_msg=name)
@@ -35,19 +40,19 @@ def test_every_name_takes_what_it_took(folder):
             assert all("empty" not in default for _, _, default in added), name
 
 
-@each_release
-@pytest.mark.parametrize("case", released.CASES)
-def test_a_fit_gives_what_it_gave(folder, case):
-    model, Y = released.fitted(case)
-    assert_recorded(released.results(model, Y), folder, case, 1e-6)
+def test_some_release_guards_every_case():
+    assert {case for folder in FOLDERS for case in recorded_cases(folder)} == set(released.CASES)
 
 
-@each_release
-@pytest.mark.parametrize("case", released.MONITORED)
-def test_a_monitor_gives_what_it_gave(folder, case):
-    estimator, make = released.CASES[case]
-    monitor = predvar.Monitor(estimator).fit(Y := make())
-    assert_recorded(released.monitor_results(monitor, Y), folder, f"{case}_monitor", 1e-6)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(folder.name, name) for folder in FOLDERS for name in recorded_cases(folder)],
+)
+def test_a_fit_gives_what_it_gave(release, name):
+    case = released.CASES[name]
+    data = case.make_data()
+    found = case.read(case.fit(data), data)
+    assert_recorded(found, released.RELEASES / release, name, case.tolerance)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +61,6 @@ def test_a_monitor_gives_what_it_gave(folder, case):
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_a_saved_file_gives_what_it_gave(path):
-    Y = released.CASES[path.stem.removesuffix("_monitor")][1]()
-    read = released.monitor_results if path.stem.endswith("_monitor") else released.results
-    found = read(predvar.load(path), Y[-1] if isinstance(Y, list) else Y)
+    case = released.CASES[path.stem]
+    found = case.read(predvar.load(path), case.make_data())
     assert_recorded(found, path.parent, path.stem, 1e-9)
