@@ -4,6 +4,7 @@ Both sides run on one thread. The kernels are private, so `core` finds them in a
 """
 
 import importlib
+from functools import cache
 from importlib.util import find_spec
 from types import ModuleType
 from typing import ClassVar
@@ -19,10 +20,15 @@ EPS = float(np.finfo(float).eps)
 FORMER_NAMES = {"lag_assembly": "moments", "projection_products": "passes"}  # in release 5e4967d
 
 
+@cache
+def is_first_release() -> bool:
+    return find_spec("predvar._core.moments") is not None
+
+
 def core(name: str) -> ModuleType:
     """Return a compiled module of the installed build, under whichever name it has there."""
-    if name in FORMER_NAMES and find_spec(f"predvar._core.{name}") is None:
-        name = FORMER_NAMES[name]
+    if is_first_release():
+        name = FORMER_NAMES.get(name, name)
     return importlib.import_module(f"predvar._core.{name}")
 
 
@@ -140,7 +146,8 @@ class Eigenvectors(_Kernel):
         self.lag_one = white[1:].T @ white[:-1] / (len(white) - 1)
 
     def compiled(self) -> np.ndarray:
-        return self.solve(self.route, self.k, "one-shot", "none", 0, 0).basis
+        found = self.solve(self.route, self.k, "one-shot", "none", 0, 0)
+        return found[1] if is_first_release() else found.basis
 
     def numpy(self) -> np.ndarray:
         return np.linalg.eigh(self.lag_one @ self.lag_one.T)[1].T[-self.k :]
@@ -153,7 +160,7 @@ class WholeSpectrum(_Kernel):
     """The full symmetric EVD of the correlation matrix."""
 
     def setup(self, name: str, *_: str) -> None:
-        if find_spec("predvar._core.moments") is not None:
+        if is_first_release():
             raise AbsentFromBuildError("release 5e4967d cannot call the full EVD from Python")
         super().setup(name)
         self.eigenpairs = core("symmetric_evd").extreme_eigenpairs

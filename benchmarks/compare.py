@@ -4,6 +4,7 @@ python benchmarks/compare.py BASE_FOLDER HEAD_FOLDER
 
 asv times one build after the other, and a shared machine drifts by more than a slowdown in between.
 Here each build has a process, and the two take short turns, so that both meet the same load.
+They begin each pair of turns on the same core, because one can be 1.6 times as slow as another.
 """
 
 import argparse
@@ -67,11 +68,11 @@ class Timer:
             text=True,
         )
 
-    def seconds(self, name: str) -> float:
+    def seconds(self, name: str, core: int = 0) -> float:
         """Return the best time of one turn."""
         side = "the base" if self.is_base else "this checkout"
         try:
-            print(name, file=self.process.stdin, flush=True)
+            print(json.dumps({"name": name, "core": core}), file=self.process.stdin, flush=True)
             answer = json.loads(self.process.stdout.readline())
         except (OSError, ValueError):
             raise DidNotRunError(f"the process of {side} died") from None
@@ -108,8 +109,9 @@ def run_trial(name: str, base: Timer, head: Timer) -> Trial:
     order = [base, head]
     end = time.perf_counter() + TRIAL_SECONDS
     while len(times[head]) < FEWEST_TURNS or time.perf_counter() < end:
+        core = len(times[head]) // 2  # so that each core sees both orders
         for timer in order:
-            times[timer].append(timer.seconds(name))
+            times[timer].append(timer.seconds(name, core))
         order.reverse()
     ratios = [new / old for old, new in zip(times[base], times[head], strict=True)]
     return Trial(min(times[base]), min(times[head]), median(ratios))

@@ -1,8 +1,9 @@
-"""Time asv benchmarks for `compare.py`: a name comes in, and a line of JSON goes out."""
+"""Time asv benchmarks for `compare.py`: each request and answer is a line of JSON."""
 
 import ast
 import importlib
 import json
+import os
 import sys
 import time
 import warnings
@@ -25,6 +26,14 @@ def prepared(name: str) -> Callable[[], object]:
     return partial(getattr(benchmark, method), *parameters)
 
 
+def move_to_core(number: int) -> None:
+    """Go on from this core, but leave the others free for the threads of a fit."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[number % len(cores)]])
+        os.sched_setaffinity(0, cores)
+
+
 def best_seconds(call: Callable[[], object]) -> float:
     best = float("inf")
     end = time.perf_counter() + TURN_SECONDS
@@ -37,8 +46,11 @@ def best_seconds(call: Callable[[], object]) -> float:
 def main() -> None:
     warnings.simplefilter("ignore")
     for line in sys.stdin:
+        request = json.loads(line)
         try:
-            answer = {"seconds": best_seconds(prepared(line.strip()))}
+            call = prepared(request["name"])
+            move_to_core(request["core"])
+            answer = {"seconds": best_seconds(call)}
         except Exception as error:
             is_skip = isinstance(error, AbsentFromBuildError)
             answer = {"error": f"{type(error).__name__}: {error}", "skipped": is_skip}
