@@ -41,7 +41,8 @@ class Slack(NamedTuple):
 SLACKS = {
     "steps": Slack(0.15, amount=1),
     "passes on disk": Slack(0.15, amount=0.2),
-    "passes on Dask": Slack(0.15, amount=0.2),
+    "passes on Dask, by rows": Slack(0.15, amount=0.2),
+    "passes on Dask, by columns": Slack(0.15, amount=0.2),
     "peak MB": Slack(0.1, amount=0.1),
     "held-out error": Slack(0.01),
     "held-out information": Slack(0.01, lower_is_better=False),
@@ -58,9 +59,10 @@ DATA: dict[str, Callable[[], np.ndarray]] = {
 }
 
 
-def passes(model: PredVAR, train: np.ndarray, *, on_dask: bool) -> float:
+def passes(model: PredVAR, train: np.ndarray, *, on_dask: bool, by_columns: bool = False) -> float:
     """Return how many times a fit reads rows that are not in memory."""
-    counted = CountedArray(train, chunks=(len(train) // 4, train.shape[1]))
+    n, p = train.shape
+    counted = CountedArray(train, chunks=(n, p // 4) if by_columns else (n // 4, p))
     with dask.config.set(scheduler="synchronous"):
         model.fit(da.from_array(counted, counted.chunks, name=False) if on_dask else counted)
     return counted.passes
@@ -75,9 +77,9 @@ def measure(model: PredVAR, data: np.ndarray, n: int) -> dict[str, float]:
         "held-out information": real.information(model.weights_, data, n),
         "peak MB": peak_bytes(lambda: model.fit(train)) / 1e6,
         "passes on disk": passes(model, train, on_dask=False),
+        "passes on Dask, by rows": passes(model, train, on_dask=True),
+        "passes on Dask, by columns": passes(model, train, on_dask=True, by_columns=True),
     }
-    if n > train.shape[1]:
-        figures["passes on Dask"] = passes(model, train, on_dask=True)
     return {name: float(f"{value:.4g}") for name, value in figures.items()}
 
 

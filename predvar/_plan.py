@@ -3,18 +3,25 @@
 Costs are in flops. The constants were measured with `benchmarks.real_fits` and `benchmarks.sweep`.
 """
 
+import math
 from typing import NamedTuple
 
 from predvar._input.settings import Settings
+from predvar._memory import NEGLIGIBLE_BYTES
 from predvar._threads import pass_width
 
-FEW_CHANNELS = 64  # up to here the moments are small enough to keep, and every size to solve
+FEW_CHANNELS = 64  # up to here the moments are small enough to keep
 WINDOWS_A_CHANNEL = 10  # from here on, whitening needs no shrinkage
 SKETCH_AXES = 48  # chose shrinkages as good as exact fits did, on eighteen cuts of real data
+WHOLE_SPECTRUM = 3 * SKETCH_AXES  # rows of a matrix, up to which that costs little more
+SHRUNK_TOL = 1e-3  # leaving out a tenth of the rows moves such a fit fifty times as far
 _USUAL_STEPS = 14  # of the start and the solver together, on planted data
-_PASS_COST = 1650  # flops a cell of the sketch and of a solve's passes, at a Gram matrix's rate
+_GROWTH_COST = 800  # flops a cell of a sketch and its growth, at a Gram matrix's rate
 _SMALL_LATENT = 1 << 28  # bytes of latent series, which are then no reason to form the moments
 _MOST_DENSE = 2000  # channels; beyond, their Gram matrix would be most of a wide fit
+_CHEAP_WHITENING = 640  # channels, up to which it costs less than solving in a sketch at each step
+_NARROWEST_BAND = 64  # channels that a thread takes at a time; fewer would read memory slowly
+_WIDEST_BAND = 1024  # and more would push the band's weights out of the cache
 
 
 class Shape(NamedTuple):
@@ -33,12 +40,23 @@ class Shape(NamedTuple):
         return 8 * self.n_channels**2 * (3 * (self.order + 1) ** 2 + 2)
 
     @property
+    def windows_worth_moments(self) -> int:
+        """Fewer windows take less room than their moments; 0 if those are small anyway."""
+        is_small = self.moment_bytes <= NEGLIGIBLE_BYTES
+        return 0 if is_small else self.moment_bytes // (8 * self.n_channels)
+
+    @property
+    def has_smaller_rows(self) -> bool:
+        return self.n_windows < self.windows_worth_moments
+
+    @property
     def latent_bytes(self) -> int:
         return 8 * self.n_windows * (self.n_components * 4 // 3 + 4)
 
     @property
     def data_bytes(self) -> int:
-        return 8 * 4 * self.n_channels**2 + self.latent_bytes
+        n_lagged = (self.order + 1) * self.n_components
+        return 8 * 4 * (self.n_channels**2 + n_lagged**2) + self.latent_bytes
 
     @property
     def moment_step(self) -> float:
@@ -50,7 +68,9 @@ class Shape(NamedTuple):
         """After this many steps on the data, the moments would have been cheaper."""
         n, p, k, s = self
         saving = 4 * (n + p) * p * pass_width(k) + 6 * (s + 1) * n * k**2 - self.moment_step
-        lags = 2 * s * n * p**2 + 2 * (s + 1) * (s + 2) * p**3
+        # The lags cost two Gram matrices each, or all together 1 + s / 4 by a block transform.
+        n_grams = min(2 * s, (1 + s / 4) * (1 + 1000 / n))
+        lags = n_grams * n * p**2 + 2 * (s + 1) * (s + 2) * p**3
         return lags / saving if saving > 0 else float("inf")
 
 
@@ -64,7 +84,10 @@ class Sketching(NamedTuple):
 
     n_axes: int
     power_steps: int
-    dense: bool  # multiply by the Gram matrix, not by the rows
+    dense: bool = False  # multiply by the channels' Gram matrix, which the model then keeps
+    by_rows: bool = False  # write each axis as a combination of the rows
+    row_gram: bool = False  # and multiply by their Gram matrix, where blocks hold whole columns
+    rough: bool = False  # the fit needs so few digits that float32 data may be multiplied as it is
     n_kept: int = 0  # of the axes, where they replace the channels
 
 
@@ -75,11 +98,19 @@ class Plan(NamedTuple):
     truncation: Sketching | None  # then by `max_rank` principal scores
     sketch: Sketching  # of those coordinates, if anything below needs one
     holds_out: bool  # choose an automatic shrinkage or size on blocks of the sketch
-    route: str  # what a step reads: the "moments", the "data", or the data beside the "sketch"
+    route: str  # solve on the "moments", on the "data", or by the "growth" of the sketch
     start: str | None  # None where the user gave one
     data_steps: float  # after which the data route moves to the moments
-    exact: "Plan | None"  # takes over from the sketch route if the shrinkage is too small for it
+    exact: "Plan | None"  # takes over if the shrinkage is too small for a start from the sketch
     threads: int  # that share the sizes of a grid
+    pass_threads: int  # that a product with the data has work for
+
+
+def band_width(n_channels: int, n_parts: int) -> int:
+    """Return the channels in each of the bands that this many parts share evenly."""
+    bands_a_part = math.ceil(n_channels / (n_parts * _WIDEST_BAND))
+    width = math.ceil(n_channels / (n_parts * bands_a_part))
+    return max(width + -width % 16, _NARROWEST_BAND)  # whole cache lines, also of float32
 
 
 def make_plan(
@@ -89,79 +120,102 @@ def make_plan(
     machine: Machine,
     n_solves: int = 1,
     wide: bool | None = None,
-    coloured: bool = False,
 ) -> Plan:
-    """`place` is "memory", "file" (a memmap), "chunks" (Dask, HDF5, zarr), or "sums" (no rows).
+    """`place` is one of `Rows.place`, or "sums" where only the moments are left.
 
     A grid makes `n_solves` fits, and may count as `wide` or not by its lowest order.
-    `coloured` says that the directions which the fit leaves out have dynamics too.
     """
     n, p, k, order = shape
-    in_reach = place in ("memory", "file")
-    holds_out = (shape.is_wide if wide is None else wide) and place != "sums"
+    has_rows = place != "sums"
+    in_memory = place in ("memory", "file")
+    holds_out = (shape.is_wide if wide is None else wide) and has_rows
     shrunk = holds_out and settings.shrinkage != 0
-    truncation = _truncation(shape, settings.max_rank, in_reach)
-    row_space = in_reach and p > n and (truncation is None or truncation.power_steps > 2)
+    truncation = _truncation(shape, settings.max_rank, in_memory)
+    row_space = has_rows and p > n
+    if truncation is not None:
+        row_space &= in_memory and truncation.power_steps > 2
     width = truncation.n_kept if truncation else n + order if row_space else p
     inner = Shape(n, width, k, order)
-    sketch = _sketching(inner, row_space and truncation is None)
+    is_gathered = row_space or (truncation is not None and holds_out)  # as a few scores
+    if is_gathered or (holds_out and place == "chunks"):  # which then take the steps of an array
+        place = "memory"
 
     given = settings.start if isinstance(settings.start, str) else None
     start = _automatic_start(inner, shrunk) if given == "auto" else given
-    # Truncated scores of few rows are gathered, wherever the rows lay.
-    can_pass = (in_reach or (holds_out and truncation is not None)) and start in (None, "subspace")
-    route, data_steps = "moments", float("inf")
-    steps = _USUAL_STEPS * n_solves * (3 if coloured else 1)  # as on real plant and road data
-    if can_pass and not _wants_moments(inner, steps, place, machine):
+    route = "moments"
+    data_steps = float("inf")
+    can_pass = has_rows and start in (None, "subspace")
+    if can_pass and not _wants_moments(inner, _USUAL_STEPS * n_solves, place, machine):
         route = "data"
-        if inner.moment_bytes < machine.memory:
+        if inner.moment_bytes < machine.memory and place in ("memory", "file"):
             data_steps = max(inner.steps_to_break_even, 1.5 * _USUAL_STEPS)
-    threads = machine.threads if inner.moment_step > 1e5 else 1  # cheaper steps are mostly Python
-    exact = Plan(row_space, truncation, sketch, holds_out, route, start, data_steps, None, threads)
+    exact = Plan(
+        row_space=row_space,
+        truncation=truncation,
+        sketch=_sketching(inner, settings),
+        holds_out=holds_out,
+        route=route,
+        start=start,
+        data_steps=data_steps,
+        exact=None,
+        threads=machine.threads
+        if inner.moment_step > 1e5
+        else 1,  # cheaper steps are mostly Python
+        pass_threads=min(machine.threads, math.ceil(p / band_width(p, machine.threads))),
+    )
 
-    suits_sketch = shrunk and settings.iteration == "ml" and given in ("auto", None)
-    if not suits_sketch or min(n, width) <= sketch.n_axes:
+    can_grow = shrunk and settings.iteration == "ml" and given in ("auto", None)
+    if not can_grow or min(n, width) <= exact.sketch.n_axes:
         return exact
-    if (
-        sketch.dense and inner.steps_to_break_even < _USUAL_STEPS * n_solves
-    ):  # the moments are cheap
-        return exact
-    if row_space and truncation is None and n + n * n / p > _PASS_COST * (1 - n / p):
-        row_space, sketch = False, _sketching(shape, False)  # passes cost less than its Gram matrix
-    return Plan(row_space, truncation, sketch, True, "sketch", given, float("inf"), exact, threads)
+    if exact.sketch.dense and width <= _CHEAP_WHITENING:
+        is_started = route == "moments" or given is None
+        return exact if is_started else exact._replace(start="sketch", exact=exact)
+    growth = exact._replace(route="growth", start=given, data_steps=float("inf"), exact=exact)
+    if truncation is None:
+        growth = growth._replace(row_space=False, sketch=_sketching(shape, settings))
+    return growth
 
 
-def _truncation(shape: Shape, max_rank: int | None, in_reach: bool) -> Sketching | None:
+def _truncation(shape: Shape, max_rank: int | None, in_memory: bool) -> Sketching | None:
     n, p, _, _ = shape
-    if max_rank is None or max_rank >= p or (in_reach and max_rank >= n):
+    if max_rank is None or max_rank >= p or (in_memory and max_rank >= n):
         return None
     width = max_rank + max(10, max_rank // 5)  # oversampled, so that the last axes converge
     small = min(n, p) <= max(10 * width, 256)  # then a Gram matrix costs less than two steps
-    return Sketching(width, 5 if small else 2, small and p <= n, max_rank)
+    return Sketching(width, 5 if small else 2, dense=small and p <= n, n_kept=max_rank)
 
 
-def _sketching(shape: Shape, in_row_space: bool) -> Sketching:
-    """Power steps are cheap in a row space, and nearly free with a Gram matrix."""
+def _sketching(shape: Shape, settings: Settings) -> Sketching:
+    """Power steps are nearly free with a Gram matrix."""
     n, p, k, _ = shape
     n_axes = max(min(SKETCH_AXES, p // 4), SKETCH_AXES // 2, 3 * k // 2 + 9)
-    if in_row_space:
-        return Sketching(max(n_axes, SKETCH_AXES), 3, False)
-    dense = p <= min(n, _MOST_DENSE)
-    return Sketching(n_axes, 2 if dense else 1, dense)
+    if p <= min(n, _MOST_DENSE):
+        return Sketching(n_axes, power_steps=2, dense=True)
+    row_gram = n <= _GROWTH_COST
+    return Sketching(
+        n_axes=max(n_axes, SKETCH_AXES),
+        power_steps=3 if row_gram else 1,
+        by_rows=True,
+        row_gram=row_gram,
+        rough=settings.shrinkage is None if settings.tol is None else settings.tol >= SHRUNK_TOL,
+    )
 
 
 def _wants_moments(shape: Shape, steps: int, place: str, machine: Machine) -> bool:
     if shape.moment_bytes > machine.memory:
         return False
-    if shape.n_channels <= FEW_CHANNELS or shape.steps_to_break_even < steps:
-        return True
     # The latent series may add an eighth to data in memory, but must not grow with a file.
     input_bytes = 8 * shape.n_windows * shape.n_channels
-    room = max(shape.moment_bytes, _SMALL_LATENT, 0 if place == "file" else input_bytes / 8)
+    room = max(shape.moment_bytes, _SMALL_LATENT, input_bytes / 8 if place == "memory" else 0)
     if shape.latent_bytes > room or shape.data_bytes > machine.memory:
         return True
-    # A file too large to stay cached is read once, not once a step.
-    return place == "file" and input_bytes > machine.memory / 2
+    if place == "columns":  # the moments need whole rows, and so would move the data
+        return shape.n_channels <= FEW_CHANNELS and not shape.has_smaller_rows
+    if place == "chunks" or (place == "file" and input_bytes > machine.memory / 2):
+        return not shape.has_smaller_rows  # they read the data once, not twice a step
+    if shape.n_channels <= FEW_CHANNELS and not shape.has_smaller_rows:
+        return True
+    return shape.steps_to_break_even < steps
 
 
 def _automatic_start(shape: Shape, shrunk: bool) -> str:
@@ -173,9 +227,22 @@ def _automatic_start(shape: Shape, shrunk: bool) -> str:
     # fits up to four times faster, and planted ones about a third slower at worst.
     cheap = shape.n_channels <= 2 * FEW_CHANNELS or shape.steps_to_break_even < _USUAL_STEPS
     well_posed = shrunk or 2 * shape.order * shape.n_channels <= shape.n_windows
-    return "box-tiao" if cheap and well_posed else "subspace"
+    return "box-tiao" if cheap and well_posed and not shape.has_smaller_rows else "subspace"
 
 
 def highest_order(n_channels: int) -> int:
     """Where the automatic search for an order stops; a stream keeps its moments up to here."""
     return 32 if n_channels <= 32 else 16 if n_channels <= 128 else 8 if n_channels <= 512 else 4
+
+
+def windows_to_keep(n_channels: int, settings: Settings) -> int:
+    """Return up to how many windows a stream, or a fit that forgets, works on the rows.
+
+    That is while some may have to be held out, or they are cheaper than their moments.
+    """
+    order = settings.order or highest_order(n_channels)
+    smaller = Shape(0, n_channels, 1, order).windows_worth_moments
+    chooses = None in (settings.shrinkage, settings.order, settings.n_components)
+    if n_channels > FEW_CHANNELS or (chooses and not settings.half_life):
+        return max(smaller, WINDOWS_A_CHANNEL * n_channels)
+    return max(smaller, 0 if settings.half_life else n_channels)

@@ -15,6 +15,21 @@ def report(stage: str, done: int, total: int) -> None:
         listener.callback(stage, done, total)
 
 
+def is_listening() -> bool:
+    return listener.callback is not None
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Keep the steps within a counted one from reporting as well."""
+    callback = listener.callback
+    listener.callback = None
+    try:
+        yield
+    finally:
+        listener.callback = callback
+
+
 def progress_bar(shown: bool) -> AbstractContextManager[None]:
     return _bar() if shown and listener.callback is None else _SILENT
 

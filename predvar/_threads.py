@@ -59,9 +59,21 @@ def share_out(
     return threads * each, 1 if one_blas_thread.is_worker else threads
 
 
-def share_moments(series: Series, lagged: bool) -> tuple[int, int] | None:
+def has_room_to_transform(series: Series) -> bool:
+    """The block transform halves the work, but its memory may leave too many threads idle."""
+    flops, plain_bytes, _, _ = moment_scratch(series, lagged=True, transform=False)
+    threads = _threads_worth(flops)
+    if threads <= 2:
+        return True
+    n_cells = series.n_windows * series.n_channels
+    transform_bytes = moment_scratch(series, lagged=True, transform=True)[1]
+    room = 1 + max(_spare_copies(transform_bytes, n_cells), 1)
+    return 2 * room >= min(threads, 1 + _spare_copies(plain_bytes, n_cells))
+
+
+def share_moments(series: Series, lagged: bool, transform: bool) -> tuple[int, int] | None:
     """Return the parts and threads for `lagged_moments`; None if BLAS's own would do better."""
-    flops, part_bytes, thread_bytes, by_blas = moment_scratch(series, lagged)
+    flops, part_bytes, thread_bytes, by_blas = moment_scratch(series, lagged, transform)
     n_cells = series.n_windows * series.n_channels
     if by_blas:  # every thread of ours keeps its own sums, but those of BLAS share one copy
         room = 1 + _spare_copies(max(part_bytes, thread_bytes), n_cells)

@@ -1,4 +1,4 @@
-"""Both solvers in plain NumPy: Algorithm 1 of Mo and Qin, and the maximum of its likelihood.
+"""The solvers in plain NumPy: Algorithm 1 of Mo and Qin, and the maximum of its likelihood.
 
 It shares no numerics with the compiled path, which is tested and timed against it. The names are
 the paper's, with `_star` for normalised quantities. Algorithm 1 departs from the page thus:
@@ -14,11 +14,12 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-__all__ = ["Result", "fit"]
+__all__ = ["Result", "fit", "grow"]
 
 _FLOOR = 1e-12  # on unit variances; keeps perfectly predictable series solvable
 _MEMORY = 16  # past steps from which L-BFGS learns the curvature
 _LONGEST_STEP = 0.7  # in radians, roughly; f is far from quadratic beyond it
+_SKETCH_AXES = 40  # beside one for each latent variable; more would only save steps
 _LEAST_CURVATURE = 0.02  # keeps flat directions from taking the whole step
 
 
@@ -139,6 +140,83 @@ def fit(
     )
 
 
+def grow(
+    Y: ArrayLike,
+    n_components: int,
+    order: int,
+    shrinkage: float,
+    tol: float = 1e-6,
+    max_iter: int = 500,
+) -> np.ndarray:
+    """Find the weights of a wide fit by growing a sketch with the gradient (Davidson's method).
+
+    It forms no matrix of all the channels, and standardises them on all the rows.
+
+    Parameters
+    ----------
+    Y : array of shape (n, n_channels)
+        One series without gaps.
+    n_components, order : int
+        The paper's l and s.
+    shrinkage : float
+        The variance of the white noise that each standardised channel is given; above 0.
+    tol : float, default 1e-6
+        Stop once the gradient outside the sketch is shorter than this.
+    max_iter : int, default 500
+        Stop after this many steps.
+
+    Returns
+    -------
+    ndarray of shape (n_channels, n_components)
+        A basis of the span of `PredVAR(..., shrinkage=shrinkage).fit(Y).weights_`.
+
+    Examples
+    --------
+    >>> from predvar import PredVAR, datasets, metrics, reference
+    >>> Y, _ = datasets.planted(200, 1000, 2, 2)
+    >>> weights = reference.grow(Y, 2, 2, shrinkage=10)
+    >>> metrics.d_distance(weights, PredVAR(2, 2, shrinkage=10).fit(Y).weights_) < 1e-4
+    True
+    """
+    Y = _checked(Y, n_components, order, tol, max_iter)
+    if not (isinstance(shrinkage, Real) and 0 < float(shrinkage) < np.inf):
+        raise ValueError(f"shrinkage must be a number above 0, but is {shrinkage!r}.")
+    ell, s, N = n_components, order, len(Y) - order
+    scale = np.where(Y.min(axis=0) == Y.max(axis=0), np.inf, Y.std(axis=0))
+    Z = (Y - Y.mean(axis=0)) / scale
+    axes = np.linalg.svd(Z, full_matrices=False)[2][: _SKETCH_AXES + ell].T
+    W = np.empty((Z.shape[1], 0))
+    for step in range(max(max_iter, 1)):
+        # Solve within the sketch, normalised together with the noise.
+        S = Z @ axes
+        D, U = _evd(S[s:].T @ S[s:] / N + shrinkage * np.eye(axes.shape[1]))
+        to_star = axes @ U / np.sqrt(D)
+        start = (axes @ U * np.sqrt(D)).T @ W if step else None
+        R = _maximise_likelihood(_noisy_cov(Z, to_star, s, shrinkage), ell, s, tol, 500, start)[0]
+        W = to_star @ R
+
+        # The gradient of log det Sigma_eps - log det cov(v), where cov(v) = I.
+        gamma = _noisy_cov(Z, W, s, shrinkage)
+        A = np.vstack([np.eye(ell), -np.linalg.solve(gamma[ell:, ell:], gamma[ell:, :ell])])
+        V = Z @ W
+        weighted_errors = np.hstack([V[s:], _lags(V, s)]) @ A @ np.linalg.inv(A.T @ gamma @ A)
+        gradient = -Z[s:].T @ V[s:] / N
+        for lag, A_lag in enumerate(np.split(A, s + 1)):
+            gradient += Z[s - lag : len(Z) - lag].T @ weighted_errors @ A_lag.T / N
+        gradient -= axes @ (axes.T @ gradient)
+        if np.linalg.norm(gradient) <= tol:
+            break
+        axes = np.linalg.qr(np.hstack([axes, gradient]))[0]
+    return W / scale[:, None]
+
+
+def _noisy_cov(Z: np.ndarray, W: np.ndarray, s: int, shrinkage: float) -> np.ndarray:
+    """Return the covariance of [v_k ... v_(k-s)], where v = W'(z + white noise)."""
+    V = Z @ W
+    windows = np.hstack([V[s:], _lags(V, s)])
+    return windows.T @ windows / len(windows) + shrinkage * np.kron(np.eye(s + 1), W.T @ W)
+
+
 def _algorithm_1(
     Y_star: np.ndarray, ell: int, s: int, tol: float, max_iter: int
 ) -> tuple[np.ndarray, int, bool]:
@@ -161,11 +239,12 @@ def _algorithm_1(
 
 
 def _maximise_likelihood(
-    Gamma: np.ndarray, ell: int, s: int, tol: float, max_iter: int
+    Gamma: np.ndarray, ell: int, s: int, tol: float, max_iter: int, R: np.ndarray | None = None
 ) -> tuple[np.ndarray, int, bool]:
     """Minimise f over orthonormal R by L-BFGS; Gamma is the covariance of [y*_k ... y*_(k-s)]."""
     r = len(Gamma) // (s + 1)
-    R = _evd(Gamma[:r, r:] @ np.linalg.solve(Gamma[r:, r:], Gamma[r:, :r]))[1][:, :ell]
+    if R is None:
+        R = _evd(Gamma[:r, r:] @ np.linalg.solve(Gamma[r:, r:], Gamma[r:, :r]))[1][:, :ell]
     f, gradient, H = _objective(Gamma, R)
     history: list[tuple[np.ndarray, np.ndarray]] = []
     for n_iter in range(max_iter + 1):

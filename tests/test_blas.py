@@ -19,6 +19,7 @@ from predvar._core.lag_assembly import lagged_moments
 from predvar._core.series import Series
 from predvar._threads import (
     as_worker,
+    has_room_to_transform,
     map_threads,
     n_threads,
     one_blas_thread,
@@ -178,7 +179,8 @@ def _many_cores(monkeypatch):
 def test_many_cores_are_used_within_the_spare_memory(p, order):
     rows = np.broadcast_to(np.zeros(p), (100_000, p))
     with one_blas_thread:
-        parts, threads = share_moments(Series([rows], order), True) or (1, 1)
+        series = Series([rows], order)
+        parts, threads = share_moments(series, True, has_room_to_transform(series)) or (1, 1)
         assert threads >= 32 if p < 1000 else (parts, threads) == (1, 1)
         assert (parts - 1) * 8 * (order + 1) * p * p <= 2**26
 
@@ -195,8 +197,9 @@ def test_sixty_four_threads_give_the_sums_of_one():
     tracemalloc.start()
     try:
         with one_blas_thread:
-            parts, threads = share_moments(series, True)
-            products = lagged_moments(series, True, False, parts, threads)[-1]
+            transform = has_room_to_transform(series)
+            parts, threads = share_moments(series, True, transform)
+            products = lagged_moments(series, True, False, parts, threads, transform)[-1]
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

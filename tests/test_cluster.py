@@ -62,13 +62,12 @@ def test_every_kind_of_fit_runs_on_dask(shape, options):
     assert lazy.held_out_score_ == pytest.approx(whole.held_out_score_)
 
 
-def test_what_dask_cannot_do_is_refused():
+@pytest.mark.parametrize("chunks", [(100, 6), (1200, 2), (500, 4)])
+def test_a_bad_cell_is_named_by_its_place_in_the_whole_array(chunks):
     data = Y.copy()
     data[777, 4] = np.nan
     with pytest.raises(ValueError, match="row 777, column 4"):
-        PredVAR(2, 2).fit(da.from_array(data, (100, 6)))
-    with pytest.raises(ValueError, match="Set max_rank"):
-        PredVAR(2, 2).fit(da.from_array(Y[:, :].T.repeat(4, axis=0), 10))
+        PredVAR(2, 2).fit(da.from_array(data, chunks))
 
 
 @pytest.mark.parametrize(("rows", "chunk"), [(1200, 250), (160, 2)])
@@ -86,6 +85,8 @@ def test_worker_processes_give_the_fit_in_memory(client, rows, chunk):
     [
         ((180, 20), {}),
         ((400, 150), {}),
+        ((120, 400), {}),
+        ((200, 400), {"half_life": 100}),
         ((120, 400), {"max_rank": 8}),
         ((2000, 30), {"max_rank": 8}),
         ((900, 8), {"half_life": 200}),
@@ -126,19 +127,24 @@ def test_no_task_holds_more_than_one_chunk_of_rows():
     assert 100 <= max(sizes) <= 102
 
 
-def test_a_worker_killed_in_mid_fit_is_replaced(client, tmp_path):
+@pytest.mark.parametrize(
+    ("data", "chunks"),
+    [(Y, (100, 6)), (datasets.planted(900, 1200, 2, 2)[0], (900, 100))],
+    ids=["by rows", "by columns"],
+)
+def test_a_worker_killed_in_mid_fit_is_replaced(client, tmp_path, data, chunks):
     marker, parent = tmp_path / "killed", os.getpid()
 
     def die_once(block, block_id=None):
-        if block_id[0] == 7 and os.getpid() != parent and not marker.exists():
+        if max(block_id) == 7 and os.getpid() != parent and not marker.exists():
             marker.touch()
             os._exit(1)
         return block
 
-    model = PredVAR(2, 2).fit(da.from_array(Y, (100, 6)).map_blocks(die_once, dtype=float))
+    model = PredVAR(2, 2).fit(da.from_array(data, chunks).map_blocks(die_once, dtype=float))
     client.wait_for_workers(2, timeout=60)
     assert marker.exists()
-    assert_same_model(model, PredVAR(2, 2).fit(Y))
+    assert_same_model(model, PredVAR(2, 2).fit(data))
 
 
 def test_fit_many_on_a_client(client):

@@ -108,7 +108,7 @@ def test_passes_on_both_sides_of_the_switch_to_blas(k, in_place, layout):
 
 @pytest.mark.parametrize("layout", "CF")
 @pytest.mark.parametrize(("order", "n"), [(3, 1008), (3, 97), (4, 389), (7, 700), (6, 1009)])
-def test_lags_in_groups_of_three(order, n, layout):
+def test_many_lags_of_many_channels(order, n, layout):
     Y = np.random.default_rng(0).standard_normal((n + order, 99)).copy(layout)
     shift, unit, _, _, products = lagged_moments(Series([Y], order), True, False, 2, 2)
     stacked = windows([(Y - shift) / unit], order)

@@ -75,7 +75,7 @@ def test_slid_products_are_those_of_the_rows(seed, order, step, share):
     mean, weights = np.nanmean(Y, axis=0), rng.standard_normal((2, 3))
     mix, centred = rng.standard_normal((3, 2 * order + 2)), stacked - np.tile(mean, order + 1)
     latent = centred @ np.kron(np.eye(order + 1), weights.T)
-    gamma, cross = space.products.centre_on(mean).covariances(weights, mix)
+    gamma, cross = space.lag_products.centre_on(mean).covariances(weights, mix)
     assert_allclose(gamma, latent.T @ latent / len(latent), atol=1e-9)
     assert_allclose(cross, mix @ latent.T @ centred[:, :3] / len(latent), atol=1e-9)
 

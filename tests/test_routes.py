@@ -74,7 +74,9 @@ def test_a_slow_search_moves_to_the_moments_and_converges(monkeypatch, eastman):
         (Shape(7000, 6, 3, 2), 1, True, "box-tiao"),
         (Shape(1_000_000, 500, 10, 3), 1, False, "subspace"),  # more rows do not change the route
         (Shape(20_000, 1000, 10, 3), 1, False, "subspace"),
-        (Shape(20_000, 200, 10, 3), 50, True, "subspace"),
+        (Shape(20_000, 400, 10, 3), 50, True, "subspace"),
+        (Shape(22_500, 219, 10, 3), 1, True, "box-tiao"),
+        (Shape(10_000, 60, 3, 100), 1, False, "subspace"),  # the moments would outweigh the rows
         (Shape(100, 30, 2, 4), 1, True, "subspace"),
     ],
 )
@@ -101,15 +103,3 @@ def test_float32_gives_the_float64_model(seed, layout):
     assert d_distance(single.weights_, double.weights_) < 1e-3
     per_row = (single.log_likelihood(Y) - double.log_likelihood(Y)) / len(Y)
     assert abs(per_row) < 1e-2
-
-
-@pytest.mark.parametrize("persistence", [0, 0.6])
-def test_a_coloured_complement_goes_straight_to_the_moments(monkeypatch, persistence):
-    Y, _ = datasets.planted(11_000, 200, 10, 3, seed=0)
-    Y += signal.lfilter(
-        [1], [1, -persistence], np.random.default_rng(1).normal(size=Y.shape), axis=0
-    )
-    plans = []
-    monkeypatch.setattr(fitting, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[-1])
-    assert PredVAR(10, 3).fit(Y).converged_
-    assert plans[0].route == ("moments" if persistence else "data")

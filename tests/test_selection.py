@@ -136,8 +136,10 @@ def test_one_long_run_does_not_mislead_the_search(length, long):
 @pytest.mark.parametrize("shape", [(500, 150), (150, 400), (3000, 100)])
 def test_an_automatic_fit_of_many_channels_equals_the_one_with_its_choices(shape):
     data = datasets.buried(*shape, 3, 2, seed=2)[0] + datasets.planted(*shape, 2, 2, seed=3)[0]
-    model = PredVAR().fit(data)
-    given = PredVAR(model.n_components_, model.order_, shrinkage=model.shrinkage_)
+    model = PredVAR(tol=1e-11).fit(
+        data
+    )  # by default, a chosen shrinkage has a tolerance of its own
+    given = PredVAR(model.n_components_, model.order_, shrinkage=model.shrinkage_, tol=1e-11)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # it holds nothing out
         assert_same_model(model, given.fit(data))
 

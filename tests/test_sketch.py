@@ -1,4 +1,4 @@
-"""A sketch chooses and preconditions; the model is still the exact fit to all the channels."""
+"""A sketch chooses, starts and grows; the model is still the exact fit to all the channels."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from benchmarks import real
+from benchmarks.workloads import lifelike
 from predvar import PredVAR, _plan, datasets, reference
 from predvar._core.held_out import FoldFit, pooled
 from predvar._fit import fitting
@@ -23,36 +24,42 @@ def plan_of(shape, place="memory", **options):
 
 
 @pytest.mark.parametrize(
-    ("shape", "options", "route", "row_space", "dense"),
+    ("shape", "options", "route", "row_space", "by_rows"),
     [
-        ((1500, 200, 10, 3), {}, "sketch", False, True),
-        ((1500, 200, 60, 1), {}, "moments", False, True),
-        ((1500, 200, 10, 3), {"shrinkage": 0}, "data", False, True),
-        ((1500, 200, 10, 3), {"solver": "em"}, "data", False, True),
-        ((600, 12_000, 10, 3), {}, "sketch", True, False),
-        ((3000, 6000, 10, 3), {}, "sketch", False, False),
-        ((3000, 6000, 10, 3), {"shrinkage": 0}, "data", True, False),
-        ((20_000, 5000, 10, 3), {}, "sketch", False, False),
+        ((1500, 200, 10, 3), {}, "data", False, False),
+        ((1500, 200, 60, 1), {}, "moments", False, False),
+        ((1500, 900, 10, 3), {}, "growth", False, False),
+        ((1500, 900, 10, 3), {"shrinkage": 0}, "data", False, False),
+        ((1500, 900, 10, 3), {"solver": "em"}, "data", False, False),
+        ((600, 12_000, 10, 3), {}, "growth", False, True),
+        ((3000, 6000, 10, 3), {"shrinkage": 0}, "data", True, True),
+        ((20_000, 5000, 10, 3), {}, "growth", False, True),
     ],
 )
-def test_the_plan_of_wide_data(shape, options, route, row_space, dense):
-    plan = plan_of(shape, **options)
-    assert (plan.route, plan.row_space, plan.sketch.dense) == (route, row_space, dense)
-    assert (plan.exact is not None) == (route == "sketch")
+@pytest.mark.parametrize("place", ["memory", "chunks"])
+def test_the_plan_of_wide_data(shape, place, options, route, row_space, by_rows):
+    plan = plan_of(shape, place, **options)
+    assert (plan.route, plan.row_space, plan.sketch.by_rows) == (route, row_space, by_rows)
 
 
-@settings(max_examples=15)
+def test_a_wide_table_has_work_for_sixty_four_threads():
+    shape = Shape(1997, 100_000, 10, 3)
+    assert make_plan(shape, PredVAR()._settings(), "memory", Machine(64)).pass_threads == 64
+
+
+@settings(max_examples=20)
 @given(
     st.sampled_from([(600, 150), (150, 400), (300, 330)]),
     st.integers(0, 99),
     st.sampled_from("CF"),
     st.booleans(),
+    st.sampled_from([None, 150]),
 )
-def test_the_sketch_route_finds_the_exact_routes_model(shape, seed, layout, in_row_space):
+def test_growth_finds_the_model_of_an_exact_whitening(shape, seed, layout, row_gram, half_life):
     Y = datasets.planted(*shape, 3, 2, seed=seed)[0] * np.logspace(-2, 2, shape[1]) + 50
     Y[:, 7], Y[:, 8] = 1, Y[:, 9]
     runs = [np.asarray(run, order=layout) for run in np.split(Y, [100])]
-    estimator, routes = PredVAR(3, 2, shrinkage=10, tol=1e-10), []
+    estimator, routes = PredVAR(3, 2, shrinkage=10, tol=1e-10, half_life=half_life), []
 
     def fit(choose):
         def planned(*arguments):
@@ -60,19 +67,47 @@ def test_the_sketch_route_finds_the_exact_routes_model(shape, seed, layout, in_r
             return plan
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(_plan, "_PASS_COST", 1e9 * in_row_space)
+            patch.setattr(_plan, "_GROWTH_COST", 1e9 * row_gram)
+            patch.setattr(_plan, "_CHEAP_WHITENING", 0)
             patch.setattr(fitting, "make_plan", planned)
             return PredVAR(**estimator.get_params()).fit(runs)
 
     assert_same_model(fit(lambda plan: plan), fit(lambda plan: plan.exact), 1e-7)
-    assert routes[0] == "sketch" != routes[1]
+    assert routes[0] == "growth" != routes[1]
 
 
-def test_the_sketch_route_agrees_with_the_numpy_twin():
-    Y = datasets.planted(500, 140, 3, 2, seed=0)[0]
+def test_a_start_from_the_sketch_ends_where_the_numpy_twin_does():
+    Y = datasets.planted(500, 200, 3, 2, seed=0)[0]
     model = PredVAR(3, 2, tol=1e-9).fit(Y)
     twin = reference.fit(Y, 3, 2, tol=1e-9, solver="ml", shrinkage=model.shrinkage_)
     assert d_distance(model.weights_, twin.weights) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(300, 1500), (900, 1000)])
+def test_growth_agrees_with_its_numpy_twin(shape):
+    Y = lifelike(*shape)
+    model = PredVAR(4, 2, tol=1e-9).fit(Y)
+    assert d_distance(model.weights_, reference.grow(Y, 4, 2, model.shrinkage_)) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("dtype", "shape"), [("f4", (900, 2000)), ("f8", (400, 6000))])
+def test_a_default_fit_in_float32_ends_near_the_optimum(seed, dtype, shape):
+    Y = (lifelike(*shape, seed) + 300 * (seed % 2)).astype(dtype)
+    model = PredVAR(10, 3).fit(Y)
+    tight = PredVAR(10, 3, shrinkage=model.shrinkage_, tol=1e-7).fit(Y)
+    assert d_distance(model.weights_, tight.weights_) < 0.005
+    assert_allclose(model.weights_.T @ model.loadings_, np.eye(10), atol=1e-12)
+    latent = model.transform(Y)[3:]
+    tolerance = 1e-5 if dtype == "f4" else 1e-10
+    assert_allclose(latent.T @ latent / len(latent), np.eye(10), atol=tolerance)
+
+
+def test_rows_that_mostly_repeat_each_other_hide_no_rank():
+    Y = np.zeros((1000, 1200))
+    Y[500:530] = datasets.planted(30, 1200, 2, 2, seed=0)[0]
+    with pytest.raises(ValueError, match="above the rank of the data, which is 30"):
+        PredVAR(31, 1).fit(Y)
 
 
 def test_a_trial_is_box_tiao_scored_on_the_held_out_windows():
@@ -145,7 +180,7 @@ def test_real_data_is_fitted_as_well_as_by_exact_folds(
 
 @pytest.mark.parametrize("options", [{}, {"max_rank": 150}, {"max_rank": 20}])
 def test_factors_never_claim_more_than_a_channel_has(monkeypatch, options):
-    monkeypatch.setattr(_plan, "_PASS_COST", 0)  # the roughest sketch
+    monkeypatch.setattr(_plan, "_GROWTH_COST", 0)  # the roughest sketch
     rng = np.random.default_rng(0)
     Y = rng.standard_normal((1000, 60)) / np.arange(1, 61) @ rng.standard_normal((60, 400))
     Y += 0.03 * datasets.planted(1000, 400, 2, 2, seed=0)[0]

@@ -80,8 +80,8 @@ def bootstrap(
         )
     # Each refit starts from the model, and stops well within the sampling error.
     start = model.weights if settings.iteration in ("ml", "em", "lavar") else settings.start
-    tol = max(settings.tol or 0, 0.003 / np.sqrt(n))
-    settings = as_fitted(settings, model, start=start, tol=tol, progress=False)
+    settings = as_fitted(settings, model, start=start, progress=False, n_factors=1)
+    settings = settings._replace(tol=max(settings.tol or 0, 0.003 / np.sqrt(n)))
     rows, refit = _training_rows(rows, settings, model)
     blocks = Blocks(rows, model.order, block_length or _block_length(model, n), settings.half_life)
     threads = n_threads()

@@ -19,5 +19,5 @@ class MomentRoute(Statistics):
 
 class DataRoute(Statistics):
     def __init__(
-        self, whitening: Whitening, passes: Passes, sketch: MomentRoute | None = None
+        self, whitening: Whitening, passes: Passes, order: int, n_windows: int
     ) -> None: ...

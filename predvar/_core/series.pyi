@@ -2,10 +2,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-SURVEY_ROWS: int
-
 class Series:
-    def __init__(self, segments: Iterable[np.ndarray], order: int) -> None: ...
+    def __init__(
+        self, segments: Iterable[np.ndarray], order: int, tile_windows: int = 0
+    ) -> None: ...
     @property
     def n_channels(self) -> int: ...
     @property

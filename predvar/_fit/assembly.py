@@ -9,13 +9,14 @@ from predvar._core.dense import product, spectrum
 from predvar._core.whitening import rank_of
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.model import Model
-from predvar._model.reports import HeldOut, SizeSelection
-from predvar._plan import SKETCH_AXES, Sketching
+from predvar._model.reports import SizeSelection
+from predvar._plan import SKETCH_AXES, WHOLE_SPECTRUM, Sketching
 from predvar._scaling import RIDGE
-from predvar._solve.problem import Problem
+from predvar._solve.problem import LATENT_FLOOR, ExactProblem, GrowingProblem, Problem
 from predvar._solve.shrinkage import ShrinkageChoice, held_out_figures
+from predvar._statistics.block_products import Standard
 from predvar._statistics.projections import covariances
-from predvar._statistics.sketch import Sketch
+from predvar._statistics.space import Space
 
 
 def assemble(
@@ -25,71 +26,103 @@ def assemble(
     selection: SizeSelection | None,
 ) -> Model:
     """`solution` is None for a model with no dynamics."""
-    root, space, (_, _, k, order) = problem.root, problem.space, problem.shape
-    mean, scale = (problem.mean, problem.scale) if space is root else root.standard(0, False)
-    axes = choice.space.lift(choice.sketch.axes) if choice.space and choice.sketch else None
+    root = problem.root
+    _, _, k, order = problem.shape
+    is_reduced = problem.space is not root
+    standard = root.products.standard if is_reduced else Standard(problem.mean, problem.scale)
     model = partial(
         Model,
-        mean,
-        scale,
-        covariance=_covariance(problem, mean, scale, choice.sketch, axes),
+        standard.mean,
+        standard.scale,
+        covariance=_covariance(problem, standard),
         n_windows=root.n_windows(order),
-        n_effective=root.moments(order).n_effective if problem.settings.half_life else None,
+        n_effective=_n_effective(root, order) if problem.settings.half_life else None,
         shrinkage=choice.shrinkage,
         selection=selection,
     )
     if solution is None:
-        none, empty = np.zeros((len(mean), 0)), np.zeros((0, 0))
+        none = np.zeros((root.n_channels, 0))
+        empty = np.zeros((0, 0))
         return model(none, none, np.zeros((0, 0, 0)), empty, empty)
 
-    found, held_out, univariate = solution, None, problem.settings.iteration == "dicca"
-    if space is not root:  # the loadings also reach the axes that were left out
-        weights, now = space.lift(found.weights.T), np.eye(k, len(found.gamma))
-        gamma, cross = covariances(root.rows, order, mean, scale, weights, now)
-        gamma += 1e-12 * np.eye(len(gamma))  # the floor of routes.pyx
-        found = Solution.from_covariances(weights, cross, gamma, scale, univariate)
-    if axes is not None:
-        held_out = HeldOut(*held_out_figures(choice, axes, found.weights.T * scale, scale > 0))
+    found = solution
+    univariate = problem.settings.iteration == "dicca"
+    if is_reduced:  # the loadings also reach the axes that were left out
+        weights = problem.space.lift(found.weights.T)
+        gamma, cross = _covariances(root, order, standard, weights)
+        gamma += LATENT_FLOOR * np.eye(len(gamma))
+        found = Solution.from_covariances(weights, cross, gamma, standard.scale, univariate)
     return model(
-        *(found.loadings, found.weights, found.coefs, found.innovation_cov, found.gamma[k:, k:]),
+        loadings=found.loadings,
+        weights=found.weights,
+        coefs=found.coefs,
+        innovation_cov=found.innovation_cov,
+        lag_cov=found.gamma[k:, k:],
         univariate=univariate,
-        held_out=held_out,
+        held_out=held_out_figures(choice, found.weights, standard.scale),
         n_iter=solution.n_iter,
         converged=solution.converged,
     )
 
 
-def _covariance(
-    problem: Problem,
-    mean: np.ndarray,
-    scale: np.ndarray,
-    lifted: Sketch | None,
-    axes: np.ndarray | None,
-) -> Covariance:
+def _n_effective(root: Space, order: int) -> float:
+    return root.moments(order).n_effective if root.place == "sums" else root.n_effective(order)
+
+
+def _covariances(
+    root: Space, order: int, standard: Standard, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lagged covariance of these weights' series, and theirs with every channel."""
+    if not root.shape(1, order).is_wide and root.half_life is None:
+        now = np.eye(len(weights), (order + 1) * len(weights))  # this keeps no long series
+        return covariances(root.rows, order, standard.mean, standard.scale, weights, now)
+    windows = root.layout.windows(order, order)[0]
+    latent = root.products.multiply(weights)
+    cross = root.products.adjoint(latent * (windows.weights / windows.total))
+    return windows.products(latent, latent) / windows.total, cross
+
+
+def _covariance(problem: Problem, standard: Standard) -> Covariance:
     """The Gram matrix, if the fit formed one; else the axes that stand above the noise."""
-    if problem.space is problem.root and (channels := problem.channels) is not None:
-        if problem.shrinkage == 0:
+    is_reduced = problem.space is not problem.root
+    if not is_reduced and (channels := problem.channels) is not None:
+        if problem.shrinkage == 0 and isinstance(problem, ExactProblem):
             return DenseCovariance(channels.correlation, problem.rank())
-        arrays = channels.correlation, channels.rounding
-        return DenseCovariance(channels.correlation, partial(rank_of, *arrays))
-    how, (_, width, _, order) = problem.plan.sketch, problem.shape
-    if width <= 3 * SKETCH_AXES:  # so few coordinates that the whole spectrum costs little
-        how = Sketching(width, 0, False)
-    sketch = problem.space.sketch(how, order)
-    variances, (short, long) = sketch.variances, sorted((problem.root.rows.n_rows, len(scale)))
+        rank = partial(rank_of, channels.correlation, channels.rounding)
+        return DenseCovariance(channels.correlation, rank)
+    # The factors are the channels' regression on the scores (Nystrom's approximation). The axes
+    # themselves are approximate, and could claim more than all of a channel's variance.
+    if isinstance(problem, GrowingProblem) and not is_reduced:
+        variances = problem.sketch.variances
+        count = _count_factors(problem, variances, standard.scale)
+        factors = problem.sketch.axes(count) * np.sqrt(variances[:count, None])
+    else:
+        factors = _factors_of_reduced(problem, standard)
+    remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), RIDGE)
+    return FactorCovariance(factors.T, np.where(standard.scale > 0, remainder, 0))
+
+
+def _factors_of_reduced(problem: Problem, standard: Standard) -> np.ndarray:
+    width = problem.shape.n_channels
+    how = Sketching(max(problem.plan.sketch.n_axes, SKETCH_AXES), power_steps=3)
+    if width <= WHOLE_SPECTRUM:
+        how = Sketching(width, power_steps=0)
+    axes, variances, _ = problem.space.principal_axes(how)
+    leading = problem.space.lift(axes[: _count_factors(problem, variances, standard.scale)])
+    within, cross = _covariances(problem.root, 0, standard, leading)
+    values, rotation = spectrum(within)
+    return product(rotation / np.sqrt(np.maximum(values, 1e-13 * values[0]))[:, None], cross)
+
+
+def _count_factors(problem: Problem, variances: np.ndarray, scale: np.ndarray) -> int:
+    """Count the leading variances that stand above those of white noise."""
+    if problem.settings.n_factors:
+        return min(problem.settings.n_factors, len(variances))
+    n_rows = problem.shape.n_windows if problem.root.half_life else problem.root.rows.n_rows
+    short, long = sorted((n_rows, len(scale)))
     n_rest = max(short - len(variances), 0)
     rest = max(np.count_nonzero(scale) - variances.sum(), 0) / max(n_rest, 1)
+    typical = np.median(np.concatenate([variances, np.full(n_rest, rest)]))
     # White noise spreads its eigenvalues up to this edge (Marchenko and Pastur).
-    edge = 1.2 * np.median(np.r_[variances, [rest] * n_rest]) * (1 + np.sqrt(short / long)) ** 2
-    count = problem.settings.n_factors or max(min(np.sum(variances > edge), short // 10), 1)
-    if sketch is lifted and axes is not None:
-        leading = product(sketch.rotation[:count], axes)
-    else:
-        leading = problem.space.lift(product(sketch.rotation[:count], sketch.axes))
-    # The channels' regression on the scores (Nystrom's approximation). The axes themselves are
-    # approximate, and could claim more than all of a channel's variance.
-    within, cross = covariances(problem.root.rows, 0, mean, scale, leading, np.eye(len(leading)))
-    values, rotation = spectrum(within)
-    factors = product(rotation / np.sqrt(np.maximum(values, 1e-13 * values[0]))[:, None], cross)
-    remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), RIDGE)
-    return FactorCovariance(factors.T, np.where(scale > 0, remainder, 0))
+    edge = 1.2 * typical * (1 + np.sqrt(short / long)) ** 2
+    return max(min(int(np.sum(variances > edge)), short // 10), 1)

@@ -1,5 +1,6 @@
 """A whole fit: choose what was left open, plan, solve, and build the model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,17 @@ from predvar._input.settings import Settings
 from predvar._memory import free_memory, require_memory
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
-from predvar._plan import Machine, Shape, highest_order, make_plan
+from predvar._plan import (
+    SHRUNK_TOL,
+    WINDOWS_A_CHANNEL,
+    Machine,
+    Shape,
+    highest_order,
+    make_plan,
+    windows_to_keep,
+)
 from predvar._scaling import EPS
 from predvar._solve.grid import Grid
-from predvar._solve.probe import has_coloured_complement
 from predvar._solve.problem import Problem, make_problem
 from predvar._solve.shrinkage import ShrinkageChoice, choose_shrinkage
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
@@ -37,8 +45,7 @@ def fit_space(space: Space, settings: Settings) -> Model:
         k, order = k or selection.n_components, order or selection.order or 1
 
     shape = space.shape(max(k, 1), order)
-    coloured = has_coloured_complement(space, shape)
-    plan = make_plan(shape, settings, space.place, machine, 1, None, coloured)
+    plan = make_plan(shape, settings, space.place, machine)
     given = settings.shrinkage
     choice = choose_shrinkage(space, plan, given, shape) if k else ShrinkageChoice(given or 0.0)
     problem = make_problem(space, plan, settings, shape, choice.shrinkage)
@@ -72,8 +79,19 @@ def fit_stream(stream: Stream, settings: Settings, names: tuple | None) -> Model
 
 def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
     """Return the settings of a refit, which keeps the choices that the model's fit made."""
-    k, order = model.n_components or 1, model.order or 1
-    return settings._replace(n_components=k, order=order, shrinkage=model.shrinkage, **changes)
+    kept = settings._replace(
+        n_components=model.n_components or 1,
+        order=model.order or 1,
+        shrinkage=model.shrinkage,
+        tol=_tolerance(settings, model.shrinkage),
+    )
+    return kept._replace(**changes)
+
+
+def _tolerance(settings: Settings, shrinkage: float) -> float | None:
+    """A fit whose shrinkage had to be chosen is not defined to many digits anyway."""
+    is_chosen = settings.shrinkage is None and shrinkage > 0
+    return SHRUNK_TOL if settings.tol is None and is_chosen else settings.tol
 
 
 def space_of(rows: Rows, settings: Settings) -> Space:
@@ -83,31 +101,25 @@ def space_of(rows: Rows, settings: Settings) -> Space:
             f"init has {len(start)} rows, but the data has {p} channels. Its shape must be "
             "(n_channels, n_components), like weights_."
         )
-    shape = Shape(rows.n_windows(order), p, 1, order)
-    if settings.half_life and shape.n_windows:
+    if settings.half_life and rows.n_windows(order):
         top = settings.order or highest_order(p)
-        while not rows.n_windows(top):
-            top -= 1
-        require_memory(shape._replace(order=top).moment_bytes, "half_life", "Use fewer channels.")
-        return SummedSpace(
-            NestedMoments.of(rows, top, not settings.order, settings.half_life), rows.row_counts
-        )
-    if shape.is_wide and (settings.max_rank or p) >= p and not rows.in_memory:
-        if 0 < shape.n_windows < p and rows.is_lazy:
-            raise ValueError(
-                f"The Dask array has more channels ({p}) than usable rows, so its moments would "
-                "outweigh it. Set max_rank, or pass Y.compute()."
-            )
-        require_memory(8 * rows.n_rows * p, "Reading so few rows a channel", "Set max_rank.")
-        rows = rows.gathered()  # they take less room than their moments
-    space = Space(rows)
+        if rows.n_windows(order) >= windows_to_keep(p, settings):
+            while not rows.n_windows(top):
+                top -= 1
+            require_memory(Shape(0, p, 1, top).moment_bytes, "half_life", "Use fewer channels.")
+            sums = NestedMoments.of(rows, top, not settings.order, settings.half_life)
+            return SummedSpace(sums, rows.row_counts)
+        rows = replace(rows, spans=[span for span in rows.spans if span[2] - span[1] > order])
+    space = Space(rows, half_life=settings.half_life, lowest_order=order)
     space.keeps_heads = not settings.order
     return space
 
 
 def machine_for(data: Space | Rows) -> Machine:
-    n, p = data.n_windows(1), data.n_channels
-    return Machine(n_threads(), free_memory(8 * p * max(n, 100 * p)))  # the rows, or their moments
+    n = data.n_windows(1)
+    p = data.n_channels
+    n_cells = p * (n if n < WINDOWS_A_CHANNEL * p else max(n, 100 * p))  # of rows, or of moments
+    return Machine(n_threads(), free_memory(8 * n_cells))
 
 
 def selection_of(grid: Grid, allow_none: bool) -> SizeSelection:
@@ -119,7 +131,8 @@ def selection_of(grid: Grid, allow_none: bool) -> SizeSelection:
 
 def _solve(problem: Problem, choice: ShrinkageChoice) -> Solution:
     """Solve, and warn of what the solution cannot be trusted for."""
-    settings, tol = problem.settings, problem.settings.tol
+    settings = problem.settings
+    tol = _tolerance(settings, problem.shrinkage)
     if tol is None:
         tol = 1e-6 if problem.root.precision == EPS else 1e-4
     solution = problem.solve(tol, settings.max_iter)
@@ -132,7 +145,7 @@ def _solve(problem: Problem, choice: ShrinkageChoice) -> Solution:
 
 def _report_overfit(problem: Problem) -> None:
     (n, p, _, _), shrinkage = problem.shape, problem.shrinkage
-    if problem.settings.shrinkage is None and problem.plan.holds_out:
+    if problem.settings.shrinkage is None and problem.plan.holds_out and not problem.root.half_life:
         warn(
             f"There are too few rows to hold any out, so shrinkage was set to {shrinkage:.3g} "
             "untested, and predictability_ is overfitted. Pass more rows, or a smaller size.",

@@ -201,6 +201,7 @@ def refuse_bad_cells(
     run: int | None = None,
     first_row: int = 0,
     labels: Labels = UNLABELLED,
+    first_column: int = 0,
 ) -> None:
     """Name the first infinite cell, or the first gap if `missing` is "raise".
 
@@ -217,9 +218,10 @@ def refuse_bad_cells(
         if not bad.any():
             continue
         row, column = divmod(int(bad.argmax()), bad.shape[1])
+        channel = first_column + column
         place = (
             f"row {labels.given_row(first_row + rows.start + row)}, column "
-            f"{column if names is None else names[column]!r}"
+            f"{channel if names is None else names[channel]!r}"
             f"{'' if run is None else f' of run {run}'}"
         )
         if np.isnan(block[row, column]):

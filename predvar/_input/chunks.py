@@ -4,19 +4,16 @@ import copy
 import pickle
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import partial
 from itertools import pairwise
-from operator import add
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import numpy as np
 
 from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks
-from predvar._memory import CHUNK_CELLS
+from predvar._input.graphs import Graph
+from predvar._memory import CHUNK_CELLS, NEGLIGIBLE_BYTES
 from predvar._threads import as_worker
-
-_FAN_IN = 4  # sums that one task adds, and so holds at once
 
 Bounds = list[tuple[int, int]]
 
@@ -40,9 +37,7 @@ def readable(values: Any) -> Any:
 
 
 def checked(Y: Any, missing: str, names: tuple | None, run: int | None) -> Any:
-    """Return Y in chunks of whole rows, each of which refuses its bad cells when computed."""
-    if Y.numblocks[1] > 1:
-        Y = Y.rechunk({0: "auto", 1: -1})
+    """Return Y with chunks that refuse their bad cells when they are computed."""
     # A masked cell needs a NaN.
     dtype = np.dtype(np.float32 if Y.dtype.kind == "f" and Y.dtype.itemsize <= 4 else float)
     check = partial(_check_chunk, missing, names, run)
@@ -53,8 +48,27 @@ def _check_chunk(
     missing: str, names: tuple | None, run: int | None, chunk: Any, block_info: Any = None
 ) -> np.ndarray:
     values = read_table(chunk, missing, None, chunk.shape[1], allow_empty=True)[0]
-    refuse_bad_cells(values, missing, names, run, block_info[0]["array-location"][0][0])
+    (first_row, _), (first_column, _) = block_info[0]["array-location"]
+    refuse_bad_cells(values, missing, names, run, first_row, first_column=first_column)
     return values.astype(block_info[None]["dtype"], copy=False)
+
+
+def has_split_rows(run: Any) -> bool:
+    """Whether the run is a Dask array that is chunked along its channels."""
+    return is_dask(run) and run.numblocks[1] > 1
+
+
+def _whole_rows(Y: Any) -> Any:
+    """Join the chunks of each band of rows. Only bands too large for that are cut up anew."""
+    import dask.array as da
+
+    if not has_split_rows(Y):
+        return Y
+    if max(Y.chunks[0]) * Y.shape[1] * Y.dtype.itemsize > NEGLIGIBLE_BYTES:
+        return Y.rechunk({0: "auto", 1: -1})
+    channels = {"k": Y.shape[1]}
+    meta = np.empty((0, 0), Y.dtype)
+    return da.blockwise(np.asarray, "ik", Y, "ij", concatenate=True, new_axes=channels, meta=meta)
 
 
 def _firsts(run: Any) -> list[int]:
@@ -70,6 +84,7 @@ def _with_history(Y: Any, history: int) -> tuple[Any, list[int]]:
     """Put the `history` rows before each chunk on top of it; also return `_firsts` without them."""
     from dask.array.overlap import overlap
 
+    Y = _whole_rows(Y)
     # Dask takes an overlap from the next chunk only, so none may be shorter than it.
     lengths = [0]
     for length in Y.chunks[0]:
@@ -110,39 +125,21 @@ def _sum_chunk(
     return function(Chunk([rows[a:b] for a, b in bounds], order, continued, ages), *args)
 
 
-def _on_worker(function: Callable, chunk: np.ndarray, pickled: bytes) -> Any:
-    # A cluster delivers arrays unaligned, unless they travel inside a pickle of our own.
-    with as_worker():
-        return function(chunk, pickle.loads(pickled))
-
-
 def totals(pieces: list[tuple[Any, Bounds, int]], order: int, call: tuple) -> Iterator[Any]:
     """Yield the sums of `call` = (function, args) over pieces (run, spans, rows from it on)."""
-    # One plain layer of tasks: a Delayed for each chunk would copy the whole graph each time.
-    name, layer, arrays = f"predvar-sum-{uuid4().hex}", dict[Any, Any](), []
+    graph = Graph()
+    shared_call = graph.operand(call)
     for run, spans, later in pieces:
         extended, firsts = _with_history(run, order) if is_dask(run) else (None, _firsts(run))
-        arrays += [] if extended is None else [extended]
         for index, share in _share_out(spans, firsts, order).items():
             top = max(firsts[index] - order, 0)
             task = partial(_sum_chunk, order, later - top, *share)
             if extended is None:
                 yield task(readable(run[top : firsts[index + 1]]), call)
             else:
-                chunk = extended.name, index, 0
-                layer[name, len(layer)] = partial(_on_worker, task), chunk, f"{name}-call"
-    if layer:
-        from dask.delayed import Delayed
-        from dask.highlevelgraph import HighLevelGraph
-
-        level = list(layer)
-        while len(level) > 1:
-            groups = [level[first : first + _FAN_IN] for first in range(0, len(level), _FAN_IN)]
-            level = [(name, len(layer) + index) for index in range(len(groups))]
-            layer |= {k: (reduce, add, group) for k, group in zip(level, groups, strict=True)}
-        layer[f"{name}-call"] = (partial(bytes, pickle.dumps(call)),)
-        graph = HighLevelGraph.from_collections(name, layer, arrays)
-        yield copy.deepcopy(Delayed(level[0], graph, layer=name).compute())  # aligned again
+                chunk = graph.chunk(extended, (index, 0))
+                graph.add_term(None, graph.call(task, chunk, shared_call))
+    yield from copy.deepcopy(list(graph.sums("chunks").values()))  # aligned again
 
 
 def map_rows(function: Callable, history: int, width: int, run: Any, breaks: list[int]) -> Any:
@@ -177,20 +174,21 @@ def _own_rows(function: Callable, chunk: Any, breaks: list[int], history: int, f
 
 def find_gaps(run: Any, first_row: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows that hold a NaN, and how many each channel holds."""
-    found = [(np.empty(0, dtype=np.intp), np.zeros(run.shape[1], dtype=np.int64))]
+    found = [np.empty(0, dtype=np.intp)]
+    counts = np.zeros(run.shape[1], dtype=np.int64)
     if is_dask(run):
-        shape = (1,) * run.numblocks[0], (1,)
-        meta = np.empty((0, 0), object)
-        found += run.map_blocks(_chunk_gaps, chunks=shape, meta=meta).compute().ravel().tolist()
+        graph = Graph()
+        tops = _firsts(run)
+        for index in np.ndindex(run.numblocks):
+            task = partial(find_gaps, first_row=tops[index[0]])
+            graph.add_term(index, graph.call(task, graph.chunk(run, index)))
+        lefts = np.cumsum([0, *run.chunks[1]])
+        for (_, column), (rows, own_counts) in graph.sums("gaps").items():
+            found.append(rows)
+            counts[lefts[column] : lefts[column + 1]] += own_counts
     elif run.dtype.kind == "f":
         for block in row_blocks(run.shape):
             if (missing := np.isnan(run[block])).any():
-                rows = first_row + block.start + np.flatnonzero(missing.any(axis=1))
-                found.append((rows, missing.sum(axis=0)))
-    return np.concatenate([rows for rows, _ in found]), np.sum([n for _, n in found], axis=0)
-
-
-def _chunk_gaps(chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
-    cell = np.empty((1, 1), object)
-    cell[0, 0] = find_gaps(chunk, block_info[0]["array-location"][0][0])
-    return cell
+                found.append(first_row + block.start + np.flatnonzero(missing.any(axis=1)))
+                counts += missing.sum(axis=0)
+    return np.unique(np.concatenate(found)), counts

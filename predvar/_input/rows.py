@@ -1,4 +1,4 @@
-"""The one input type. Past this module nobody asks how the rows were given, or where they lie."""
+"""The one input type: runs of rows, however they were given and wherever they lie."""
 
 import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -58,11 +58,16 @@ class Rows:
 
     @property
     def place(self) -> str:
-        """Where the rows lie, as the plan names it."""
+        """Where the rows lie: in "memory", in a mapped "file", or in "chunks" on disk or in Dask.
+
+        Dask's chunks are "columns" if they do not hold whole rows.
+        """
+        if not self.in_memory:
+            return "columns" if any(map(chunks.has_split_rows, self.runs)) else "chunks"
         owner = self.runs[0]
         while isinstance(owner, np.ndarray):
             owner = owner.base
-        return "chunks" if not self.in_memory else "file" if type(owner) is mmap.mmap else "memory"
+        return "file" if type(owner) is mmap.mmap else "memory"
 
     @property
     def row_counts(self) -> RowCounts:

@@ -13,6 +13,7 @@ from predvar._input.rows import Rows
 _CODE = re.compile(r"(-99|-?9{3,})(\.9*)?|-?3276[78]|65535|-?214748364[78]|.*e\+[2-9]\d+")
 _BEYOND_DOUBT = 100  # ranges of the other values; this far out, any value is reported
 _EVEN_SHARE = 0.8  # of a counter's steps; the others are rows that were dropped, or new years
+_FIRST_ROWS = 32  # in which a channel that is no counter has nearly always turned round
 _ADDED_CHANNELS = 16  # enough to tell a total, at a small part of the cost of adding all
 _TOTAL_TOLERANCE = 0.01  # a spreadsheet adds up before it rounds
 
@@ -32,7 +33,7 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
     if found is None:
         return
     run, trending, far = found
-    counters = [j for j in trending if _counts_rows(rows.runs[run][:, j])]
+    counters = _counters_among(rows.runs[run], trending)
     _report_counters(rows, counters)
     if trends := [j for j in trending if j not in counters]:
         warn(
@@ -56,6 +57,14 @@ def _report_counters(rows: Rows, counters: list[int]) -> None:
             "variable. Drop it, or make it the index, as read_csv(..., index_col=0) does.",
             DataWarning,
         )
+
+
+def _counters_among(values: np.ndarray, channels: list[int]) -> list[int]:
+    if not channels:
+        return []
+    steps = np.diff(values[:_FIRST_ROWS, channels].astype(float), axis=0)
+    turns = (steps > 0).any(axis=0) & (steps < 0).any(axis=0)  # as nearly all do, and no counter
+    return [j for j in np.array(channels)[~turns].tolist() if _counts_rows(values[:, j])]
 
 
 def _counts_rows(column: np.ndarray) -> bool:

@@ -7,8 +7,7 @@ import numpy as np
 from predvar._core.projection_products import Passes
 from predvar._core.series import Series
 from predvar._core.sliding import LagProducts
-from predvar._core.triangular import TriangularWhitening
-from predvar._core.whitening import Channels, Whitening
+from predvar._core.whitening import Channels
 from predvar._input.rows import Rows
 from predvar._statistics.moments import Moments
 from predvar._statistics.space import Space
@@ -31,12 +30,13 @@ def cut(rows: Rows, first: int, last: int) -> Rows:
 class SlidSpace(Space):
     """Rows whose statistics at one order are already summed. A fit takes its usual steps on it."""
 
-    def __init__(self, rows: Rows, order: int, products: LagProducts, started: bool) -> None:
+    def __init__(self, rows: Rows, order: int, products: LagProducts) -> None:
         super().__init__(rows)
-        self.order, self.products, self.started = order, products, started
+        self.order = order
+        self.lag_products = products
 
     def _moments(self, lagged: bool) -> Moments:
-        order, kept, p = self.order, self.products, self.rows.n_channels
+        order, kept, p = self.order, self.lag_products, self.rows.n_channels
         sums = (kept.sums, kept.moments()) if lagged else (kept.sums[:p], kept.products[:p])
         n, arrays = self.n_windows(order), (kept.shift, kept.unit, kept.row_sums, *sums)
         n_rows = n + order * len(self.rows.segments(order))
@@ -52,16 +52,11 @@ class SlidSpace(Space):
             return super().channels(order, lagged, refined)
         return self._once("channels", lambda: Channels(self._moments(lagged=False)))
 
-    def whitening(self, channels: Channels, order: int, shrinkage: float) -> Whitening:
-        if self.started and (quick := TriangularWhitening(channels, shrinkage)).rank:
-            return quick
-        return super().whitening(channels, order, shrinkage)
-
     def passes(self, top: int, order: int, mean: np.ndarray, scale: np.ndarray, k: int) -> Passes:
         # Each end of a segment costs as much as order (order + 1) rows.
         ends = 2 * len(self.rows.spans) * order * (order + 1)
         if top == order == self.order and ends < self.rows.n_windows(order):
-            return self.products.centre_on(mean)
+            return self.lag_products.centre_on(mean)
         return super().passes(top, order, mean, scale, k)
 
 
@@ -72,8 +67,8 @@ class Slider:
         self.order = order
         self._last: tuple[Rows, int, LagProducts] | None = None
 
-    def space(self, rows: Rows, first: int, started: bool = False) -> Space:
-        """`rows` are those of the run from `first` on. `started` fits are given their start."""
+    def space(self, rows: Rows, first: int) -> Space:
+        """`rows` are those of the run from `first` on."""
         order, n, last = self.order, rows.n_windows(self.order), self._last
         self._last = None
         if not n:
@@ -93,4 +88,4 @@ class Slider:
                 return Space(rows)  # which knows what to do with bad cells and vast outliers
         products.close(series)
         self._last = rows, first, products
-        return SlidSpace(rows, order, products, started)
+        return SlidSpace(rows, order, products)

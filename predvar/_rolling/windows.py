@@ -182,7 +182,7 @@ class _WindowSequence:
         first, settings = start - self.starts[0], self.settings._replace(**changes)
         rows = cut(self.rows, first, first + self.window)
         rows.labels = [_Shifted(self.labels[0], start, self.window)]
-        slid = partial(self.slider.space, first=first, started="start" in changes)
+        slid = partial(self.slider.space, first=first)
         space = slid if len(self.starts) > 1 else None
         screened = start in (self.starts[0], self.starts[-1])  # those two hold every row
         with collected_warnings() as heard:

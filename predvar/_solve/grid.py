@@ -8,16 +8,20 @@ import numpy as np
 from predvar._core.canonical import Solution
 from predvar._core.dense import product
 from predvar._core.held_out import FoldFit
-from predvar._core.solver import innovation_variances, ranked_directions, solve
+from predvar._core.routes import MomentRoute, Statistics
+from predvar._core.solver import ROUGH_TOL, innovation_variances, ranked_directions, solve
 from predvar._scaling import reciprocal
 from predvar._solve.criteria import IN_SAMPLE, in_sample_scores
-from predvar._solve.problem import Problem
+from predvar._solve.growth import route_of
+from predvar._solve.problem import ExactProblem, Problem
 from predvar._solve.shrinkage import fit_fold, squared_deviations, testable
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import Sketch
 from predvar._threads import map_threads
 
+SEARCH_AXES = 64  # held-out error goes on falling with l on real data, but slowly past this
 _GRID_TOL = 1e-3  # a step this short changes a score by far less than one parameter does
+_REFINING_STEPS = 5  # gain most of what a whole fit gains over the closed form
 _WORTH_GROWING = 0.015  # for half as many variables again; the final fit costs their square
 _TIED = 0.006  # of the error, or of the variance explained; within it, planted orders win by chance
 
@@ -84,49 +88,100 @@ class Grid:
 
 
 class InSampleGrid(Grid):
-    """Information criteria."""
+    """Information criteria of the method's own fits."""
 
-    def __init__(self, problem: Problem, orders: list[int], criterion: str, screened: bool) -> None:
+    def __init__(self, problem: Problem, orders: list[int], criterion: str) -> None:
         super().__init__(orders, criterion, problem.plan.threads)
-        self.problem, self.screened, self._rank = problem, screened, problem.check_rank(0)
+        self.problem = problem
+        problem.check_rank(0)
+        self._rank = problem.rank()
         n, _, _, top = problem.shape
-        self._statistics = {s: problem.statistics(s) for s in orders if s <= top}
-        self._starts: dict[int, np.ndarray] = {}  # whose first rows start each smaller size
-        self.most_components |= {s: min(self._rank, (n - 1) // (s + 1)) for s in self._statistics}
+        for order in orders:
+            if order <= top:
+                self.most_components[order] = min(self._rank, (n - 1) // (order + 1))
 
     def solutions(self, order: int, components: list[int]) -> dict[int, Solution]:
         """Leaves out a size whose latent series has no variance, as in a fold of very few rows."""
-        problem, statistics, found = self.problem, self._statistics[order], {}
-        tol, steps = problem.settings.tol or _GRID_TOL, problem.settings.max_iter
-        for k in components[::-1]:
+        tol = self.problem.settings.tol or _GRID_TOL
+        max_iter = self.problem.settings.max_iter
+        found = {}
+        for k in components[::-1]:  # the start of the largest serves the others
             with suppress(ValueError, FloatingPointError):
-                start = self._start(order, k)
-                found[k] = problem.run(statistics, start, tol, steps)
+                found[k] = self.problem.solve_smaller(k, order, tol, max_iter)
         return found
 
-    def _start(self, order: int, k: int) -> np.ndarray:
-        start = self.problem.start(order, k)
-        if not isinstance(start, str):
-            return start
-        if len(self._starts.get(order, ())) < k:
-            self._starts[order] = solve(self._statistics[order], k, start, "none", 0, 0).basis
-        return self._starts[order][:k]
+    def _criteria_of(self, variances: np.ndarray, order: int) -> list[float]:
+        univariate = self.problem.settings.iteration == "dicca"
+        n = self.problem.shape.n_windows
+        return in_sample_scores(variances, order, self._rank, n, univariate)
 
     def _score(self, order: int, components: list[int]) -> Cells:
-        n, univariate = self.problem.shape.n_windows, self.problem.settings.iteration == "dicca"
-        statistics, found = self._statistics[order], {}
-        if self.screened:
-            if order not in self._starts:
-                self._starts[order] = ranked_directions(statistics, self.most_components[order])
-            found = {
-                k: innovation_variances(statistics, self._starts[order][:k]) for k in components
-            }
-        else:
-            for k, solution in self.solutions(order, components).items():
-                self.n_unconverged += not solution.converged
-                errors = solution.innovation_cov
-                found[k] = np.linalg.eigvalsh(errors) if univariate else np.diagonal(errors)
-        return {k: in_sample_scores(found[k], order, self._rank, n, univariate) for k in found}
+        univariate = self.problem.settings.iteration == "dicca"
+        cells = {}
+        for k, solution in self.solutions(order, components).items():
+            self.n_unconverged += not solution.converged
+            errors = solution.innovation_cov
+            variances = np.linalg.eigvalsh(errors) if univariate else np.diagonal(errors)
+            cells[k] = self._criteria_of(variances, order)
+        return cells
+
+
+class ClosedFormGrid(InSampleGrid):
+    """Information criteria at Box and Tiao's closed form, which ranks an order's sizes at once.
+
+    Without the moments, it looks within the latent series of one rough fit of a generous size.
+    """
+
+    screened = True
+
+    def __init__(self, problem: ExactProblem, orders: list[int], criterion: str) -> None:
+        super().__init__(problem, orders, criterion)
+        n, _, _, top = problem.shape
+        statistics = problem.statistics(top)
+        if not isinstance(statistics, MomentRoute):
+            k = min(SEARCH_AXES, self.most_components[top])
+            gamma = solve(statistics, k, "subspace", "none", ROUGH_TOL, 0).gamma
+            statistics = route_of(n * gamma, n, top, shrinkage=0.0)
+        self._statistics: dict[int, Statistics] = {}
+        for order in orders:
+            if order <= top:
+                self._statistics[order] = statistics.at_order(order)
+                self.most_components[order] = min(self.most_components[order], statistics.rank)
+        self._ranked: dict[int, np.ndarray] = {}
+
+    def _leading(self, n_components: int, order: int) -> np.ndarray:
+        if len(self._ranked.get(order, ())) < n_components:
+            count = min(max(SEARCH_AXES, 2 * n_components), self.most_components[order])
+            self._ranked[order] = ranked_directions(self._statistics[order], count)
+        return self._ranked[order][:n_components]
+
+    def _score(self, order: int, components: list[int]) -> Cells:
+        basis = self._leading(max(components), order)
+        found = innovation_variances(self._statistics[order], basis, components)
+        pairs = zip(components, found, strict=True)
+        return {k: self._criteria_of(variances, order) for k, variances in pairs}
+
+    def refine(self) -> None:
+        """Score the winner and its neighbours by a few steps of the solver, until it stays."""
+        solved: set[tuple[int, int]] = set()
+        while True:
+            _, k, order = self.least()
+            around = {(k, order), (k - 1, order), (k + 1, order), (k, order - 1), (k, order + 1)}
+            sizes = sorted((around & self._cells.keys()) - solved)
+            if not sizes:
+                return
+            scores = map_threads(self._solved_score, sizes, "sizes", self._threads)
+            self._cells.update(zip(sizes, scores, strict=True))
+            solved.update(sizes)
+
+    def _solved_score(self, size: tuple[int, int]) -> list[float]:
+        k, order = size
+        start = self._leading(k, order)
+        try:
+            found = solve(self._statistics[order], k, start, "ml", ROUGH_TOL, _REFINING_STEPS)
+        except (ValueError, FloatingPointError):
+            return self._cells[size]
+        return self._criteria_of(np.diagonal(found.innovation_cov), order)
 
 
 class FoldGrid(Grid):
@@ -137,7 +192,7 @@ class FoldGrid(Grid):
     ) -> None:
         """`residual_variance` is what the folds' coordinates leave out."""
         super().__init__(orders, "cv", folds[0][0].plan.threads if folds else 1)
-        self._grids = [InSampleGrid(problem, orders, "hq", False) for problem, _ in folds]
+        self._grids = [InSampleGrid(problem, orders, "hq") for problem, _ in folds]
         self._blocks = [block.about(problem.mean, problem.scale) for problem, block in folds]
         self._squares = squared_deviations(self._blocks, residual_variance)
         self.most_components = {
@@ -170,13 +225,14 @@ class ScreenedGrid(Grid):
     ) -> None:
         super().__init__(orders, "cv", threads)
         self._sketch, self._shrinkage, self._top = sketch, shrinkage, top
-        self._blocks, n = testable(sketch, 1, top), sketch.blocks(top)[-1].count
+        self._blocks = testable(sketch, 1, top)
+        n = sketch.blocks(top)[-1].count
         self._squares = squared_deviations(self._blocks, sketch.residual_variance)
         self._folds: dict[int, list[FoldFit]] = {}
         self.chance = 5 * sketch.variances[0] / sketch.total / n  # two standard deviations
         fewest = min((n - block.count for block in self._blocks), default=1)
         self.most_components |= {
-            s: min(len(sketch.axes), (fewest - 1) // (s + 1)) for s in orders if s <= top
+            s: min(sketch.n_axes, (fewest - 1) // (s + 1)) for s in orders if s <= top
         }
 
     def _score(self, order: int, components: list[int]) -> Cells:

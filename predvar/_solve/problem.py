@@ -4,67 +4,79 @@ import numpy as np
 
 from predvar._core.canonical import Solution
 from predvar._core.dense import orthonormal, product
-from predvar._core.projection_products import Passes
 from predvar._core.routes import DataRoute, MomentRoute, Statistics
-from predvar._core.solver import ROUGH_TOL, solve
-from predvar._core.whitening import Channels, SketchWhitening, Whitening, rank_of
+from predvar._core.solver import solve
+from predvar._core.whitening import Channels, rank_of
 from predvar._input.settings import Settings
 from predvar._memory import require_memory
 from predvar._plan import Plan, Shape
+from predvar._solve.growth import Grown, first_weights, grow, route_of
+from predvar._statistics.coordinates import RowCoordinates
 from predvar._statistics.projections import ALL_CONSTANT
 from predvar._statistics.space import Space
 
-_START_STEPS = 30  # in the sketch, whose optimum is only roughly the true one
+LATENT_FLOOR = 1e-12  # on a latent variable's unit variance, as routes.pyx adds it
+_LEAST_SHRINKAGE = 0.1  # times the sketch's edge; with less, any exact whitening beats growth
+DEPENDENT_START = (
+    "The columns of init give latent series that are constant or depend on each other. Pass "
+    "independent weights, or init='auto'."
+)
 
 
 def make_problem(
     root: Space, plan: Plan, settings: Settings, shape: Shape, shrinkage: float
 ) -> "Problem":
-    if plan.exact is None:
-        return Problem(root, plan, settings, shape, shrinkage)
-    sketch = root.planned(plan).sketch(plan.sketch, shape.order)
-    if shrinkage < sketch.edge or len(sketch.axes) <= shape.n_components:
-        return Problem(root, plan.exact, settings, shape, shrinkage)
-    return SketchedProblem(root, plan, settings, shape, shrinkage)
+    if plan.exact is not None:
+        edge = root.planned(plan).sketch(plan.sketch, shape.order).edge
+        least = edge if plan.sketch.dense else _LEAST_SHRINKAGE * edge
+        # A shrinkage of 0 here is that of a model with no dynamics, which has nothing to solve.
+        if 0 < shrinkage < least:
+            plan = plan.exact
+    kind = GrowingProblem if plan.route == "growth" else ExactProblem
+    return kind(root, plan, settings, shape, shrinkage)
 
 
 class Problem:
-    """One whitening, which serves every order up to the shape's, all on the same windows."""
+    """It serves every size up to the shape's, all on the same windows."""
 
     mean: np.ndarray
     scale: np.ndarray
     channels: Channels | None  # None where no Gram matrix is formed
-    whitening: Whitening
 
     def __init__(
         self, root: Space, plan: Plan, settings: Settings, shape: Shape, shrinkage: float
     ) -> None:
-        self.root, self.plan, self.settings, self.shrinkage = root, plan, settings, shrinkage
+        self.root = root
+        self.plan = plan
+        self.settings = settings
+        self.shrinkage = shrinkage
         self.space = root.planned(plan)
-        self.shape = Shape(shape.n_windows, self.space.n_channels, *shape[2:])
-        self._whiten()
+        self.shape = shape._replace(n_channels=self.space.n_channels)
+        self._prepare()
 
-    def _whiten(self) -> None:
-        shape, lagged = self.shape, self.plan.route == "moments"
-        require_memory(
-            shape.moment_bytes if lagged else shape.data_bytes,
-            f"A fit to {shape.n_channels:,} channels at order {shape.order}",
-            "Set max_rank, or lower the order.",
-        )
-        self.channels = channels = self.space.channels(shape.order, lagged, refined=True)
-        self.mean, self.scale = channels.mean, channels.scale
-        self.whitening = self.space.whitening(channels, shape.order, self.shrinkage)
-        if lagged:
-            moments = self.space.moments(shape.order)
-            self._moments = MomentRoute.from_moments(self.whitening, moments)
+    def _prepare(self) -> None:
+        raise NotImplementedError
 
     def rank(self) -> int:
-        channels = self.whitening.channels
-        if self.shrinkage == 0:
-            return self.whitening.rank
-        return rank_of(channels.correlation, channels.rounding)
+        raise NotImplementedError
 
-    def check_rank(self, n_components: int) -> int:
+    def freedom(self) -> float:
+        """Return the number of directions that the shrinkage leaves free."""
+        raise NotImplementedError
+
+    def solve(self, tol: float, max_iter: int) -> Solution:
+        """Solve at the full size."""
+        raise NotImplementedError
+
+    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> Solution:
+        """Solve one size of a grid. Its weights and loadings may be in other coordinates."""
+        raise NotImplementedError
+
+    def check_rank(self, n_components: int) -> None:
+        if self.plan.start == "sketch":
+            sketch = self.space.sketch(self.plan.sketch, self.shape.order)
+            if n_components <= sketch.n_axes:  # which shows enough rank, with no factorisation
+                return
         if (rank := self.rank()) == 0:
             raise ValueError(ALL_CONSTANT)
         if n_components > rank:
@@ -73,91 +85,168 @@ class Problem:
                 "Constant channels, copies and sums of others add nothing to the rank. Lower "
                 "n_components."
             )
-        return rank
+
+    def _given_start(self) -> np.ndarray | None:
+        """Return the user's weights, as rows of the standardised coordinates of the space."""
+        start = self.settings.start
+        if isinstance(start, str):
+            return None
+        scale = self.scale if self.space is self.root else self.root.products.standard.scale
+        return self.space.lower(start.T * scale) * (self.scale > 0)
+
+
+def _independent_basis(rows: np.ndarray) -> np.ndarray:
+    basis = orthonormal(np.array(rows, order="C"))
+    if np.any(np.abs(np.sum(basis * rows, axis=1)) <= 1e-10 * np.linalg.norm(rows, axis=1)):
+        raise ValueError(DEPENDENT_START)
+    return basis
+
+
+class ExactProblem(Problem):
+    """The channels are whitened exactly, and the core iterates on the moments or on the data."""
+
+    channels: Channels
+
+    def _prepare(self) -> None:
+        shape = self.shape
+        lagged = self.plan.route == "moments"
+        require_memory(
+            shape.moment_bytes if lagged else shape.data_bytes,
+            f"A fit to {shape.n_channels:,} channels at order {shape.order}",
+            "Set max_rank, or lower the order.",
+        )
+        self.channels = self.space.channels(shape.order, lagged, refined=True)
+        self.mean = self.channels.mean
+        self.scale = self.channels.scale
+        is_started = self.plan.start in (None, "sketch")
+        self.whitening = self.space.whitening(
+            self.channels, shape.order, self.shrinkage, is_started
+        )
+        self._starts: dict[int, np.ndarray] = {}  # by order; the first rows start a smaller size
+        if lagged:
+            moments = self.space.moments(shape.order)
+            self._moments = MomentRoute.from_moments(self.whitening, moments)
+
+    def rank(self) -> int:
+        if self.shrinkage == 0:
+            return self.whitening.rank
+        return rank_of(self.channels.correlation, self.channels.rounding)
 
     def freedom(self) -> float:
-        """Return the number of directions that the shrinkage leaves free."""
         basis = self.whitening.basis
         return self.whitening.rank - self.shrinkage * float(np.vdot(basis, basis))
 
     def statistics(self, order: int) -> Statistics:
         if self.plan.route == "moments":
             return self._moments.at_order(order)
-        return DataRoute(self.whitening, self._passes(order))
+        n, _, k, top = self.shape
+        passes = self.space.passes(top, order, self.mean, self.scale, k)
+        return DataRoute(self.whitening, passes, order, n)
 
-    def _passes(self, order: int) -> Passes:
-        _, _, k, top = self.shape
-        return self.space.passes(top, order, self.mean, self.scale, k)
+    def _start(self, n_components: int, order: int) -> str | np.ndarray:
+        weights = self._given_start()
+        if self.plan.start == "sketch":
+            sketch = self.space.sketch(self.plan.sketch, self.shape.order)
+            moments = sketch.blocks(self.shape.order)[-1].shortened(order)
+            route = route_of(moments.products, moments.n_windows, order, self.shrinkage)
+            weights = product(first_weights(route, n_components), sketch.axes(sketch.n_axes))
+        if weights is None:
+            return str(self.plan.start)
+        return _independent_basis(self.whitening.to_basis(weights))
 
-    def start(self, order: int, n_components: int) -> str | np.ndarray:
-        start = self.settings.start
-        if isinstance(start, str):
-            return self.plan.start or start
-        scale = self.scale if self.space is self.root else self.root.standard(0, False)[1]
-        return self._basis_of(self.space.lower(start.T * scale))
-
-    def run(
-        self, statistics: Statistics, start: str | np.ndarray, tol: float, max_iter: int
+    def _run(
+        self, n_components: int, order: int, start: str | np.ndarray, tol: float, max_iter: int
     ) -> Solution:
-        k = self.shape.n_components if isinstance(start, str) else len(start)
-        return solve(statistics, k, start, self.settings.iteration, tol, max_iter)
+        iteration = self.settings.iteration
+        return solve(self.statistics(order), n_components, start, iteration, tol, max_iter)
 
     def solve(self, tol: float, max_iter: int) -> Solution:
-        """Solve at the full size, moving to the moments when the plan says so."""
+        """A slow fit on the data moves to the moments when the plan says so."""
         _, _, k, order = self.shape
         budget = int(min(max_iter, self.plan.data_steps))
-        first = self.run(self.statistics(order), self.start(order, k), tol, budget)
+        first = self._run(k, order, self._start(k, order), tol, budget)
         if first.converged or budget == max_iter:
             return first
         plan = self.plan._replace(route="moments")
-        moved = Problem(self.root, plan, self.settings, self.shape, self.shrinkage)
-        start = moved._basis_of(product(first.basis, self.whitening.basis))
-        rest = moved.run(moved.statistics(order), start, tol, max_iter - first.n_iter)
+        moved = ExactProblem(self.root, plan, self.settings, self.shape, self.shrinkage)
+        weights = product(first.basis, self.whitening.basis)
+        start = _independent_basis(moved.whitening.to_basis(weights))
+        rest = moved._run(k, order, start, tol, max_iter - first.n_iter)
         rest.n_iter += first.n_iter
         return rest
 
-    def _basis_of(self, weights: np.ndarray) -> np.ndarray:
-        """Return the orthonormal white basis of the latent variables of standardised weights."""
-        white = self.whitening.to_basis(weights * (self.scale > 0))
-        basis, lengths = orthonormal(np.array(white, order="C")), np.linalg.norm(white, axis=1)
-        if np.any(np.abs(np.sum(basis * white, axis=1)) <= 1e-10 * lengths):
-            raise ValueError(
-                "The columns of init give latent series that are constant or depend on each "
-                "other. Pass independent weights, or init='auto'."
-            )
-        return basis
+    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> Solution:
+        start = self._start(n_components, order)
+        if isinstance(start, str):
+            if len(self._starts.get(order, ())) < n_components:
+                statistics = self.statistics(order)
+                self._starts[order] = solve(statistics, n_components, start, "none", 0, 0).basis
+            start = self._starts[order][:n_components]
+        return self._run(n_components, order, start, tol, max_iter)
 
 
-class SketchedProblem(Problem):
-    """The same problem in all the channels; the sketch only starts and preconditions it."""
+class GrowingProblem(Problem):
+    """The same problem with no matrix of all the channels, solved by growing the sketch."""
 
-    def _whiten(self) -> None:
-        space, how, order = self.space, self.plan.sketch, self.shape.order
-        self.sketch = sketch = space.sketch(how, order)
-        self.mean, self.scale = space.standard(order, how.dense)
-        self.channels = space.channels(order, lagged=False) if how.dense else None
-        moments = sketch.blocks(order)[-1]
-        within = Whitening(Channels(moments, moments.unit), self.shrinkage)
-        self.whitening = SketchWhitening(within, sketch.axes, sketch.outside, self.scale)
-        self._moments = MomentRoute.from_moments(within, moments)
+    def _prepare(self) -> None:
+        how = self.plan.sketch
+        self.sketch = self.space.sketch(how, self.shape.order)
+        standard = self.sketch.coordinates.products.standard
+        self.mean = standard.mean
+        self.scale = standard.scale
+        self.channels = self.space.channels(self.shape.order, lagged=False) if how.dense else None
 
     def rank(self) -> int:
         """Unless the sketch holds all the data, the most that the rank can be."""
-        return self.sketch.most_rank if self.sketch.edge else len(self.sketch.axes)
+        return self.sketch.most_rank if self.sketch.edge else self.sketch.n_axes
 
     def freedom(self) -> float:
         sketch = self.sketch
-        variances = np.r_[
-            sketch.variances, [sketch.outside] * (sketch.most_rank - len(sketch.axes))
-        ]
-        return float(np.sum(variances / (variances + self.shrinkage)))
+        inside = np.sum(sketch.variances / (sketch.variances + self.shrinkage))
+        n_outside = sketch.most_rank - sketch.n_axes
+        return float(inside + n_outside * sketch.outside / (sketch.outside + self.shrinkage))
 
-    def statistics(self, order: int) -> Statistics:
-        return DataRoute(self.whitening, self._passes(order), self._moments.at_order(order))
+    def _grow(self, n_components: int, order: int, tol: float, max_iter: int) -> Grown:
+        weights = self._given_start()
+        start = n_components if weights is None else _independent_basis(weights)
+        return grow(self.sketch, self.shape.order, order, self.shrinkage, start, tol, max_iter)
 
-    def start(self, order: int, n_components: int) -> str | np.ndarray:
-        if self.plan.start is None:
-            return super().start(order, n_components)
-        within = self._moments.at_order(order)
-        basis = solve(within, n_components, "box-tiao", "ml", ROUGH_TOL, _START_STEPS).basis
-        return product(basis, self.sketch.axes)
+    def solve(self, tol: float, max_iter: int) -> Solution:
+        """One last pass gives the weights, the loadings, and the sketch's axes for the model."""
+        _, _, k, order = self.shape
+        grown = self._grow(k, order, tol, max_iter)
+        windows = self.sketch.layout.windows(order, order)[0]
+        shares = windows.weights / windows.total
+        coordinates = grown.coordinates
+        is_rougher = np.finfo(coordinates.dtype).eps > self.space.precision
+        series = grown.latent.scores[: 0 if is_rougher else k] * shares
+        if isinstance(coordinates, RowCoordinates):
+            n_axes = self.settings.n_factors or self.sketch.n_axes
+            series = np.vstack([series, self.sketch.regression_series(n_axes)])
+        weights, covariances = coordinates.lift(grown.latent.coefficients, series)
+        if is_rougher:  # float32 only found the weights; the model has all the digits of the data
+            self.sketch.keep_axes(covariances)
+            latent = coordinates.products.multiply(weights)
+            grown = grown._replace(gamma=windows.products(latent, latent) / windows.total)
+            cross = coordinates.products.adjoint(latent * shares)
+        else:
+            self.sketch.keep_axes(covariances[k:])
+            cross = covariances[:k].astype(float)
+            # Rounding in float32 would leave R'P a little off the identity.
+            cross = grown.gamma[:k, :k] @ np.linalg.inv(cross @ weights.T) @ cross
+        return _solution_of(grown, weights, cross, self.scale)
+
+    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> Solution:
+        grown = self._grow(n_components, order, tol, max_iter)
+        own_covariance = grown.gamma[:n_components, :n_components].copy()
+        return _solution_of(grown, np.eye(n_components), own_covariance, np.ones(n_components))
+
+
+def _solution_of(
+    grown: Grown, weights: np.ndarray, cross: np.ndarray, scale: np.ndarray
+) -> Solution:
+    gamma = grown.gamma + LATENT_FLOOR * np.eye(len(grown.gamma))
+    solution = Solution.from_covariances(weights, cross, gamma, scale, False)
+    solution.n_iter = grown.n_iter
+    solution.converged = grown.converged
+    return solution

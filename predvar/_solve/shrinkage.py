@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._core.dense import product
 from predvar._core.held_out import FoldFit, pooled
+from predvar._input.arrays import row_blocks
+from predvar._model.reports import HeldOut
 from predvar._plan import Plan, Shape, Sketching
 from predvar._scaling import reciprocal
 from predvar._statistics.moments import Moments
@@ -25,7 +26,7 @@ class ShrinkageChoice(NamedTuple):
     space: Space | None = None
     sketch: Sketch | None = None
     folds: Sequence[FoldFit] = ()  # none if no rows were held out
-    n_windows: int = 0  # that they were tested on
+    n_windows: float = 0  # that they were tested on
 
 
 class _Attempt(NamedTuple):
@@ -53,34 +54,34 @@ def first_shrinkage(sketch: Sketch, shape: Shape) -> float:
 def testable(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
     """Return the blocks that leave enough windows to train on."""
     *blocks, total = sketch.blocks(order)
-    return [block for block in blocks if total.count - block.count > (order + 1) * n_components]
+    needed = (order + 1) * n_components
+    return [block for block in blocks if total.count - block.count > needed]
 
 
 def squared_deviations(blocks: list[Moments], residual_variance: float) -> float:
     """Return the squared error of predicting 0, with the variance that the blocks leave out."""
-    return sum(
-        np.diagonal(b.products)[: len(b.unit)].sum() + b.count * residual_variance for b in blocks
-    )
+    inside = sum(np.diagonal(block.products)[: len(block.unit)].sum() for block in blocks)
+    return inside + residual_variance * sum(block.n_windows for block in blocks)
 
 
 def fit_fold(sketch: Sketch, top: int, block: Moments, shrinkage: float, *size: int) -> FoldFit:
     """`size` is (n_components, order), and the windows are those of the order `top`."""
     total, (k, order) = sketch.blocks(top)[-1], size
-    n, m = total.count - block.count, len(sketch.axes)
-    return FoldFit(total.products, block.products, n, shrinkage, m, order, k)
+    n_training = total.n_windows - block.n_windows
+    return FoldFit(total.products, block.products, n_training, shrinkage, sketch.n_axes, order, k)
 
 
 def hides_dynamics(sketch: Sketch, shape: Shape) -> bool:
     """Whether the spectrum still falls at the edge, so that weak dynamics could lie below it."""
     ratio = min(shape[:2]) / max(shape[:2])
     noise_edge = sketch.outside * (1 + math.sqrt(ratio)) ** 2  # of Marchenko and Pastur's law
-    return sketch.edge > 2 * noise_edge and len(sketch.axes) < 400  # a fold costs their cube
+    return sketch.edge > 2 * noise_edge and sketch.n_axes < 400  # a fold costs their cube
 
 
 def choose_shrinkage(root: Space, plan: Plan, given: float | None, shape: Shape) -> ShrinkageChoice:
     if given is not None or not shape.is_wide:
         return ShrinkageChoice(given or 0.0)
-    if not plan.holds_out:
+    if not plan.holds_out or root.half_life:
         return ShrinkageChoice(untested_shrinkage(shape))
     return _cross_validate(root.planned(plan), plan.sketch, shape)
 
@@ -89,10 +90,11 @@ def _cross_validate(space: Space, how: Sketching, shape: Shape) -> ShrinkageChoi
     """Walk in half powers of ten for as long as the merit on two of the folds rises."""
     _, _, k, order = shape
     sketch = space.sketch(how, order)
-    blocks = testable(sketch, k, order) if k <= len(sketch.axes) else []
+    blocks = testable(sketch, k, order) if k <= sketch.n_axes else []
     if not blocks:
         return ShrinkageChoice(untested_shrinkage(shape))
-    deciding, first = blocks[1::2] or blocks, first_shrinkage(sketch, shape)
+    deciding = blocks[1::2] or blocks
+    first = first_shrinkage(sketch, shape)
     squares = squared_deviations(deciding, sketch.residual_variance)
 
     def attempt(shrinkage: float) -> _Attempt:
@@ -107,7 +109,7 @@ def _cross_validate(space: Space, how: Sketching, shape: Shape) -> ShrinkageChoi
 
     best = found = attempt(first)
     if hides_dynamics(sketch, shape) and _weakest(best.folds) < 0.1:  # next to nothing was found
-        return _cross_validate(space, how._replace(n_axes=2 * len(sketch.axes)), shape)
+        return _cross_validate(space, how._replace(n_axes=2 * sketch.n_axes), shape)
     for factor in 10**0.5, 10**-0.5:
         for _ in range(_MOST_STEPS):
             shrinkage = max(factor * best.shrinkage, least_shrinkage(sketch))
@@ -123,7 +125,7 @@ def _cross_validate(space: Space, how: Sketching, shape: Shape) -> ShrinkageChoi
             break  # the merit does not rise the other way
     shrinkage, others = best.shrinkage, [block for block in blocks if block not in deciding]
     folds = best.folds + [fit_fold(sketch, order, b, shrinkage, k, order) for b in others]
-    return ShrinkageChoice(shrinkage, space, sketch, folds, sum(block.count for block in blocks))
+    return ShrinkageChoice(shrinkage, space, sketch, folds, sum(each.n_windows for each in blocks))
 
 
 def _weakest(folds: list[FoldFit]) -> float:
@@ -133,18 +135,23 @@ def _weakest(folds: list[FoldFit]) -> float:
 
 
 def held_out_figures(
-    choice: ShrinkageChoice, axes: np.ndarray, weights: np.ndarray, varies: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """Pool the folds' errors, the latent ones in the basis nearest that of the final weights.
-
-    `axes` are the sketch's and `weights` the fit's, both as rows of standardised channels.
-    """
+    choice: ShrinkageChoice, weights: np.ndarray, scale: np.ndarray
+) -> HeldOut | None:
+    """Pool the folds' errors, the latent ones in the basis nearest that of the fit's weights."""
+    if choice.space is None or choice.sketch is None:
+        return None
     n = choice.n_windows
-    variance, innovation, explained = pooled(choice.folds, product(axes, weights.T).T.copy())
-    by_channel = np.einsum("ij,ij->j", product(explained / n, axes), axes)
-    return (
-        float(by_channel.sum() / np.count_nonzero(varies)),
-        1 - np.diagonal(innovation) * reciprocal(np.diagonal(variance)),
-        np.maximum(varies - by_channel, 0),
-        (innovation + innovation.T) / (2 * n),
+    axes = choice.space.lift(choice.sketch.axes(choice.sketch.n_axes))
+    bands = list(row_blocks(axes.T.shape))  # of channels, so that no copy is as large as the axes
+    within = sum(axes[:, band] @ (weights[band] * scale[band, None]) for band in bands)
+    variance, innovation, explained = pooled(choice.folds, np.ascontiguousarray(within.T))
+    explained /= n
+    error_variance = (scale > 0).astype(float)
+    for band in bands:
+        error_variance[band] -= np.einsum("ij,ij->j", explained @ axes[:, band], axes[:, band])
+    return HeldOut(
+        score=float(np.trace(explained) / np.count_nonzero(scale)),
+        predictability=1 - np.diagonal(innovation) * reciprocal(np.diagonal(variance)),
+        error_variance=np.maximum(error_variance, 0),
+        innovation_cov=(innovation + innovation.T) / (2 * n),
     )

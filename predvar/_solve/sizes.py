@@ -4,9 +4,16 @@ import numpy as np
 
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
-from predvar._plan import FEW_CHANNELS, Machine, Plan, Shape, Sketching, highest_order, make_plan
-from predvar._solve.grid import FoldGrid, Grid, InSampleGrid, ScreenedGrid
-from predvar._solve.problem import Problem, make_problem
+from predvar._plan import FEW_CHANNELS, Machine, Plan, Shape, highest_order, make_plan
+from predvar._solve.grid import (
+    SEARCH_AXES,
+    ClosedFormGrid,
+    FoldGrid,
+    Grid,
+    InSampleGrid,
+    ScreenedGrid,
+)
+from predvar._solve.problem import ExactProblem, Problem, make_problem
 from predvar._solve.search import search_size
 from predvar._solve.shrinkage import (
     first_shrinkage,
@@ -20,7 +27,6 @@ from predvar._statistics.space import Space, SummedSpace
 from predvar._statistics.sums import NestedMoments, fold_moments
 
 WINDOWS_A_REGRESSOR = 5  # with fewer, chance alone gives an R^2 near 0.4
-_SEARCH_AXES = 64  # held-out error goes on falling with l on real data, but slowly past this
 
 
 def make_grid(
@@ -63,11 +69,12 @@ def make_grid(
         folds = _folds(root.planned(plan), sketch, settings, machine, shape, shrinkage)
         return FoldGrid(folds, orders, sketch.residual_variance if sketch else 0).add(components)
 
-    many = shape.n_channels > FEW_CHANNELS and plan.route == "moments"
-    screened = automatic and many and settings.iteration == "ml"
-    grid = InSampleGrid(
-        make_problem(root, plan, settings, shape, shrinkage), orders, criterion, screened
-    )
+    problem = make_problem(root, plan, settings, shape, shrinkage)
+    grid: Grid
+    if automatic and settings.iteration == "ml" and isinstance(problem, ExactProblem):
+        grid = ClosedFormGrid(problem, orders, criterion)
+    else:
+        grid = InSampleGrid(problem, orders, criterion)
     for order in orders if automatic else ():  # the criteria are asymptotic, and overfit few rows
         least = components[0] if order == orders[0] else 0
         supported = max(shape.n_windows // (WINDOWS_A_REGRESSOR * order), least)
@@ -96,9 +103,12 @@ def _screened(
         given = shrinkage if settings.shrinkage is None else settings.shrinkage
         return ScreenedGrid(sketch, top, orders, given, plan.threads).add(components)
 
-    n_axes = max(plan.sketch.n_axes, _SEARCH_AXES)
+    how = plan.sketch
+    if how.dense:  # a Gram matrix belongs to one order, and this sketch serves them all
+        how = how._replace(dense=False, power_steps=1)
+    n_axes = max(how.n_axes, SEARCH_AXES)
     while True:
-        sketch = root.planned(plan).sketch(Sketching(n_axes, 1, False), top)  # one for all orders
+        sketch = root.planned(plan).sketch(how._replace(n_axes=n_axes), top)
         grid = screen(first := first_shrinkage(sketch, lowest))
         if grid.least()[0] < 0.99:  # it explains a percent of the variance
             return grid
@@ -116,15 +126,19 @@ def _folds(
     shrinkage: float,
 ) -> list[tuple[Problem, Moments]]:
     """Return each fold's problem and held-out moments, in one scale so that errors compare."""
-    rows = space.rows if sketch is None else sketch.scores
-    scale = space.standard(0, False)[1] if sketch is None else np.ones(rows.n_channels)
+    if sketch is None:
+        rows = space.rows
+        scale = space.products.standard.scale
+    else:
+        rows = sketch.layout.as_rows(sketch.directions.scores)
+        scale = np.ones(sketch.n_axes)
     folds, settings = [], settings._replace(max_rank=None)
     for training, block in fold_moments(rows, shape.order, N_FOLDS):
         if training is not None and block is not None:
             fold = SummedSpace(NestedMoments(training), space.row_counts, scale)
             size = fold.shape(shape.n_components, shape.order)
             plan = make_plan(size, settings, "sums", machine)
-            folds.append((Problem(fold, plan, settings, size, shrinkage), block))
+            folds.append((ExactProblem(fold, plan, settings, size, shrinkage), block))
     return [fold for fold in folds if fold[0].rank()] or folds[:1]  # which refuses constant data
 
 
@@ -141,4 +155,7 @@ def automatic_grid(root: Space, settings: Settings, machine: Machine) -> Grid:
     def grid_of(components: list[int], orders: list[int]) -> Grid:
         return make_grid(root, settings, machine, components, orders, automatic=True)
 
-    return search_size(grid_of, settings, min(p, settings.max_rank or p), reach, cure)
+    grid = search_size(grid_of, settings, min(p, settings.max_rank or p), reach, cure)
+    if isinstance(grid, ClosedFormGrid) and p <= FEW_CHANNELS:
+        grid.refine()
+    return grid

@@ -12,7 +12,6 @@ from predvar._core.whitening import Channels, Whitening
 from predvar._input.rows import Rows
 from predvar._statistics.moments import measure
 from predvar._statistics.projections import covariances
-from predvar._statistics.sums import moments_of
 
 _FEWEST_CHANNELS = 128  # below this, refining costs more than float32 saves
 _WEAK = 1e-5  # a variance along which float32 products, good to 1e-8 or so, have too few digits
@@ -23,9 +22,7 @@ _NEARLY_NULL = 1e-11  # a variance that even the refined matrix cannot tell from
 def channels_of(
     rows: Rows, order: int, scale: np.ndarray | None, refined: bool
 ) -> tuple[Channels, Whitening | None]:
-    """Return the channels, and their plain whitening if it had to be found."""
-    if not rows.in_memory:
-        return Channels(moments_of(rows, 0), scale), None
+    """Return the channels of rows in memory, and their plain whitening if it had to be found."""
     gram = partial(
         rows.naming_bad_cells, measure, rows.segments(order), order, rows.precision, False
     )

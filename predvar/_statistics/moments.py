@@ -9,7 +9,7 @@ from predvar._core.lag_assembly import lagged_moments
 from predvar._core.moment_algebra import add_moments
 from predvar._core.series import Series
 from predvar._errors import BadCellError
-from predvar._threads import one_blas_thread, share_moments
+from predvar._threads import has_room_to_transform, one_blas_thread, share_moments
 
 ARRAYS = "shift", "unit", "row_sums", "sums", "products"
 OVERFLOW = "The data holds values so large that their sums overflow. Rescale it."
@@ -114,11 +114,12 @@ def measure(
 ) -> Moments:
     """Return the moments of the windows within the segments; `single` multiplies in float32."""
     series = Series(segments, order)
-    if sharing := share_moments(series, lagged):
-        sums = lagged_moments(series, lagged, single, *sharing)
+    transform = lagged and has_room_to_transform(series)
+    if sharing := share_moments(series, lagged, transform):
+        sums = lagged_moments(series, lagged, single, *sharing, transform)
     else:
         with one_blas_thread.lifted():
-            sums = lagged_moments(series, lagged, single, 1, 1)
+            sums = lagged_moments(series, lagged, single, 1, 1, transform)
     if sums is None:
         raise BadCellError(OVERFLOW)
     n = series.n_windows

@@ -1,14 +1,12 @@
-"""Sums over the rows that need no p x p matrix: channel by channel, or against a few weights."""
+"""Sums over whole rows against a few weights, which keep neither a p x p matrix nor a series."""
 
 import numpy as np
 
-from predvar._core.lag_assembly import channel_sums
 from predvar._core.projection_products import Passes
-from predvar._core.series import SURVEY_ROWS, Series
+from predvar._core.series import Series
 from predvar._input.chunks import Chunk
 from predvar._input.rows import Rows
 from predvar._scaling import is_near_zero, reciprocal
-from predvar._statistics.moments import OVERFLOW
 from predvar._threads import pass_width, share_out
 
 ALL_CONSTANT = "Every channel is constant, so there is nothing to model. Check the data."
@@ -64,26 +62,3 @@ def _sum_covariances(
     both = np.concatenate([gamma.ravel(), cross.ravel()])
     both *= sum(len(segment) - chunk.order for segment in chunk.segments)
     return both
-
-
-def _sum_channels(chunk: Chunk, shift: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    series = Series(chunk.segments, chunk.order)
-    return channel_sums(series, np.ascontiguousarray(shift), np.ascontiguousarray(gain))
-
-
-def mean_and_scale(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Return each channel's mean and standard deviation; 0 if it moves only by rounding."""
-    sample = rows.take(np.unique(np.linspace(0, rows.n_rows - 1, SURVEY_ROWS).astype(int)))
-    with np.errstate(invalid="ignore", over="ignore"):
-        shift = sample[0] + (sample - sample[0]).mean(axis=0)
-        unit = np.abs(sample - shift).max(axis=0)
-        unit = np.where(unit > 0, unit, np.where(shift != 0, np.abs(shift), 1))
-        first, second = rows.total(0, _sum_channels, shift, reciprocal(unit)) / rows.n_rows
-        mean, scale = shift + unit * first, unit * np.sqrt(np.maximum(second - first**2, 0))
-    if not np.isfinite(mean + scale).all():
-        rows.refuse_bad_cells()
-        raise ValueError(OVERFLOW)
-    scale[scale <= rows.precision * np.abs(mean)] = 0
-    if not scale.any():
-        raise ValueError(ALL_CONSTANT)
-    return mean, scale

@@ -2,29 +2,32 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from predvar._core.dense import product
-from predvar._core.projection_products import Passes
-from predvar._core.row_gram import row_space
-from predvar._core.series import Series
+from predvar._core.dense import pivoted_factor, product
+from predvar._core.projection_products import CalledPasses, Passes
+from predvar._core.triangular import TriangularWhitening
 from predvar._core.whitening import Channels, Whitening
 from predvar._input.chunks import Chunk
 from predvar._input.row_counts import RowCounts
 from predvar._input.rows import Rows
 from predvar._memory import require_memory
 from predvar._plan import Plan, Shape, Sketching
-from predvar._scaling import reciprocal
+from predvar._statistics.block_products import Standard
 from predvar._statistics.gram import channels_of
+from predvar._statistics.layout import Layout
 from predvar._statistics.moments import Moments
-from predvar._statistics.projections import ALL_CONSTANT, make_passes, mean_and_scale, scores_of
+from predvar._statistics.principal_axes import PrincipalAxes, principal_axes
+from predvar._statistics.product_passes import ProductPasses
+from predvar._statistics.products import Products
+from predvar._statistics.projections import ALL_CONSTANT, make_passes
 from predvar._statistics.sketch import Sketch, make_sketch
 from predvar._statistics.sums import NestedMoments
-from predvar._threads import share_out
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -41,15 +44,33 @@ class Space:
     highest_order = sys.maxsize  # that it can give
     total = 0.0  # the variance that scores stand for; 0 for the channels themselves
 
-    def __init__(self, rows: Rows, maps: tuple[Map, Map] | None = None) -> None:
-        self.rows, self._maps, self.place, self.row_counts = rows, maps, rows.place, rows.row_counts
-        self.n_channels, self.precision = rows.n_channels, rows.precision
+    def __init__(
+        self,
+        rows: Rows,
+        maps: tuple[Map, Map] | None = None,
+        *,
+        half_life: float | None = None,
+        lowest_order: int = 1,
+    ) -> None:
+        """Under forgetting, every span must hold a window of the `lowest_order`."""
+        self.rows = rows
+        self.half_life = half_life
+        self.place = rows.place
+        self.row_counts = rows.row_counts
+        self.n_channels = rows.n_channels
+        self.precision = rows.precision
         self.n_windows: Callable[[int], int] = rows.n_windows
         self.scale = None if maps is None else np.ones(rows.n_channels)
+        self._lowest_order = lowest_order
+        self._maps = maps
         self._kept: dict[Any, Any] = {}
 
+    def n_effective(self, order: int) -> float:
+        """Return what the windows are worth, if older ones count for less."""
+        return self.layout.n_effective(order) if self.half_life else self.n_windows(order)
+
     def shape(self, n_components: int, order: int) -> Shape:
-        return Shape(self.n_windows(order), self.n_channels, n_components, order)
+        return Shape(round(self.n_effective(order)), self.n_channels, n_components, order)
 
     def lift(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._maps is None else self._maps[0](rows)
@@ -72,7 +93,7 @@ class Space:
     def moments(self, order: int) -> Moments:
         kept = self.sums
         if kept is None or kept.top.order < order or not (kept.top.order == order or kept.heads):
-            self.sums = kept = NestedMoments.of(self.rows, order, self.keeps_heads)
+            self.sums = kept = NestedMoments.of(self.rows, order, self.keeps_heads, self.half_life)
         return kept.moments(order)
 
     def channels(self, order: int, lagged: bool, refined: bool = False) -> Channels:
@@ -83,93 +104,124 @@ class Space:
         def make() -> Channels:
             if self.sums is not None and self.sums.heads and self.sums.top.order >= order:
                 return Channels(self.moments(order), self.scale)
+            if not self._core_reads_rows:
+                spans = [span for span in self.rows.spans if span[2] - span[1] > order]
+                layout = Layout(replace(self.rows, spans=spans), self.half_life)
+                return Channels(Products(layout).channel_moments(order), self.scale)
             found, self._kept["plain", order] = channels_of(self.rows, order, self.scale, refined)
             return found
 
         return self._once(("channels", order), make)
 
+    @property
+    def _core_reads_rows(self) -> bool:
+        """Whether the core's own passes serve, which know neither storage nor weights."""
+        return self.rows.in_memory and self.half_life is None
+
     def passes(self, top: int, order: int, mean: np.ndarray, scale: np.ndarray, k: int) -> Passes:
         """Return the data route's products at `order`, over the windows of the order `top`."""
+        if not self._core_reads_rows:
+            products = Products(self.layout, Standard(mean, scale))
+            return CalledPasses(ProductPasses(products, self.layout.windows(order, top)[0]))
         chunk = Chunk([rows[top - order :] for rows in self.rows.segments(top)], order)
         return make_passes(chunk, mean, scale, k)
 
-    def whitening(self, channels: Channels, order: int, shrinkage: float) -> Whitening:
+    def whitening(
+        self, channels: Channels, order: int, shrinkage: float, is_started: bool
+    ) -> Whitening:
+        """A fit that `is_started` from weights may take the quicker one, if that has full rank."""
         plain = self._kept.get(("plain", order))
         if shrinkage == 0 and plain is not None and plain.channels is channels:
             return plain
+        if is_started and (quick := TriangularWhitening(channels, shrinkage)).rank:
+            return quick
         return Whitening(channels, shrinkage)
 
     @cached_property
-    def _all_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.scale is None:
-            return mean_and_scale(self.rows)
-        return np.zeros(len(self.scale)), self.scale
+    def layout(self) -> Layout:
+        return Layout(self.rows, self.half_life)
 
-    def standard(self, order: int, dense: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the scale: those of the Gram matrix, if there is to be one."""
-        if not dense:
-            return self._all_rows
+    @cached_property
+    def products(self) -> Products:
+        """Those with the rows, standardised without a Gram matrix."""
+        if self.scale is not None:
+            return Products(self.layout, Standard(np.zeros(self.n_channels), self.scale))
+        return Products(self.layout, order=self._lowest_order)
+
+    def _dense_standard(self, order: int) -> tuple[Standard, np.ndarray]:
+        """Return the mean and the scale that belong to the correlation matrix, and that matrix."""
         channels = self.channels(order, lagged=False)
         if not channels.scale.any():
             raise ValueError(ALL_CONSTANT)
-        return channels.mean, channels.scale
+        return Standard(channels.mean, channels.scale), channels.correlation
 
     def sketch(self, how: Sketching, order: int) -> Sketch:
-        def make() -> Sketch:
-            n, p = self.rows.n_rows * self.rows.in_memory, self.rows.n_channels
-            task = f"Finding {how.n_axes} principal axes of {p:,} channels"
-            require_memory(8 * how.n_axes * (4 * p + 3 * n), task, "Set a small max_rank.")
-            mean, scale = self.standard(order, how.dense)
-            gram = self.channels(order, lagged=False).correlation if how.dense else None
-            sketch = make_sketch(self.rows, mean, scale, how, gram)
-            sketch.total = self.total or float(np.count_nonzero(scale))
-            return sketch
+        """A sketch by rows costs passes, so one that has nearly enough axes serves too."""
+        key = "sketch", how._replace(n_axes=0), order if how.dense else None
+        sketches: dict[int, Sketch] = self._once(key, dict)
+        enough = [each for each in sketches if how.by_rows and 4 * each >= 3 * how.n_axes]
+        n_axes = max(enough, default=how.n_axes)
+        if n_axes not in sketches:
+            self._require_memory_for(how)
+            products, correlation = self.products, None
+            if how.dense:
+                standard, correlation = self._dense_standard(order)
+                products = Products(self.layout, standard, order)
+            sketches[n_axes] = make_sketch(products, how, correlation, self.total)
+        return sketches[n_axes]
 
-        return self._once(("sketch", how, order * how.dense), make)
+    def _require_memory_for(self, how: Sketching) -> None:
+        p = self.n_channels
+        n = self.rows.n_rows if self.rows.in_memory or not how.n_kept else 0
+        task = f"Finding {how.n_axes} principal axes of {p:,} channels"
+        require_memory(8 * how.n_axes * (3 * p + 4 * n), task, "Set a small max_rank.")
+
+    def principal_axes(self, how: Sketching) -> PrincipalAxes:
+        self._require_memory_for(how)
+        if how.dense:
+            standard, correlation = self._dense_standard(0)
+            return principal_axes(self.rows, standard, how, correlation)
+        return principal_axes(self.rows, self.products.standard, how)
 
     @cached_property
     def _row_space(self) -> "Space":
         """Scores that lose nothing: a Cholesky factor of the rows' Gram matrix."""
-        rows, (mean, scale) = self.rows, self._all_rows
-        n, p, gain, segments = rows.n_rows, rows.n_channels, reciprocal(scale), rows.segments(0)
+        products = self.products
+        n = self.layout.size
         require_memory(40 * n * n, f"A fit in the space of {n:,} rows", "Set max_rank.")
+        gram = products.row_gram(np.dtype(float))
+        standard = products.standard
         # The squared length of a row that rounding, of the data or of our sums, could explain.
-        rounding = max(rows.precision**2 * np.sum(1 + (mean * gain) ** 2), 1e-11 * p)
-        factor, pivots = row_space(
-            Series(segments, 0), mean, gain, rounding, *share_out(n * n * p, 8 * n * n)
-        )
+        rounding = self.precision**2 * np.sum(1 + (standard.mean * standard.gain) ** 2)
+        factor, pivots = pivoted_factor(gram, max(rounding, 1e-11 * self.n_channels))
         triangle = factor[pivots]
 
         def lift(coordinates: np.ndarray) -> np.ndarray:
-            mix = np.zeros((len(coordinates), n))
-            mix[:, pivots] = solve_triangular(triangle.T, coordinates.T, check_finite=False).T
-            lifted = make_passes(Chunk(segments, 0), mean, scale, len(mix)).combination(mix)
-            return np.multiply(lifted, gain, out=lifted)
+            series = np.zeros((len(coordinates), n))
+            series[:, pivots] = solve_triangular(triangle.T, coordinates.T, check_finite=False).T
+            return products.adjoint(series)
 
         def lower(weights: np.ndarray) -> np.ndarray:
-            series = scores_of(rows, mean, scale, weights)[1].runs[0]
-            return solve_triangular(triangle, series[pivots], lower=True).T
+            return solve_triangular(triangle, products.multiply(weights).T[pivots], lower=True).T
 
-        space = Space(rows.renumbered(factor), (lift, lower))
-        space.total = float(np.count_nonzero(scale))
+        space = Space(self.layout.as_rows(factor.T), (lift, lower), half_life=self.half_life)
+        space.total = float(np.count_nonzero(standard.scale))
         return space
 
     def _truncated(self, how: Sketching, few_rows: bool) -> "Space":
-        sketch = self.sketch(how, 0)
-        rotation = sketch.rotation[: how.n_kept]
-        scores = sketch.scores.projected(np.zeros(len(sketch.axes)), rotation)
+        axes, variances, scores = self.principal_axes(how)
 
         # Not through self, which keeps the result: a circle would keep the rows alive.
         outer_lift, outer_lower = self._maps or (np.asarray, np.asarray)
 
         def lift(coordinates: np.ndarray) -> np.ndarray:
-            return outer_lift(product(product(coordinates, rotation), sketch.axes))
+            return outer_lift(product(coordinates, axes))
 
         def lower(weights: np.ndarray) -> np.ndarray:
-            return outer_lower(weights) @ sketch.axes.T @ rotation.T
+            return outer_lower(weights) @ axes.T
 
         space = Space(scores.gathered() if few_rows else scores, (lift, lower))
-        space.total = float(sketch.variances[: how.n_kept].sum())
+        space.total = float(variances.sum())
         return space
 
 
@@ -181,22 +233,21 @@ class SummedSpace(Space):
     def __init__(
         self, sums: NestedMoments, row_counts: RowCounts, scale: np.ndarray | None = None
     ) -> None:
-        self.sums, self.row_counts, self.scale, self.place, self._maps = (
-            sums,
-            row_counts,
-            scale,
-            "sums",
-            None,
-        )
-        self.n_channels, self.precision = len(sums.top.shift), sums.top.precision
-        self.n_windows, self.highest_order, self._kept = sums.n_windows, sums.top.order, {}
+        self.sums = sums
+        self.half_life = sums.half_life
+        self.place = "sums"
+        self.row_counts = row_counts
+        self.n_channels = len(sums.top.shift)
+        self.precision = sums.top.precision
+        self.n_windows = sums.n_windows
+        self.highest_order = sums.top.order
+        self.scale = scale
+        self._maps = None
+        self._kept = {}
 
-    def shape(self, n_components: int, order: int) -> Shape:
-        """Its windows are the effective ones, where older ones count for less."""
+    def n_effective(self, order: int) -> float:
         n = self.n_windows(order)
-        if n and self.sums.half_life:
-            n = round(self.moments(order).n_effective)
-        return Shape(n, self.n_channels, n_components, order)
+        return self.moments(order).n_effective if n and self.half_life else n
 
     def moments(self, order: int) -> Moments:
         return self.sums.moments(order)

@@ -11,7 +11,7 @@ from predvar._input.row_counts import RowCounts
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._memory import CHUNK_CELLS, require_memory
-from predvar._plan import FEW_CHANNELS, WINDOWS_A_CHANNEL, Shape, highest_order
+from predvar._plan import FEW_CHANNELS, Shape, highest_order, windows_to_keep
 from predvar._statistics.moments import Moments
 from predvar._statistics.sums import NestedMoments, chunk_moments, decay
 from predvar._threads import one_blas_thread
@@ -49,9 +49,7 @@ class Stream:
 
     @classmethod
     def empty(cls, n_channels: int, settings: Settings) -> Self:
-        # Rows are kept for as long as some may have to be held out, or channels outnumber them.
-        holds_out = None in (settings.shrinkage, settings.order, settings.n_components)
-        hold = 0 if settings.half_life else n_channels * (WINDOWS_A_CHANNEL if holds_out else 1)
+        hold = windows_to_keep(n_channels, settings)
         order, heads = settings.order or highest_order(n_channels), None if settings.order else ()
         return cls(n_channels, order, hold, heads, settings.half_life)
 
@@ -199,8 +197,17 @@ class Stream:
         return stream
 
     def waiting_rows(self) -> Rows:
-        runs = [each.rows for each in self.segments()] or [np.empty((0, self.n_channels))]
-        return Rows.of(runs, self.precision)
+        pieces = self.segments()
+        if self.half_life is None or not pieces:
+            runs = [piece.rows for piece in pieces] or [np.empty((0, self.n_channels))]
+            return Rows.of(runs, self.precision)
+        # The rows that gaps took still age those before them, so each piece keeps its place.
+        first = pieces[0].end - len(pieces[0].rows)
+        spans = [(0, piece.end - len(piece.rows) - first, piece.end - first) for piece in pieces]
+        run = np.zeros((spans[-1][2], self.n_channels))
+        for piece, (_, start, stop) in zip(pieces, spans, strict=True):
+            run[start:stop] = piece.rows
+        return Rows([run], spans, self.precision)
 
     def sums(self, summed: Moments) -> NestedMoments:
         """Return a settled stream's moments with their heads, as they weigh after the last."""

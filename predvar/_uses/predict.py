@@ -10,10 +10,11 @@ from predvar._core import residual_filter as kernel
 from predvar._gaps.causal import GapFilter
 from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
-from predvar._input.chunks import Chunk
+from predvar._input.chunks import Chunk, has_split_rows
 from predvar._input.rows import Rows
 from predvar._model.filter import Filter, Filtered, expand, taps_of
 from predvar._model.model import Model
+from predvar._uses import by_columns
 
 
 class Decomposition(NamedTuple):
@@ -32,9 +33,17 @@ def _filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callab
     return [result[place] for result, place in zip(results, places, strict=True)]
 
 
+def _stays_in_columns(model: Model, rows: Rows) -> bool:
+    """Whether the rows are Dask arrays in chunks of columns, which need not be joined."""
+    return all(map(has_split_rows, rows.runs)) and model.n_components > 0 and rows.missing != "fill"
+
+
 def transform(model: Model, rows: Rows, names: tuple, container: str) -> Any:
     """Return the latent series, in the `container` that scikit-learn's `set_output` chose."""
-    series = _filter_rows(model, rows, 0, len(names), _latent)
+    if _stays_in_columns(model, rows):
+        series = by_columns.latent(model, rows).runs
+    else:
+        series = _filter_rows(model, rows, 0, len(names), _latent)
     if container == "default":
         return rows.like_input(rows.wrapped(series, names))
     return rows.like_input([*map(partial(_contain, container, names), series, rows.labels)])
@@ -71,7 +80,10 @@ def _expand(loadings: np.ndarray, mean: np.ndarray, values: np.ndarray, _: Any) 
 
 
 def predict(model: Model, rows: Rows) -> Any:
-    predicted = _filter_rows(model, rows, model.order, model.n_channels, _predict)
+    if _stays_in_columns(model, rows):
+        predicted = by_columns.predicted(model, rows)
+    else:
+        predicted = _filter_rows(model, rows, model.order, model.n_channels, _predict)
     return rows.like_input(rows.wrapped(predicted))
 
 

@@ -34,6 +34,7 @@ cdef void multiply_nt(
 cdef void multiply_tn(
     Matrix a, Matrix b, Matrix out, double alpha=*, double beta=*
 ) noexcept nogil
+cdef void add_single_product(Matrix a, Matrix b, bint turn_b, Matrix out) noexcept nogil
 cdef void gram_lower(
     Matrix a, bint of_columns, Matrix out, double alpha=*, double beta=*
 ) noexcept nogil

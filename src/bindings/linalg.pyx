@@ -126,6 +126,19 @@ cdef void multiply_tn(Matrix a, Matrix b, Matrix out, double alpha=1, double bet
     gemm(a, True, b, False, out, alpha, beta)
 
 
+cdef void add_single_product(Matrix a, Matrix b, bint turn_b, Matrix out) noexcept nogil:
+    """out += a @ (b.T if turn_b else b), where all three point at float32 values."""
+    cdef int m = <int>out.rows, n = <int>out.columns, k = <int>a.columns
+    cdef int lda = leading(a), ldb = leading(b), ldo = leading(out)
+    cdef float one = 1
+    check(m == a.rows and n == (b.rows if turn_b else b.columns))
+    check(k == (b.columns if turn_b else b.rows))
+    blas.sgemm(
+        <char*>b"T" if turn_b else <char*>b"N", b"N", &n, &m, &k, &one,
+        <float*>b.data, &ldb, <float*>a.data, &lda, &one, <float*>out.data, &ldo,
+    )
+
+
 cdef void syrk(
     Matrix a, bint of_columns, Matrix out, bint upper, double alpha, double beta
 ) noexcept nogil:

@@ -11,16 +11,16 @@ from libc.math cimport isfinite, isnan
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, runs_down_columns, stage_rows
+from predvar._core.spectral_lags cimport spectral_cost, spectral_part_bytes, sum_lags_spectrally
 from predvar._core.workspace cimport (
     Matrix, Workspace, at, block, column_block, matrix, padded, row_block,
     series_matrix, view,
 )
 
 cdef Py_ssize_t KERNEL_CHANNELS = 96  # up to here our kernels beat BLAS
-cdef Py_ssize_t GROUP = 3  # lags at a time; a larger group makes the products too short for BLAS
+cdef double KERNEL_GAIN = 1.6  # about their speed there, over that of the block transform's BLAS
 cdef Py_ssize_t SINGLE_TILES = 4  # float32 sums join the float64 total after this many tiles
 cdef Py_ssize_t EDGE_BATCH = 128  # segments' ends in one BLAS call, for data of many short runs
-cdef Py_ssize_t BAND_CHANNELS = 4096  # at a time, so that their sums stay in the cache
 
 
 cdef struct Part:
@@ -34,7 +34,7 @@ cdef struct Part:
 cdef class Accumulation(Job):
     cdef Series series
     cdef Py_ssize_t n_lags
-    cdef bint single
+    cdef bint single, is_spectral
     cdef Matrix shift, gain
     cdef Part* parts
     cdef Matrix buffers  # a row for each thread
@@ -45,8 +45,7 @@ cdef class Accumulation(Job):
         cdef Py_ssize_t lag, p = self.series.n_channels, n = tile.n_windows, s = self.n_lags
         cdef Py_ssize_t first = self.series.order - s
         cdef bint by_kernel = p <= KERNEL_CHANNELS
-        cdef Py_ssize_t n_grouped = s // GROUP * GROUP if groups_lags(p, s, n) else 0
-        cdef bint transposed = by_kernel or (runs_down_columns(tile) and n_grouped == 0)
+        cdef bint transposed = by_kernel or runs_down_columns(tile)
         cdef Matrix now, past, out, rows
         cdef double* buffer = at(self.buffers, thread, 0)
         if not part.is_cleared:  # by its own thread, as a first touch of memory is slow
@@ -68,14 +67,6 @@ cdef class Accumulation(Job):
             tile, first + s, self.shift.data, self.gain.data, now, transposed, part.sums.data
         )
         for lag in range(s + 1):
-            if 1 <= lag <= n_grouped:
-                if lag % GROUP == 0:  # the last of its group
-                    add_group_of_lags(
-                        row_block(rows, s - lag, n + GROUP - 1), now,
-                        row_block(part.products, (lag - GROUP + 1) * p, GROUP * p),
-                        buffer + rows.rows * p,
-                    )
-                continue
             past, out = times(rows, s - lag, n, transposed), row_block(part.products, lag * p, p)
             if by_kernel:
                 add_products_by_kernel(past, now, out, lag == 0)
@@ -113,6 +104,12 @@ cdef class Accumulation(Job):
         """Sum the blocks (lag, 0) and the windows' newest rows."""
         cdef Py_ssize_t index, p = self.series.n_channels, mark = self.work.n_blocks
         cdef Part* part
+        if self.is_spectral:
+            with gil:
+                return sum_lags_spectrally(
+                    self.series, self.shift, self.gain, self.n_parts, self.n_threads, products,
+                    sums,
+                )
         self.parts = <Part*>self.work.take(self.n_parts * sizeof(Part))
         for index in range(self.n_parts):
             part = &self.parts[index]
@@ -128,7 +125,7 @@ cdef class Accumulation(Job):
                 part.single_products = <float*>self.work.take(p * p * sizeof(float))
                 self.work.new(&part.squares, 1, p)
                 linalg.fill(part.squares, 0)
-        self.work.new(&self.buffers, self.n_threads, buffer_size(self.series, self.n_lags))
+        self.work.new(&self.buffers, self.n_threads, buffer_size(self.series))
         self.run(self.series.n_tiles)
         for index in range(1, self.n_parts):
             linalg.add(1, self.parts[index].products, products)
@@ -191,47 +188,14 @@ cdef inline Matrix times(
     return column_block(rows, first, count) if transposed else row_block(rows, first, count)
 
 
-cdef inline bint groups_lags(Py_ssize_t p, Py_ssize_t n_lags, Py_ssize_t n_rows) noexcept nogil:
-    """Whether the products that grouping saves outweigh its additions."""
-    return p > KERNEL_CHANNELS and n_lags >= GROUP and n_rows > KERNEL_CHANNELS
+cdef bint suits_transform(Series series) noexcept nogil:
+    """Whether the block transform is faster than one product for each lag."""
+    cdef double gain = KERNEL_GAIN if series.n_channels <= KERNEL_CHANNELS else 1
+    return gain * spectral_cost(series) < 2 * series.order + 1
 
 
-cdef Py_ssize_t buffer_size(Series series, Py_ssize_t n_lags) noexcept nogil:
-    cdef Py_ssize_t p = series.n_channels, n = series.tile_rows
-    return p * (padded(n) + groups_lags(p, n_lags, n) * (p + n // GROUP))
-
-
-cdef inline Matrix phase(Matrix rows, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
-    """rows[first::GROUP][:count]"""
-    rows = row_block(rows, first, (count - 1) * GROUP + 1)
-    rows.rows, rows.step = count, GROUP * rows.step
-    return rows
-
-
-cdef void add_group_of_lags(Matrix past, Matrix now, Matrix out, double* scratch) noexcept nogil:
-    """Add sum_k past[k + j]' now[k] to the j-th last block of `out`, in six products for nine.
-
-    This is Karatsuba's identity, as in fast FIR filters. With a_i = now[i::3] and h_i = past[i::3],
-    sum_i h_(i+j)' a_i = (sum_i h_(i+j))' a_j + sum_(i != j) h_(i+j)' (a_i - a_j), and each of the
-    last products serves both i and j.
-    """
-    cdef Py_ssize_t i, j, p = now.columns, count = now.rows // GROUP, rest = now.rows % GROUP
-    cdef Matrix shared = matrix(scratch, p, p), combined = matrix(scratch + p * p, count, p), own
-    for j in range(GROUP):
-        own = row_block(out, (GROUP - 1 - j) * p, p)
-        linalg.copy(phase(past, j, count), combined)
-        for i in range(1, GROUP):
-            linalg.add(1, phase(past, i + j, count), combined)
-        linalg.multiply_tn(combined, phase(now, j, count), own, 1, 1)
-        for i in range(j):
-            linalg.copy(phase(now, i, count), combined)
-            linalg.add(-1, phase(now, j, count), combined)
-            linalg.multiply_tn(phase(past, i + j, count), combined, shared)
-            linalg.add(1, shared, own)
-            linalg.add(-1, shared, row_block(out, (GROUP - 1 - i) * p, p))
-        if rest > 0:
-            i = count * GROUP
-            linalg.multiply_tn(row_block(past, i + j, rest), row_block(now, i, rest), own, 1, 1)
+cdef Py_ssize_t buffer_size(Series series) noexcept nogil:
+    return series.n_channels * padded(series.tile_rows)
 
 
 cdef void add_products_by_kernel(Matrix past, Matrix now, Matrix out, bint lower) noexcept nogil:
@@ -246,25 +210,31 @@ cdef void add_products_by_kernel(Matrix past, Matrix now, Matrix out, bint lower
         )
 
 
-def moment_scratch(Series series not None, bint lagged):
+def moment_scratch(Series series not None, bint lagged, bint transform):
     """Return the flops of `lagged_moments`, its bytes a part and a thread, and if it uses BLAS."""
     p, n_lags = series.n_channels, series.order if lagged else 0
     flops = 1.0 * series.n_windows * p * p * (2 * n_lags + 1)
-    return flops, 8 * (n_lags + 1) * p * p, 8 * buffer_size(series, n_lags), p > KERNEL_CHANNELS
+    if lagged and transform and suits_transform(series):
+        return flops, spectral_part_bytes(series), 0, p > KERNEL_CHANNELS
+    return flops, 8 * (n_lags + 1) * p * p, 8 * buffer_size(series), p > KERNEL_CHANNELS
 
 
-def lagged_moments(Series series not None, bint lagged, bint single, int n_parts, int n_threads):
+def lagged_moments(
+    Series series not None, bint lagged, bint single, int n_parts, int n_threads,
+    bint transform=True,
+):
     """Return (shift, unit, row_sums, sums, products) of z = (y - shift) / unit.
 
     `sums` and `products` are over the windows [z_k, ..., z_(k-order)], or with `lagged` off over
     their newest rows alone; only then may `single` multiply in float32. `row_sums` is over all
-    rows. Returns None if a value is not finite.
+    rows. `transform` allows that of spectral_lags.pyx. Returns None if a value is not finite.
     """
     cdef Accumulation job = Accumulation(min(n_parts, series.n_tiles), n_threads)
     cdef Py_ssize_t j, attempt, p = series.n_channels
     cdef double level = 0, squares = 0
     job.series, job.stage = series, b"moments"
     job.n_lags, job.single = series.order if lagged else 0, single and not lagged
+    job.is_spectral = lagged and transform and suits_transform(series)
     size = (job.n_lags + 1) * p
     results = np.empty(p), np.empty(p), np.empty(p), np.empty(size), np.empty((size, size))
     job.shift = view(results[0])
@@ -288,33 +258,3 @@ def lagged_moments(Series series not None, bint lagged, bint single, int n_parts
             if isfinite(squares) or isnan(level):
                 break
     return results if isfinite(level + squares) else None
-
-
-def channel_sums(Series series not None, shift, gain):
-    """Return the sums (2, p) of z and z^2 over the newest rows, for z = (y - shift) * gain."""
-    cdef Py_ssize_t item, band, left, p = series.n_channels
-    cdef Matrix shifts = view(shift), gains = view(gain), unused
-    cdef Workspace work = Workspace()
-    cdef Tile tile
-    cdef bint transposed
-    if shifts.columns != p or gains.columns != p:
-        raise ValueError("The shift and the gain do not match the series.")
-    result = np.zeros((2, p))
-    cdef Matrix sums = view(result)
-    with nogil:
-        work.new(&unused, 1, max(BAND_CHANNELS, series.tile_rows))
-        unused.step = 0  # staging must write somewhere, and one row stays in the cache
-        for item in range(series.n_tiles):
-            for band in range((p + BAND_CHANNELS - 1) // BAND_CHANNELS):
-                work.poll(b"scales", item, series.n_tiles)
-                tile, left = series.tiles[item], band * BAND_CHANNELS
-                tile.source.data += left * tile.source.column_step
-                transposed = runs_down_columns(&tile)
-                unused.rows, unused.columns = tile.n_windows, min(BAND_CHANNELS, p - left)
-                if transposed:
-                    unused.rows, unused.columns = unused.columns, unused.rows
-                stage_rows(
-                    &tile, series.order, at(shifts, 0, left), at(gains, 0, left), unused,
-                    transposed, at(sums, 0, left), at(sums, 1, left),
-                )
-    return result

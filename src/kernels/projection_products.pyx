@@ -7,14 +7,13 @@ from libc.limits cimport INT_MAX
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, runs_down_columns, stage_rows
-from predvar._core.skinny cimport CACHED_CELLS, KERNEL_ROWS
+from predvar._core.skinny cimport BLAS_ROWS, CACHED_CELLS, KERNEL_ROWS
 from predvar._core.workspace cimport (
     Matrix, Workspace, at, block, column_block, lag_block, matrix, padded, row_block, series_matrix,
     view,
 )
 
 cdef Py_ssize_t ALIGNED_ROWS = 64  # a shorter tile would be mostly padding
-cdef Py_ssize_t BLAS_ROWS = 24  # weights, from which BLAS repays its packing; twice that for dots
 
 
 cdef class Passes(Job):
@@ -270,24 +269,38 @@ cdef class Passes(Job):
                 first += piece.columns
         return gamma, latent.T
 
-    def combination(self, mix):
-        """Return mix @ (y - mean) for a mix of shape (k, windows), of a series of order 0."""
-        cdef Matrix rows = view(mix), piece, unit
-        cdef Py_ssize_t item, first = 0, k = rows.rows
-        if rows.columns != self.series.n_windows or self.series.order or not k:
-            raise ValueError("The mix does not match the series.")
-        result, eye = np.empty((k, self.series.n_channels)), np.eye(k)
-        cdef Matrix out = view(result)
-        unit, self.rough = view(eye), False
-        with nogil:
-            self.reserve(out)
-            for item in range(self.series.n_tiles):
-                piece = self.latent_of(item)
-                linalg.copy(column_block(rows, first, piece.columns), piece)
-                first += piece.columns
-            self.pull(unit, unit, out)
-            linalg.rescale(out, self.series.n_windows)
-        return result
+
+cdef class CalledPasses(Passes):
+    """Passes that a Python object makes, for rows that the core cannot read by itself.
+
+    Its `project(weights)` and `pull(mix, spread, n_results)` return what those of `Passes` write.
+    """
+
+    cdef object source
+
+    def __init__(self, source):
+        self.source = source
+
+    cdef int project(self, Matrix weights, Matrix gamma) except -1 nogil:
+        with gil:
+            return copy_result(self.source.project(as_array(weights)), gamma)
+
+    cdef int pull(self, Matrix mix, Matrix spread, Matrix out) except -1 nogil:
+        with gil:
+            return copy_result(self.source.pull(as_array(mix), as_array(spread), out.rows), out)
+
+
+cdef object as_array(Matrix source):
+    array = np.empty((source.rows, source.columns))
+    linalg.copy(source, view(array))
+    return array
+
+
+cdef int copy_result(array, Matrix out) except -1:
+    if array.shape != (out.rows, out.columns):
+        raise ValueError("The result of a pass has the wrong shape.")
+    linalg.copy(view(array), out)
+    return 0
 
 
 cdef Py_ssize_t n_lagged_rows(Matrix taps, Py_ssize_t width) noexcept nogil:

@@ -26,6 +26,13 @@ cdef class Series:
     cdef int widen(self, const double* shift, double* unit, Workspace work) except -1 nogil
 
 
+cdef inline Tile band_of(const Tile* tile, Py_ssize_t left) noexcept nogil:
+    """The same rows, from this channel on."""
+    cdef Tile band = tile[0]
+    band.source.data += left * band.source.column_step
+    return band
+
+
 cdef bint runs_down_columns(const Tile* tile) noexcept nogil
 cdef void stage_rows(
     const Tile* tile, Py_ssize_t first, const double* shift, const double* gain,

@@ -25,7 +25,7 @@ cdef Py_ssize_t TILE_WINDOWS = 504  # long enough for BLAS
 cdef Py_ssize_t FEWEST_TILES = 4  # of a segment, unless they would be shorter than the next
 cdef Py_ssize_t SHORTEST_TILE = 96  # windows; a shorter one is mostly its neighbour's history
 
-cpdef enum:
+cdef enum:
     SURVEY_ROWS = 32  # enough to guess a centre and a spread
 
 
@@ -59,9 +59,12 @@ cdef Py_ssize_t tile_length(Py_ssize_t n_windows) noexcept:
 
 
 cdef class Series:
-    """The windows of `order + 1` rows that lie within any one of the given 2-D arrays."""
+    """The windows of `order + 1` rows that lie within any one of the given 2-D arrays.
 
-    def __init__(self, segments, Py_ssize_t order):
+    Tiles have `tile_windows` windows if that is given, and otherwise a length that suits threads.
+    """
+
+    def __init__(self, segments, Py_ssize_t order, Py_ssize_t tile_windows=0):
         cdef Py_ssize_t n_rows, n_windows, length, count, index, first, capacity = 0
         cdef cells source
         cdef Tile* tile
@@ -69,7 +72,7 @@ cdef class Series:
         self.n_channels, self.order = self.arrays[0].shape[1], order
         self.n_segments = len(self.arrays)
         for array in self.arrays:
-            capacity += len(array) // TILE_WINDOWS + FEWEST_TILES
+            capacity += len(array) // (tile_windows or TILE_WINDOWS) + FEWEST_TILES
         self.memory = Workspace()
         self.tiles = <Tile*>self.memory.take(capacity * sizeof(Tile))
         for array in self.arrays:
@@ -77,7 +80,7 @@ cdef class Series:
             n_windows = n_rows - order
             if n_windows < 1 or order < 0 or self.n_channels < 1:
                 raise ValueError("Every array must hold at least one window.")
-            length = tile_length(n_windows)
+            length = tile_windows or tile_length(n_windows)
             count = (n_windows + length - 1) // length
             for index in range(count):
                 first = index * length

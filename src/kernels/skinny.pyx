@@ -3,7 +3,7 @@
 from libc.string cimport memset
 
 from predvar._core.linalg cimport fill
-from predvar._core.workspace cimport Matrix, at, check
+from predvar._core.workspace cimport Matrix, at, check, matrix
 
 
 cdef extern from "vector_products.h" nogil:
@@ -41,6 +41,17 @@ cdef void add_combinations(Matrix few, Matrix large, Matrix out, bint single=Fal
     )
 
 
+cdef void add_single_product(Matrix few, Matrix large, bint turn, Matrix out) noexcept nogil:
+    """out += few @ (large.T if turn else large), where all three point at float32 values."""
+    cdef skinny_kernel kernel = kernels.dots[2] if turn else kernels.combine[2]
+    check(few.rows == out.rows and few.columns == (large.columns if turn else large.rows))
+    check(out.columns == (large.rows if turn else large.columns))
+    kernel(
+        large.data, large.step, large.rows, large.columns,
+        few.data, few.step, few.rows, out.data, out.step,
+    )
+
+
 cdef void add_roughly(
     Matrix few, Matrix large, bint turn, Matrix out, Matrix scratch
 ) noexcept nogil:
@@ -48,16 +59,13 @@ cdef void add_roughly(
     cdef Py_ssize_t i, j, k = few.rows
     cdef float* narrow = <float*>scratch.data
     cdef float* sums = narrow + k * few.columns
-    cdef skinny_kernel kernel = kernels.dots[2] if turn else kernels.combine[2]
     check(k == out.rows and k * (few.columns + out.columns) <= 2 * scratch.columns)
-    check(few.columns == (large.columns if turn else large.rows))
-    check(out.columns == (large.rows if turn else large.columns))
     for i in range(k):
         for j in range(few.columns):
             narrow[i * few.columns + j] = <float>at(few, i, j)[0]
     memset(sums, 0, k * out.columns * sizeof(float))
-    kernel(
-        large.data, large.step, large.rows, large.columns, narrow, few.columns, k, sums, out.columns
+    add_single_product(
+        matrix(<double*>narrow, k, few.columns), large, turn, matrix(<double*>sums, k, out.columns)
     )
     for i in range(k):
         for j in range(out.columns):

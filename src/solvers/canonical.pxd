@@ -5,7 +5,7 @@ cdef class Solution:
     cdef readonly object weights, loadings, coefs, innovation_cov, gamma
     cdef readonly object basis  # (l, rank), in the white coordinates of the statistics
     cdef public Py_ssize_t n_iter
-    cdef readonly bint converged
+    cdef public bint converged
     cdef Matrix weights_view, loadings_view, coefs_view, innovation_view, gamma_view
     cdef bint univariate
 

@@ -8,7 +8,6 @@ cdef struct Curvature:
     Matrix spectra  # (n, (s + 1)^2): each direction's own lagged covariance
     Matrix inverses  # the blocks, one below the other
     Matrix white  # the block of a direction with no dynamics
-    Matrix axes  # if the directions lie in a sketch, and have its coordinates
 
 
 cdef int allocate(Curvature* curvature, Py_ssize_t k, Workspace work) except -1 nogil
@@ -16,6 +15,6 @@ cdef int resolve_directions(
     Curvature* curvature, Statistics statistics, Matrix basis, Workspace work
 ) except -1 nogil
 cdef int update(
-    Curvature* curvature, Matrix residual_filter, Matrix weighted, Matrix precision, Workspace work
+    Curvature* curvature, Matrix residual_filter, Matrix weighted, Workspace work
 ) except -1 nogil
 cdef int precondition(Curvature* curvature, Matrix rows, Workspace work) except -1 nogil

@@ -1,7 +1,7 @@
 """The preconditioner of the likelihood solver.
 
 Along a direction u outside the basis, the Hessian of f is close to the l x l matrix
-H_u = 2 (sum_ij gamma_u(i, j) A_i' inv(Sigma_eps) A_j - inv(cov(v))). Where the complement is white,
+H_u = 2 (sum_ij gamma_u(i, j) A_i' inv(Sigma_eps) A_j - I). Where the complement is white,
 gamma_u = I and one block serves. Otherwise each eigenvector of the complement's lag-1
 autocovariance gets its own, as far as the lagged moments reach.
 """
@@ -19,7 +19,7 @@ cdef double FLOOR = 0.02  # on the eigenvalues of a block, as a share of the whi
 
 cdef int allocate(Curvature* curvature, Py_ssize_t k, Workspace work) except -1 nogil:
     """Start with the white complement."""
-    curvature.directions = curvature.axes = matrix(NULL, 0, 0)
+    curvature.directions = matrix(NULL, 0, 0)
     work.new(&curvature.white, k, k)
     return 0
 
@@ -27,20 +27,7 @@ cdef int allocate(Curvature* curvature, Py_ssize_t k, Workspace work) except -1 
 cdef int resolve_directions(
     Curvature* curvature, Statistics statistics, Matrix basis, Workspace work
 ) except -1 nogil:
-    """Find the complement's directions and their autocovariances, in the sketch if there is one."""
-    cdef Matrix inner
-    if statistics.sketch is None:
-        return resolve_in_moments(curvature, statistics, basis, work)
-    curvature.axes = statistics.whitening.axes
-    work.new(&inner, basis.rows, curvature.axes.rows)
-    skinny.dots(basis, curvature.axes, inner)
-    linalg.orthonormalise(inner, work)
-    return resolve_in_moments(curvature, statistics.sketch, inner, work)
-
-
-cdef int resolve_in_moments(
-    Curvature* curvature, Statistics statistics, Matrix basis, Workspace work
-) except -1 nogil:
+    """Find the complement's directions and their autocovariances."""
     cdef Py_ssize_t i, j, u, k = basis.rows, r = basis.columns, n_lags = statistics.order + 1
     cdef Matrix lag_one = lag_block(statistics.moments, 1, 0, r), symmetric, overlap, moved, values
     if curvature.directions.rows == 0:
@@ -87,9 +74,9 @@ cdef int inverse_root(Matrix hessian, double floor, Matrix values, Workspace wor
 
 
 cdef int update(
-    Curvature* curvature, Matrix residual_filter, Matrix weighted, Matrix precision, Workspace work
+    Curvature* curvature, Matrix residual_filter, Matrix weighted, Workspace work
 ) except -1 nogil:
-    """Recompute the blocks, from inv(Sigma_eps) @ residual_filter and from inv(cov(v))."""
+    """Recompute the blocks, from inv(Sigma_eps) @ residual_filter."""
     cdef Py_ssize_t i, j, u, k = weighted.rows, n_lags = weighted.columns // k
     cdef Py_ssize_t n = curvature.directions.rows, mark = work.n_blocks
     cdef Matrix white, values, terms, hessian, half, root
@@ -100,7 +87,7 @@ cdef int update(
             column_block(residual_filter, i * k, k), column_block(weighted, i * k, k), white,
             2, i > 0,
         )
-    linalg.add(-2, precision, white)
+    linalg.add_to_diagonal(white, -2)
     inverse_root(white, 1e-12, values, work)
     linalg.multiply_tn(white, white, curvature.white)
     if n == 0:
@@ -120,7 +107,7 @@ cdef int update(
     linalg.multiply(curvature.spectra, terms, matrix(curvature.inverses.data, n, k * k))
     for u in range(n):
         hessian = row_block(curvature.inverses, u * k, k)
-        linalg.add(-2, precision, hessian)
+        linalg.add_to_diagonal(hessian, -2)
         linalg.copy(hessian, root)
         linalg.add_to_diagonal(root, -floor)
         if linalg.cholesky(root):  # as nearly always: then the eigenvalues are not needed
@@ -138,25 +125,18 @@ cdef int update(
 cdef int precondition(Curvature* curvature, Matrix rows, Workspace work) except -1 nogil:
     """Multiply a tangent vector (l, rank) by the approximate inverse Hessian."""
     cdef Py_ssize_t mark = work.n_blocks
-    cdef Matrix before, inner
-    if curvature.directions.rows > 0 and curvature.axes.data == NULL:
-        return by_direction(curvature, rows, False, work)
+    cdef Matrix before
+    if curvature.directions.rows > 0:
+        return by_direction(curvature, rows, work)
     work.new(&before, rows.rows, rows.columns)
     linalg.copy(rows, before)
     skinny.combinations(curvature.white, before, rows)
-    if curvature.directions.rows > 0:
-        work.new(&inner, rows.rows, curvature.axes.rows)
-        skinny.dots(before, curvature.axes, inner)
-        by_direction(curvature, inner, True, work)
-        skinny.add_combinations(inner, curvature.axes, rows)
     work.release(mark)
     return 0
 
 
-cdef int by_direction(
-    Curvature* curvature, Matrix rows, bint less_white, Workspace work
-) except -1 nogil:
-    """Apply each direction's own block, or what that adds to the white one."""
+cdef int by_direction(Curvature* curvature, Matrix rows, Workspace work) except -1 nogil:
+    """Apply each direction's own block."""
     cdef Py_ssize_t u, c, d, k = rows.rows, n = curvature.directions.rows, mark = work.n_blocks
     cdef Matrix before, after
     work.new(&before, n, k)
@@ -167,8 +147,6 @@ cdef int by_direction(
         for d in range(k):
             for c in range(k):
                 at(after, u, c)[0] += at(curvature.inverses, u * k + d, c)[0] * at(before, u, d)[0]
-    if less_white:
-        linalg.multiply(before, curvature.white, after, -1, 1)
     linalg.multiply_tn(after, curvature.directions, rows)
     work.release(mark)
     return 0

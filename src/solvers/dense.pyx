@@ -47,6 +47,25 @@ def orthonormal(rows, bint roughly=False):
     return rows
 
 
+def pivoted_factor(gram, double tolerance):
+    """Return L (n, rank) with L L' = gram, and the pivots, at which L is lower triangular.
+
+    A row adds to the rank if its squared distance from the span of the others is above the
+    tolerance.
+    """
+    square = np.array(gram, float, order="C")
+    order = np.empty(len(square), np.intc)
+    cdef int[::1] pivots = order
+    cdef Matrix factor = view(square)
+    cdef Workspace work = Workspace()
+    cdef Py_ssize_t rank
+    with nogil:
+        rank = linalg.pivoted_cholesky(factor, &pivots[0], tolerance, work)
+    result = np.empty((len(square), rank))
+    result[order] = np.tril(square[:, :rank])
+    return result, order[:rank]
+
+
 def spectrum(symmetric):
     """Return the eigenvalues, descending, and the eigenvectors as rows."""
     vectors, values = np.array(symmetric, float, order="C"), np.empty(len(symmetric))

@@ -1,24 +1,19 @@
-"""Maximum likelihood: preconditioned L-BFGS on f = log det Sigma_eps over subspaces.
-
-Solving exactly within the past search directions saved only one pass in twelve.
-Where the whitening is not exact, cov(v) is only near I, and f is less its log determinant.
-"""
+"""Maximum likelihood: preconditioned L-BFGS on f = log det Sigma_eps over subspaces."""
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, log, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from predvar._core cimport curvature as hessian, latent, linalg, symmetric_evd
 from predvar._core.curvature cimport Curvature
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
-from predvar._core.workspace cimport Matrix, Workspace, at, block, row_block
+from predvar._core.workspace cimport Matrix, Workspace, row_block
 
 cdef enum:
     MEMORY = 16  # pairs that L-BFGS keeps; within its usual range of 3 to 20
 
 cdef Py_ssize_t WHITE_ITERATIONS = 8  # before the complement's own dynamics are worth resolving
 cdef Py_ssize_t FLAT_ITERATIONS = 40  # steps in a row with no gain above rounding that end a fit
-cdef Py_ssize_t RESOLVING_CELLS = 500_000  # a step on this much data takes as long, in a sketch
 cdef double LONGEST_STEP = 0.7  # a turn of 35 degrees, past which the quadratic model means little
 cdef double SHORT_STEP = 3e-3  # below it, two terms of a series orthonormalise to rounding
 cdef double STALE = 0.02  # a fall in f after which the preconditioner is recomputed
@@ -28,7 +23,6 @@ cdef double SUFFICIENT_DECREASE = 1e-4  # Armijo's condition, at its usual value
 # A basis, and the VAR that belongs to it.
 cdef struct Point:
     Matrix basis, gamma, residual_filter, root, weighted, gradient
-    Matrix precision  # inv(cov(v))
     double objective
 
 
@@ -48,25 +42,12 @@ cdef int allocate(Point* point, Matrix like, Py_ssize_t order, Workspace work) e
     work.new(&point.residual_filter, k, size)
     work.new(&point.weighted, k, size)
     work.new(&point.root, k, k)
-    work.new(&point.precision, k, k)
-    linalg.identity(point.precision)
     return 0
 
 
 cdef int evaluate(Statistics statistics, Point* point, Workspace work) except -1 nogil:
     statistics.project(point.basis, point.gamma, work)
     point.objective = latent.regress(point.gamma, point.residual_filter, point.root, work)
-    if statistics.sketch is None:
-        return 0
-    cdef Py_ssize_t c, k = point.basis.rows, mark = work.n_blocks
-    cdef Matrix root
-    work.new(&root, k, k)
-    latent.factor_definite(block(point.gamma, 0, 0, k, k), root)
-    for c in range(k):
-        point.objective -= 2 * log(at(root, c, c)[0])
-    linalg.invert_lower(root)
-    linalg.multiply_tn(root, root, point.precision)
-    work.release(mark)
     return 0
 
 
@@ -81,20 +62,11 @@ cdef int make_tangent(Matrix basis, Matrix rows, Workspace work) except -1 nogil
 
 cdef int differentiate(Statistics statistics, Point* point, Workspace work) except -1 nogil:
     """grad f = 2 sum_i A_i' inv(Sigma_eps) cov(eps_k, y_(k-i)), outside the basis."""
-    cdef Py_ssize_t k = point.basis.rows, mark = work.n_blocks
-    cdef Matrix scratch, mix = point.residual_filter, spread = point.weighted
+    cdef Py_ssize_t mark = work.n_blocks
+    cdef Matrix scratch
     work.new(&scratch, point.weighted.columns, point.weighted.rows)
     latent.weigh(point.residual_filter, point.root, point.weighted, scratch)
-    if statistics.sketch is not None:
-        # The same pass takes off 2 inv(cov(v)) cov(v_k, y_k), which no longer lies in the basis.
-        work.new(&mix, 2 * k, mix.columns)
-        work.new(&spread, 2 * k, mix.columns)
-        linalg.copy(point.residual_filter, row_block(mix, 0, k))
-        linalg.identity(row_block(mix, k, k))
-        linalg.copy(point.weighted, row_block(spread, 0, k))
-        linalg.fill(row_block(spread, k, k), 0)
-        linalg.add(-1, point.precision, block(spread, k, 0, k, k))
-    statistics.pull(mix, spread, point.gradient, work)
+    statistics.pull(point.residual_filter, point.weighted, point.gradient, work)
     linalg.rescale(point.gradient, 2)
     work.release(mark)
     return make_tangent(point.basis, point.gradient, work)
@@ -220,7 +192,9 @@ cdef int search_line(
 cdef Py_ssize_t refresh_interval(Statistics statistics, Py_ssize_t k) noexcept nogil:
     """Iterations that cost about as much as resolving the complement's directions."""
     cdef double n_lags = statistics.order + 1
-    return <Py_ssize_t>(1 + statistics.rank / <double>k * (0.5 + 6 / (n_lags * n_lags)))
+    cdef double directions = statistics.rank / <double>k * (0.5 + 6 / (n_lags * n_lags))
+    cdef double blocks = 3.0 * k * k / (statistics.rank * n_lags * n_lags)  # each is inverted
+    return <Py_ssize_t>(1 + directions + blocks)
 
 
 cdef int minimise(
@@ -231,14 +205,10 @@ cdef int minimise(
 
     Leaves the final basis and its gamma in the arguments, and as the last projection.
     """
-    cdef Py_ssize_t slot, cost, n_flat = 0, k = basis.rows
+    cdef Py_ssize_t slot, n_flat = 0, k = basis.rows
     cdef Py_ssize_t interval = refresh_interval(statistics, k)
     cdef Py_ssize_t next_refresh = max(WHITE_ITERATIONS, interval)
     cdef bint has_moments = statistics.moments.data != NULL, moved = True
-    if statistics.sketch is not None and k < statistics.sketch.rank:
-        # The start is close, so the directions are worth resolving once the passes cost as much.
-        cost = RESOLVING_CELLS // (statistics.n_windows * statistics.rank)
-        has_moments, next_refresh, interval = True, min(cost, WHITE_ITERATIONS), MEMORY
     cdef Point point, trial
     cdef History history
     cdef Curvature curvature
@@ -262,11 +232,11 @@ cdef int minimise(
         work.poll(b"iterations", outcome.n_iter, 0)
         if has_moments and outcome.n_iter >= next_refresh:
             hessian.resolve_directions(&curvature, statistics, point.basis, work)
-            hessian.update(&curvature, point.residual_filter, point.weighted, point.precision, work)
+            hessian.update(&curvature, point.residual_filter, point.weighted, work)
             next_refresh = outcome.n_iter + max(interval, 3)
         elif curvature.directions.rows == 0 and updated_at - point.objective > STALE:
             updated_at = point.objective
-            hessian.update(&curvature, point.residual_filter, point.weighted, point.precision, work)
+            hessian.update(&curvature, point.residual_filter, point.weighted, work)
         propose(&point, &history, &curvature, step, work)
         decrease = fabs(linalg.inner(point.gradient, step))
         outcome.converged = decrease < tol and linalg.inner(step, step) < k * tol * tol

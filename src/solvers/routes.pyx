@@ -34,10 +34,6 @@ cdef class Statistics:
         """
         raise NotImplementedError
 
-    cdef int loadings(self, Matrix out, Workspace work) except -1 nogil:
-        """out = cov(v_k, standardised y_k) of the last projection, without the added noise"""
-        raise NotImplementedError
-
 
 cdef class MomentRoute(Statistics):
     """Works from the lagged moments: a step costs the same however long the series was."""
@@ -154,13 +150,18 @@ cdef class DataRoute(Statistics):
     cdef Matrix basis, weights  # of the last projection; `weights` is for standardised channels
     cdef Py_ssize_t capacity
 
-    def __init__(self, Whitening whitening not None, Passes passes not None, sketch=None):
+    def __init__(
+        self, Whitening whitening not None, Passes passes not None, Py_ssize_t order,
+        Py_ssize_t n_windows,
+    ):
         cdef Matrix scale = view(whitening.scale)
         cdef Py_ssize_t j
-        if passes.series.n_channels != scale.columns:
-            raise ValueError("The series does not match the whitening.")
-        Statistics.__init__(self, whitening, passes.series.order, passes.series.n_windows)
-        self.passes, self.sketch, self.memory = passes, sketch, Workspace()
+        if passes.series is not None:
+            if passes.series.n_channels != scale.columns or passes.series.order != order:
+                raise ValueError("The series does not match the whitening and the order.")
+        Statistics.__init__(self, whitening, order, n_windows)
+        self.passes = passes
+        self.memory = Workspace()
         self.memory.new(&self.inverse_scale, 1, scale.columns)
         self.suits_float32 = True
         for j in range(scale.columns):
@@ -210,14 +211,6 @@ cdef class DataRoute(Statistics):
         self.whitening.to_white(pulled, out, work)
         linalg.multiply(same_lag, self.basis, out, WHITE_FLOOR, 1)
         work.release(mark)
-        return 0
-
-    cdef int loadings(self, Matrix out, Workspace work) except -1 nogil:
-        cdef Matrix now
-        work.new(&now, out.rows, (self.order + 1) * out.rows)
-        linalg.identity(now)
-        self.passes.pull(now, column_block(now, 0, out.rows), out)
-        scale_columns(out, self.inverse_scale, out)
         return 0
 
 

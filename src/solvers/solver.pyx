@@ -6,7 +6,7 @@ from predvar._core cimport dicca, fixed_point, latent, likelihood, linalg, skinn
 from predvar._core.canonical cimport Solution
 from predvar._core.latent cimport Outcome
 from predvar._core.routes cimport Statistics
-from predvar._core.workspace cimport Matrix, Workspace, lag_block, view
+from predvar._core.workspace cimport Matrix, Workspace, block, lag_block, view
 
 
 cdef enum Start:
@@ -52,10 +52,7 @@ cdef int finish(
     work.new(&weights, k, scale.columns)
     work.new(&cross, k, scale.columns)
     statistics.whitening.to_weights(basis, weights, work)
-    if statistics.sketch is None:
-        skinny.dots(weights, statistics.whitening.channels.correlation_view, cross)
-    else:
-        statistics.loadings(cross, work)
+    skinny.dots(weights, statistics.whitening.channels.correlation_view, cross)
     if statistics.whitening.shrinkage > 0:
         for lag in range(statistics.order + 1):
             linalg.multiply_nt(
@@ -81,8 +78,6 @@ def solve(
         statistics.moments.data == NULL and (first in (BOX_TIAO, ONE_SHOT) or method == DICCA)
     ):
         raise ValueError("This method needs the lagged moments.")
-    if statistics.sketch is not None and (named or method != LIKELIHOOD):
-        raise ValueError("This method needs an exact whitening.")
 
     cdef Matrix rows = view(basis), scale = view(statistics.whitening.scale)
     cdef Solution solution = Solution(
@@ -112,18 +107,31 @@ def ranked_directions(Statistics statistics not None, Py_ssize_t count):
     return basis
 
 
-def innovation_variances(Statistics statistics not None, basis):
-    """Return those of each latent variable given the others before it; their logs add up to f."""
-    cdef Matrix rows = view(basis), gamma, residual_filter, root
-    cdef Py_ssize_t k = rows.rows, size = (statistics.order + 1) * k
+def innovation_variances(Statistics statistics not None, basis, sizes):
+    """Return an array for each size, of the VAR of that many leading rows of the basis.
+
+    It holds each latent variable's innovation variance given those before it. Their logs add up
+    to f.
+    """
+    cdef Matrix rows = view(basis), gamma, leading, residual_filter, root
+    cdef Py_ssize_t i, j, k, most = rows.rows, n_lags = statistics.order + 1
     cdef Workspace work = Workspace()
-    if rows.columns != statistics.rank or not statistics.order:
-        raise ValueError("The basis does not match the statistics.")
-    factor = np.empty((k, k))
-    root = view(factor)
+    if rows.columns != statistics.rank or n_lags < 2 or not 1 <= min(sizes) <= max(sizes) <= most:
+        raise ValueError("The basis and the sizes do not match the statistics.")
     with nogil:
-        work.new(&gamma, size, size)
-        work.new(&residual_filter, k, size)
+        work.new(&gamma, n_lags * most, n_lags * most)
         statistics.project(rows, gamma, work)
-        latent.regress(gamma, residual_filter, root, work)
-    return np.diagonal(factor) ** 2
+    found = []
+    for k in sizes:
+        factor = np.empty((k, k))
+        root = view(factor)
+        with nogil:
+            work.new(&leading, n_lags * k, n_lags * k)
+            work.new(&residual_filter, k, n_lags * k)
+            for i in range(n_lags):
+                for j in range(n_lags):
+                    linalg.copy(block(gamma, i * most, j * most, k, k), lag_block(leading, i, j, k))
+            latent.regress(leading, residual_filter, root, work)
+            work.release(work.n_blocks - 2)
+        found.append(np.diagonal(factor) ** 2)
+    return found

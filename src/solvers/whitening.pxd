@@ -14,7 +14,6 @@ cdef class Whitening:
     cdef readonly double shrinkage
     cdef readonly Py_ssize_t rank
     cdef Matrix basis_view
-    cdef Matrix axes  # of a sketch; its data is NULL where the whitening is exact
 
     cdef int to_weights(self, Matrix basis, Matrix out, Workspace work) except -1 nogil
     cdef int to_white(self, Matrix covariances, Matrix out, Workspace work) except -1 nogil

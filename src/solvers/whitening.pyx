@@ -108,52 +108,6 @@ cdef class Whitening:
         return 0
 
 
-cdef class SketchWhitening(Whitening):
-    """Whitens exactly along orthonormal `axes` (m, p), and by one constant outside them.
-
-    That is nearly white, with no p x p matrix, if the shrinkage exceeds the variances outside.
-    `within` whitens the scores on the axes, and `outside` is the mean variance of the rest.
-    """
-
-    cdef object kept
-    cdef double gain
-
-    def __init__(self, Whitening within not None, axes, double outside, scale):
-        self.scale, self.shrinkage, self.rank = scale, within.shrinkage, len(scale)
-        if within.basis.shape != (len(axes),) * 2 or axes.shape[1] != self.rank:
-            raise ValueError("The axes do not match the whitening.")
-        self.gain = 1 / sqrt(outside + self.shrinkage)
-        self.kept = axes, within.basis - self.gain * np.eye(len(axes))
-        self.axes, self.basis_view = view(axes), view(self.kept[1])
-
-    def to_basis(self, weights):
-        axes, change = self.kept
-        inner = weights @ axes.T
-        within = np.linalg.solve(change.T + self.gain * np.eye(len(axes)), inner.T).T
-        return weights / self.gain + (within - inner / self.gain) @ axes
-
-    cdef int apply(self, Matrix rows, bint turned, Matrix out, Workspace work) except -1 nogil:
-        cdef Py_ssize_t mark = work.n_blocks
-        cdef Matrix inner, mixed
-        work.new(&inner, rows.rows, self.axes.rows)
-        work.new(&mixed, rows.rows, self.axes.rows)
-        skinny.dots(rows, self.axes, inner)
-        if turned:
-            skinny.dots(inner, self.basis_view, mixed)
-        else:
-            skinny.combinations(inner, self.basis_view, mixed)
-        skinny.combinations(mixed, self.axes, out)
-        linalg.add(self.gain, rows, out)
-        work.release(mark)
-        return 0
-
-    cdef int to_weights(self, Matrix basis, Matrix out, Workspace work) except -1 nogil:
-        return self.apply(basis, False, out, work)
-
-    cdef int to_white(self, Matrix covariances, Matrix out, Workspace work) except -1 nogil:
-        return self.apply(covariances, True, out, work)
-
-
 cdef Py_ssize_t factor(
     Matrix correlation, Matrix tolerance, double shrinkage, Matrix square, int* order,
     Matrix weight, Workspace work,

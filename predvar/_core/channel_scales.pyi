@@ -2,11 +2,11 @@ import numpy as np
 
 from predvar._core.series import Series
 
-def row_space(
+def mean_and_spread(
     series: Series,
-    mean: np.ndarray,
-    gain: np.ndarray,
-    tolerance: float,
+    weights: np.ndarray | None,
+    band: int,
     n_parts: int,
     n_threads: int,
+    stage: bytes,
 ) -> tuple[np.ndarray, np.ndarray]: ...

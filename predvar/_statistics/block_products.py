@@ -1,0 +1,179 @@
+"""What is computed on one block of the data, in whichever process holds it.
+
+A block is a list of arrays with the same channels. `products.py` adds up the results.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from predvar._core.channel_scales import mean_and_spread
+from predvar._core.data_products import DataProducts
+from predvar._core.series import Series
+from predvar._errors import BadCellError
+from predvar._plan import band_width
+from predvar._scaling import reciprocal
+from predvar._statistics.moments import OVERFLOW
+from predvar._threads import pass_width, share_out
+
+Segments = list[np.ndarray]
+
+_STAGED_ROWS = 128  # of a tile that is copied
+_STAGED_CHANNELS = 512  # of that tile, which then stays in the second cache
+_DIRECT_ROWS = 2048  # of a tile that is read in place, whose scores stay there
+# The most standard deviations that a mean may lie from 0, if it is taken off after a product.
+_SAFE_LEVELS = {np.dtype(np.float32): 4.0, np.dtype(np.float64): 100.0}
+_SAFE_SCALE = 1e15  # beyond it, or below its reciprocal, raw weights leave the range of float32
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """Z = (Y - mean) / scale, where a scale of 0 marks a constant channel, which becomes 0."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+
+    def of(self, columns: slice) -> "Standard":
+        is_all = columns.stop - columns.start == len(self.mean)
+        return self if is_all else Standard(self.mean[columns], self.scale[columns])
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        return reciprocal(self.scale)
+
+    @cached_property
+    def level(self) -> float:
+        """The most standard deviations that a mean lies from 0; infinite for extreme values."""
+        sizes = np.abs(self.mean)
+        if max(sizes.max(), self.scale.max(), self.gain.max()) > _SAFE_SCALE:
+            return np.inf
+        return float(np.max(sizes * self.gain))
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The weighted mean and standard deviation of some rows. Adding two pools their rows."""
+
+    weight: np.ndarray | float
+    mean: np.ndarray
+    deviation: np.ndarray
+
+    def __add__(self, other: "Spread") -> "Spread":
+        """The rule of Chan, Golub and LeVeque (1979), without squares that could overflow."""
+        weight = self.weight + other.weight
+        share = other.weight / np.where(weight > 0, weight, 1)
+        gap = other.mean - self.mean
+        within = np.hypot(self.deviation * np.sqrt(1 - share), other.deviation * np.sqrt(share))
+        between = gap * np.sqrt(share * (1 - share))
+        return Spread(weight, self.mean + share * gap, np.hypot(within, between))
+
+    def standard(self, precision: float) -> Standard:
+        """A channel that moves no more than its own rounding is constant."""
+        varies = self.deviation > precision * np.abs(self.mean)
+        return Standard(self.mean, np.where(varies, self.deviation, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class SelfScaled:
+    """The result for whole columns that standardised themselves, and how they did it."""
+
+    result: np.ndarray
+    standards: dict[int, Standard]  # by their first channel
+
+    def __add__(self, other: "SelfScaled") -> "SelfScaled":
+        return SelfScaled(self.result + other.result, self.standards | other.standards)
+
+
+def _sharing(series: Series, flops_a_cell: int, part_bytes: int) -> tuple[int, int, int]:
+    """Return the channels in a band, the parts, and the threads."""
+    n_cells = series.n_windows * series.n_channels
+    n_parts, n_threads = share_out(n_cells * flops_a_cell, part_bytes, 0, n_cells)
+    return band_width(series.n_channels, n_parts), n_parts, n_threads
+
+
+def spread(segments: Segments, weights: np.ndarray | None, stage: str) -> Spread:
+    series = Series(segments, 0, _DIRECT_ROWS)
+    weight = series.n_windows if weights is None else float(weights.sum())
+    if weight == 0:
+        return Spread(0.0, np.zeros(series.n_channels), np.zeros(series.n_channels))
+    sharing = _sharing(series, flops_a_cell=2 * pass_width(1), part_bytes=0)
+    mean, deviation = mean_and_spread(series, weights, *sharing, stage.encode())
+    if not (np.isfinite(mean).all() and np.isfinite(deviation).all()):
+        raise BadCellError(OVERFLOW)
+    return Spread(weight, mean, deviation)
+
+
+def _kernel(
+    segments: Segments, standard: Standard, dtype: np.dtype, n_results: int, stage: str
+) -> DataProducts:
+    in_place = segments[0].dtype == dtype and standard.level <= _SAFE_LEVELS[dtype]
+    series = Series(segments, 0, _DIRECT_ROWS if in_place else _STAGED_ROWS)
+    part_bytes = 8 * n_results * series.n_windows
+    band, n_parts, n_threads = _sharing(series, 2 * pass_width(n_results), part_bytes)
+    if not in_place:
+        band = min(band, _STAGED_CHANNELS)
+    return DataProducts(
+        series, standard.mean, standard.gain, band, in_place, n_parts, n_threads, stage.encode()
+    )
+
+
+def multiply(segments: Segments, standard: Standard, weights: np.ndarray, stage: str) -> np.ndarray:
+    kernel = _kernel(segments, standard, weights.dtype, len(weights), stage)
+    return kernel.multiply(np.require(weights, requirements="CA"))
+
+
+def adjoint(segments: Segments, standard: Standard, series: np.ndarray, stage: str) -> np.ndarray:
+    kernel = _kernel(segments, standard, series.dtype, len(series), stage)
+    return kernel.adjoint(np.require(series, requirements="CA"))
+
+
+def round_trip(
+    segments: Segments, standard: Standard, series: np.ndarray, stage: str
+) -> np.ndarray:
+    kernel = _kernel(segments, standard, series.dtype, len(series), stage)
+    return kernel.round_trip(np.require(series, requirements="CA"))
+
+
+def row_gram(segments: Segments, standard: Standard, dtype: np.dtype, stage: str) -> np.ndarray:
+    kernel = _kernel(segments, standard, dtype, sum(map(len, segments)), stage)
+    return kernel.row_gram(single=dtype == np.float32)
+
+
+def self_scaled(
+    function: Callable[..., np.ndarray],
+    first_channel: int,
+    precision: float,
+    segments: Segments,
+    operand: object,
+    stage: str,
+) -> SelfScaled:
+    """Standardise whole columns, and apply one of the functions above in the same pass."""
+    standard = spread(segments, None, stage).standard(precision)
+    return SelfScaled(function(segments, standard, operand, stage), {first_channel: standard})
+
+
+def weighted_channels(
+    cuts: list[slice], standard: Standard, weights: np.ndarray, *blocks: Segments
+) -> np.ndarray:
+    """Return some standardised channels of each block as weighted series, and last the weights."""
+    series = np.empty((len(standard.mean) + 1, len(weights)))
+    top = 0
+    for cut, segments in zip(cuts, blocks, strict=True):
+        height = cut.stop - cut.start
+        pieces = [segment[:, cut].T for segment in segments]
+        np.concatenate(pieces, axis=1, out=series[top : top + height])
+        top += height
+    series[:-1] -= standard.mean[:, None]
+    series[:-1] *= standard.gain[:, None]
+    series[-1] = 1
+    series *= weights
+    return series
+
+
+def later_adjoint(
+    skipped: int, segments: Segments, standard: Standard, series: np.ndarray, stage: str
+) -> np.ndarray:
+    """`adjoint`, without the block's first channels."""
+    return adjoint([segment[:, skipped:] for segment in segments], standard, series, stage)
