@@ -192,8 +192,10 @@ def _sketching(shape: Shape, settings: Settings) -> Sketching:
     if p <= min(n, _MOST_DENSE):
         return Sketching(n_axes, power_steps=2, dense=True)
     row_gram = n <= _GROWTH_COST
+    # A refit that is given its start, and wants few factors, needs the sketch only to speed it.
+    is_resample = settings.n_factors == 1 and not isinstance(settings.start, str)
     return Sketching(
-        n_axes=max(n_axes, SKETCH_AXES),
+        n_axes=max(SKETCH_AXES // 2 if is_resample else SKETCH_AXES, 3 * k // 2 + 9),
         power_steps=3 if row_gram else 1,
         by_rows=True,
         row_gram=row_gram,

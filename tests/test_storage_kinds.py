@@ -96,7 +96,8 @@ def test_a_store_is_read_along_its_chunks_and_never_whole(chunks):
             for part, step, size in zip(where, chunks, self.shape, strict=True):
                 assert part.start % step == 0
                 assert part.stop % step == 0 or part.stop == size
-            assert (block := super().__getitem__(where)).size <= WIDE.size / 8
+            block = super().__getitem__(where)
+            assert block.size <= WIDE.size / 8
             return block
 
     assert PredVAR(3, 2).fit(Watched(WIDE, chunks)).converged_

@@ -32,8 +32,8 @@ class PredVAR(Estimator):
         Where the solver starts. "box-tiao" is the paper's start, and "auto" uses it where it is
         cheap. An array is weights like `weights_`.
     tol : float or None, default None
-        Stop when a step moves the latent subspace by a D-distance under this. None is 1e-6, or
-        1e-4 for float32 data.
+        Stop when a step moves the latent subspace by a D-distance under this. None is 1e-3
+        where a shrinkage was chosen, and otherwise 1e-6, or 1e-4 for float32 data.
     max_iter : int, default 1000
         The most iterations; a fit that needs more warns.
     shrinkage : float or "auto", default "auto"

@@ -24,7 +24,7 @@ _BLOCK_BYTES = SPARE_BYTES // 2  # more would speed nothing
 
 class Block(NamedTuple):
     run: int | None  # None stands for all the runs, where they are in memory
-    index: tuple[int, int]  # among the run's blocks
+    place: tuple[int, int]  # among the run's blocks
     rows: slice
     columns: slice
     bounds: Bounds  # of the stretches that count, from the block's first row
@@ -141,7 +141,7 @@ class Blocks:
             bounds = [each.bounds if isinstance(each, Block) else None for each in item.arguments]
             key = graph.call(partial(_call_on_chunks, item.function, bounds), *inputs)
         elif isinstance(item, Block) and item.run is not None:
-            key = graph.chunk(self.runs[item.run], item.index)
+            key = graph.chunk(self.runs[item.run], item.place)
         else:
             key = graph.operand(item)
         keys[id(item)] = key

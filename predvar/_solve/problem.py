@@ -10,6 +10,7 @@ from predvar._core.whitening import Channels, rank_of
 from predvar._input.settings import Settings
 from predvar._memory import require_memory
 from predvar._plan import Plan, Shape
+from predvar._scaling import EPS
 from predvar._solve.growth import Grown, first_weights, grow, route_of
 from predvar._statistics.coordinates import RowCoordinates
 from predvar._statistics.projections import ALL_CONSTANT
@@ -218,7 +219,7 @@ class GrowingProblem(Problem):
         windows = self.sketch.layout.windows(order, order)[0]
         shares = windows.weights / windows.total
         coordinates = grown.coordinates
-        is_rougher = np.finfo(coordinates.dtype).eps > self.space.precision
+        is_rougher = coordinates.dtype == np.float32 and self.space.precision == EPS
         series = grown.latent.scores[: 0 if is_rougher else k] * shares
         if isinstance(coordinates, RowCoordinates):
             n_axes = self.settings.n_factors or self.sketch.n_axes

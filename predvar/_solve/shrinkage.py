@@ -143,7 +143,7 @@ def held_out_figures(
     n = choice.n_windows
     axes = choice.space.lift(choice.sketch.axes(choice.sketch.n_axes))
     bands = list(row_blocks(axes.T.shape))  # of channels, so that no copy is as large as the axes
-    within = sum(axes[:, band] @ (weights[band] * scale[band, None]) for band in bands)
+    within = np.sum([axes[:, band] @ (weights[band] * scale[band, None]) for band in bands], axis=0)
     variance, innovation, explained = pooled(choice.folds, np.ascontiguousarray(within.T))
     explained /= n
     error_variance = (scale > 0).astype(float)

@@ -132,7 +132,8 @@ def _folds(
     else:
         rows = sketch.layout.as_rows(sketch.directions.scores)
         scale = np.ones(sketch.n_axes)
-    folds, settings = [], settings._replace(max_rank=None)
+    folds: list[tuple[Problem, Moments]] = []
+    settings = settings._replace(max_rank=None)
     for training, block in fold_moments(rows, shape.order, N_FOLDS):
         if training is not None and block is not None:
             fold = SummedSpace(NestedMoments(training), space.row_counts, scale)

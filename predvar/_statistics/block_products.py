@@ -121,19 +121,19 @@ def _kernel(
 
 def multiply(segments: Segments, standard: Standard, weights: np.ndarray, stage: str) -> np.ndarray:
     kernel = _kernel(segments, standard, weights.dtype, len(weights), stage)
-    return kernel.multiply(np.require(weights, requirements="CA"))
+    return kernel.multiply(np.require(weights, requirements=["C", "A"]))
 
 
 def adjoint(segments: Segments, standard: Standard, series: np.ndarray, stage: str) -> np.ndarray:
     kernel = _kernel(segments, standard, series.dtype, len(series), stage)
-    return kernel.adjoint(np.require(series, requirements="CA"))
+    return kernel.adjoint(np.require(series, requirements=["C", "A"]))
 
 
 def round_trip(
     segments: Segments, standard: Standard, series: np.ndarray, stage: str
 ) -> np.ndarray:
     kernel = _kernel(segments, standard, series.dtype, len(series), stage)
-    return kernel.round_trip(np.require(series, requirements="CA"))
+    return kernel.round_trip(np.require(series, requirements=["C", "A"]))
 
 
 def row_gram(segments: Segments, standard: Standard, dtype: np.dtype, stage: str) -> np.ndarray:

@@ -88,7 +88,7 @@ class Products:
             table = None
             for (start, stop), part in parts:
                 if table is None and stop - start == length:
-                    table = np.require(part, requirements="CAW")
+                    table = np.require(part, requirements=["C", "A", "W"])
                     continue
                 if table is None:
                     table = np.zeros((len(part), length), part.dtype)
@@ -192,7 +192,7 @@ class Products:
         mean = np.concatenate([standard.mean for standard in standards])
         scale = np.concatenate([standard.scale for standard in standards])
         self._keep(Standard(mean, scale))
-        return np.require(total.result, requirements="CAW")
+        return np.require(total.result, requirements=["C", "A", "W"])
 
     def channel_moments(self, order: int) -> Moments:
         """Return the moments of the windows' newest rows, with a pass for each slab of channels."""

@@ -13,7 +13,7 @@ from predvar._core.parallel cimport Job
 from predvar._core.series cimport Series, Tile, runs_down_columns, stage_rows
 from predvar._core.spectral_lags cimport spectral_cost, spectral_part_bytes, sum_lags_spectrally
 from predvar._core.workspace cimport (
-    Matrix, Workspace, at, block, column_block, matrix, padded, row_block,
+    Matrix, at, block, column_block, matrix, padded, row_block,
     series_matrix, view,
 )
 
