@@ -31,7 +31,7 @@ from .workloads import LARGE, REAL, large, scored_set
 
 N_CHUNKS = 20
 # The Python functions whose own time is that of a threaded kernel.
-THREADED = ("spread", "multiply", "adjoint", "round_trip", "row_gram", "measure")
+THREADED = ("spread", "multiply", "adjoint", "round_trip", "row_gram", "measure", "own_lags")
 
 
 def seconds(call: object) -> float:

@@ -18,6 +18,8 @@ from .measure import best_times
 FOLDER = Path(os.environ.get("PREDVAR_DATA") or Path(__file__).parents[2] / "shared" / "data")
 
 WIDE = ("roads", "meg", "taxi", "video", "weather")  # under ten rows a channel
+# The first rows of long sets, which then have under ten training rows a channel.
+SHORT = {"eastman": 560, "tep": 400, "metro": 1000, "eeg": 400, "molecule": 2000}
 FORECAST = (*WIDE, "eastman", "tep", "macro", "currencies", "metro", "eeg", "molecule")
 GAPS = ("air", "metro", "roads")
 SEASONS = {"roads": (288,), "taxi": (24, 168), "metro": (108, 756), "weather": (365,)}
@@ -133,6 +135,29 @@ def latent_var_predictions(
     predicted = np.full(data.shape, np.nan)
     predicted[order:] = _var(latent[:n], order)(_past(latent, order)) @ loadings
     return predicted
+
+
+def own_information(model: object, data: np.ndarray, n: int) -> float:
+    """As `information`, but with the model's own coefficients, which bad rows can spoil."""
+    latent = (data - model.mean_) @ model.weights_
+    errors = latent[n:].copy()
+    for lag, coefs in enumerate(model.coefs_, start=1):
+        errors -= latent[n - lag : -lag] @ coefs.T
+    before = np.linalg.slogdet(latent[n:].T @ latent[n:])[1]
+    return float(before - np.linalg.slogdet(errors.T @ errors)[1]) / 2
+
+
+def spiked(train: np.ndarray, kind: str) -> np.ndarray:
+    """Return a copy with errors of ten standard deviations in 1% of the "cells" or the "rows"."""
+    rng = np.random.default_rng(0)
+    errors = np.zeros(train.shape)
+    if kind == "cells":
+        is_bad = rng.random(train.shape) < 0.01
+        errors[is_bad] = rng.choice([-10, 10], is_bad.sum())
+    else:
+        rows = rng.permutation(len(train))[: len(train) // 100]
+        errors[rows] = rng.normal(0, 10, errors[rows].shape)
+    return train + errors
 
 
 def pca_seconds(data: np.ndarray, seconds: float = 1) -> float:

@@ -9,6 +9,7 @@ __path__ = _pkgutil.extend_path(__path__, __name__)
 
 from predvar import datasets, metrics, rrvar
 from predvar._batch import FitManyError, fit_many
+from predvar._despike import despike
 from predvar._errors import ConvergenceWarning, DataWarning, NotFittedError, PredVARWarning
 from predvar._estimators.methods import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR
 from predvar._forecaster.forecaster import Forecaster
@@ -36,6 +37,7 @@ __all__ = [
     "PredVAR",
     "PredVARWarning",
     "datasets",
+    "despike",
     "fit_many",
     "fit_rolling",
     "load",

@@ -35,10 +35,12 @@ def select_size(
     Y : array, memmap, frame or Dask array of shape (n, n_channels), or a list of them
     n_components, orders : int or iterable of int
         The numbers of latent variables, and the orders, to try.
-    criterion : {"hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv"}, default "hq"
-        Hannan-Quinn, BIC and AIC count every parameter. The paper's log-RRMFPE counts only the
+    criterion : {"hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv", "factors"}
+        The default is "hq". Hannan-Quinn, BIC and AIC count every parameter that the shrinkage
+        leaves free. The paper's log-RRMFPE counts only the
         coefficients, and so tends to the largest l on offer. "cv" is the one-step error on
-        five held-out blocks, as a share of the error of the mean. Any of the first five also
+        five held-out blocks, as a share of the error of the mean, and "factors" is that error
+        within the channels' common factors, whose number bounds l. Any of the first five also
         gives the tables of the other four.
     estimator : PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or None
         Gives the method and its other arguments, such as `missing`; None is `PredVAR()`.
@@ -72,7 +74,7 @@ def select_size(
     top = max((order for order in lags if grid.most_components[order]), default=lags[0])
     report_losses(rows.row_counts, rows.n_windows(top), top)
     best = selection_of(grid, allow_none=True)
-    if not best.feasible.any():
+    if not best.feasible.any() and criterion != "factors":
         raise ValueError(
             "No size of the grid is feasible: the data has too few rows, or too low a rank, for "
             f"even n_components={components[0]} and order={lags[0]}. Try smaller sizes."

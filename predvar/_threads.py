@@ -128,6 +128,7 @@ def map_threads(
 
     # Events, because after Ctrl-C in `join` some Pythons take a running thread for finished.
     started: list[threading.Event] = []
+    report(stage, 0, len(items))
     try:
         for _ in range(min(threads, len(items))):
             done = threading.Event()

@@ -27,6 +27,11 @@ FITS = {
     "smoothing": lambda: Monitor(PredVAR(**FILLING), smoothing=5, resolution=0.01).fit(GAPPED),
     "forecaster": lambda: Forecaster(PredVAR(**FILLING), 3, seasons=19).fit(GAPPED),
 }
+VERSION_2 = list(FITS)
+FITS |= {
+    "checked": lambda: PredVAR().fit(ROWS),
+    "shrunk": lambda: PredVAR(1, 2, shrinkage=0.5, shrink_to=ROWS.var(axis=0) / 2).fit(ROWS),
+}
 
 
 @pytest.fixture(scope="module", params=FITS)
@@ -158,8 +163,8 @@ def test_a_foreign_file_is_called_so(path, write):
 
 def test_a_newer_file_asks_for_an_upgrade(saved, path):
     header, entries = unpack(saved)
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
-        predvar.load(pack(path, header, entries | {"format_version": np.int64(3)}))
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+        predvar.load(pack(path, header, entries | {"format_version": np.int64(4)}))
     header["estimator"]["params"]["forgetting"] = 0.99
     with pytest.raises(ValueError, match=r"argument 'forgetting'.*Upgrade"):
         predvar.load(pack(path, header, entries))
@@ -200,7 +205,8 @@ def test_version_1_estimators_give_what_they_gave(name):
     upper = expected["upper"]
     if name == "stream_early":  # it holds rows and no model, so today's fit holds some of them out
         with np.load(FIXTURES / f"v1_{name}.npz") as file:
-            upper = type(model)(1, 1).fit(file["stream/waiting"]).forecast(rows, 2).upper
+            again = type(model)(1, 1, shrink_to="variance").fit(file["stream/waiting"])
+        upper = again.forecast(rows, 2).upper
     assert_allclose(model.forecast(rows, 2).upper, upper, rtol=rtol)
     assert_allclose(model.log_likelihood(rows), expected["log_likelihood"], rtol=rtol)
     if name == "selected":
@@ -219,7 +225,7 @@ def test_a_version_1_monitor_gives_what_it_gave():
     assert_allclose(monitor.check(expected["rows"]), expected["check"], rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", VERSION_2)
 def test_version_2_files_give_what_they_gave(name):
     """Each was written from `FITS`, and must never be written again."""
     with np.load(FIXTURES / "v2_expected.npz") as expected:
@@ -227,3 +233,15 @@ def test_version_2_files_give_what_they_gave(name):
         assert_allclose(use(loaded), expected[name], rtol=1e-9, atol=1e-12)
         if name in ("estimator", "forgetting"):  # a stream is solved anew, to its `tol`
             assert_allclose(use(loaded.partial_fit(ROWS)), expected[f"{name} continued"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["checked", "shrunk"])
+def test_version_3_files_give_what_they_gave(name):
+    """Each was written from `FITS`, and must never be written again."""
+    loaded = predvar.load(FIXTURES / f"v3_{name}.npz")
+    with np.load(FIXTURES / "v3_expected.npz") as expected:
+        assert_allclose(use(loaded), expected[name], rtol=1e-9, atol=1e-12)
+    if name == "checked":
+        assert (loaded.shrink_to_, loaded.selection_.check.passed) == ("noise", True)
+    else:
+        assert_allclose(loaded.shrink_to_, ROWS.var(axis=0) / 2)

@@ -63,7 +63,7 @@ def test_each_product_is_numpys(stored, k, dtype):
     products = Products(Layout(rows))
     with one_blas_thread:
         pairs = [
-            (products.round_trip(series), series @ Z @ Z.T),  # first, so that it scales itself
+            (products.round_trip(series), series @ Z @ Z.T),
             (products.multiply(weights), weights @ Z.T),
             (products.adjoint(series), series @ Z),
             (products.row_gram(np.dtype(dtype)), Z @ Z.T),
@@ -85,6 +85,18 @@ def test_the_channels_gram_matrix_in_any_number_of_slabs(stored, spare_bytes):
         moments = Products(Layout(rows)).channel_moments(0)
     assert_allclose(moments.products, Z.T * counts @ Z, atol=1e-8)
     assert_allclose(moments.sums, 0, atol=1e-8)
+
+
+@given(stored_rows())
+def test_each_channels_products_with_its_own_lags(stored):
+    rows, Y = stored
+    products = Products(Layout(rows))
+    with one_blas_thread:
+        found = products.own_lag_products()
+    Z = (Y - products.standard.mean) / products.standard.scale
+    times = np.concatenate([np.arange(start + 3, stop) for _, start, stop in rows.spans])
+    lagged = np.array([Z[times - lag] for lag in range(4)])
+    assert_allclose(found, np.einsum("inp,jnp->ijp", lagged, lagged), atol=1e-9)
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1e200])

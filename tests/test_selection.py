@@ -140,6 +140,7 @@ def test_an_automatic_fit_of_many_channels_equals_the_one_with_its_choices(shape
         data
     )  # by default, a chosen shrinkage has a tolerance of its own
     given = PredVAR(model.n_components_, model.order_, shrinkage=model.shrinkage_, tol=1e-11)
+    given.set_params(shrink_to=model.shrink_to_)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # it holds nothing out
         assert_same_model(model, given.fit(data))
 

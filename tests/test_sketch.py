@@ -78,7 +78,7 @@ def test_growth_finds_the_model_of_an_exact_whitening(shape, seed, layout, row_g
 
 def test_a_start_from_the_sketch_ends_where_the_numpy_twin_does():
     Y = datasets.planted(500, 200, 3, 2, seed=0)[0]
-    model = PredVAR(3, 2, tol=1e-9).fit(Y)
+    model = PredVAR(3, 2, tol=1e-9, shrink_to="variance").fit(Y)
     twin = reference.fit(Y, 3, 2, tol=1e-9, solver="ml", shrinkage=model.shrinkage_)
     assert d_distance(model.weights_, twin.weights) < 1e-6
 
@@ -86,7 +86,7 @@ def test_a_start_from_the_sketch_ends_where_the_numpy_twin_does():
 @pytest.mark.parametrize("shape", [(300, 1500), (900, 1000)])
 def test_growth_agrees_with_its_numpy_twin(shape):
     Y = lifelike(*shape)
-    model = PredVAR(4, 2, tol=1e-9).fit(Y)
+    model = PredVAR(4, 2, tol=1e-9, shrink_to="variance").fit(Y)
     assert d_distance(model.weights_, reference.grow(Y, 4, 2, model.shrinkage_)) < 1e-5
 
 
@@ -95,7 +95,7 @@ def test_growth_agrees_with_its_numpy_twin(shape):
 def test_a_default_fit_in_float32_ends_near_the_optimum(seed, dtype, shape):
     Y = (lifelike(*shape, seed) + 300 * (seed % 2)).astype(dtype)
     model = PredVAR(10, 3).fit(Y)
-    tight = PredVAR(10, 3, shrinkage=model.shrinkage_, tol=1e-7).fit(Y)
+    tight = PredVAR(10, 3, shrinkage=model.shrinkage_, shrink_to=model.shrink_to_, tol=1e-7).fit(Y)
     assert d_distance(model.weights_, tight.weights_) < 0.005
     assert_allclose(model.weights_.T @ model.loadings_, np.eye(10), atol=1e-12)
     latent = model.transform(Y)[3:]

@@ -26,7 +26,16 @@ API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 LAYERS = [
     *("_errors", "_scaling", "_core", "_machine", "_memory", "_progress", "_blas", "_threads"),
     *("_input", "_plan", "_statistics", "_model", "_solve", "_fit", "_gaps", "_uses"),
-    *("_bootstrap", "_storage", "_estimators", "_batch", "_selection", "_rolling", "_monitor"),
+    *(
+        "_bootstrap",
+        "_storage",
+        "_estimators",
+        "_batch",
+        "_despike",
+        "_selection",
+        "_rolling",
+        "_monitor",
+    ),
     *("_forecaster", "_load", "plot", "datasets", "metrics", "rrvar", "reference"),
 ]
 MODULES = {

@@ -31,7 +31,10 @@ def test_la_traffic_is_predicted_about_as_well_as_by_pca_and_a_var(data_folder):
     axes = np.linalg.svd(Z[:1500], full_matrices=False)[2][:20]
     now, past = np.split(windows([Z @ axes.T], 2), [20], axis=1)
     predicted = past[1498:] @ np.linalg.lstsq(past[:1498], now[:1498], rcond=None)[0] @ axes
-    errors = (Y - PredVAR(20, 2).fit(Y[:1500]).predict(Y))[1500:] / scale
+    model = PredVAR(20, 2, shrink_to="variance").fit(
+        Y[:1500]
+    )  # "noise" trades error for information
+    errors = (Y - model.predict(Y))[1500:] / scale
     assert np.mean(errors**2) <= 1.05 * np.mean((Z[1500:] - predicted) ** 2)
 
 

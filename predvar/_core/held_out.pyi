@@ -12,6 +12,7 @@ class FoldFit:
         m: int,
         order: int,
         k: int,
+        metric: np.ndarray | None = None,
     ) -> None: ...
     @property
     def loadings(self) -> np.ndarray: ...

@@ -52,6 +52,7 @@ def _needs_filling(whole: Rows) -> bool:
 
 class BaseEstimator(Parameters):
     missing: str
+    shrink_to: Any
     _solved: Model | None = None  # None while chunks wait to be solved
     _stream: Stream | None = None
     _n_channels: int | None = None
@@ -148,6 +149,12 @@ class BaseEstimator(Parameters):
                 f"This {type(self).__name__} has not been fitted. Call fit or partial_fit first."
             )
         stream.check(settings := self._settings())
+        if (
+            stream.shrinks_to_variance
+            and isinstance(self.shrink_to, str)
+            and self.shrink_to == "auto"
+        ):
+            settings = settings._replace(shrink_to="variance")
         with one_blas_thread, progress_bar(settings.progress):
             self._solved = model = fit_stream(stream, settings, self._names)
         return model

@@ -68,6 +68,11 @@ class Estimator(BaseEstimator):
     rank_ = attribute("covariance.rank", "In how many directions the channels may vary.")
     n_windows_ = attribute("n_windows", "N, the training rows that followed s known ones.")
     shrinkage_ = attribute("shrinkage", "The shrinkage that the fit used.")
+    shrink_to_ = attribute("shrink_to", 'What it shrank towards: "variance", "noise", or (p,).')
+    explained_variance_ratio_ = attribute(
+        "explained_variance_ratio",
+        "(l,) The share of the standardised channels' variance that each latent variable carries.",
+    )
     n_iter_ = attribute("n_iter", "The number of iterations that the solver took.")
     converged_ = attribute("converged", "Whether the solver met its tolerance.")
     objective_ = attribute(

@@ -23,6 +23,7 @@ def read_settings(archive: Archive, record: Any) -> Any:
         value = field(params, key, None, bool, int, float, str, dict)
         if isinstance(value, dict):
             value = archive.entry(field(value, "array", str))
+            require(key != "shrink_to" or value.ndim == 1, "its shrink_to is no vector")
         setattr(estimator, key, value)
     output = field(record, "output", str, None)
     require(output in (None, *CONTAINERS), f"it has output = {output!r:.40}")
@@ -42,4 +43,5 @@ def read_estimator(archive: Archive, record: Any) -> Any:
         estimator._solved = read_model(archive, fit, n_channels)
     if stream is not None:
         estimator._stream = read_stream(archive.within("stream"), stream, n_channels)
+        estimator._stream.shrinks_to_variance |= "shrink_to" not in record["params"]
     return estimator

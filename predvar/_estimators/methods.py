@@ -37,20 +37,25 @@ class PredVAR(Estimator):
     max_iter : int, default 1000
         The most iterations; a fit that needs more warns.
     shrinkage : float or "auto", default "auto"
-        The variance of white noise that each standardised channel is taken to carry while the
-        weights are chosen. 0 gives the paper. "auto" is 0 from 10 windows a channel on, and
+        How much white noise each channel is taken to carry while the weights are chosen, as a
+        multiple of `shrink_to`. 0 gives the paper. "auto" is 0 from 10 windows a channel on, and
         below that is chosen on held-out rows.
     max_rank : int or None, default None
         Look for the weights only among this many leading principal axes.
     missing : {"raise", "drop", "fill"}, default "raise"
         Refuse NaN; leave out the windows that touch one; or fit from all the observed cells.
-    criterion : {"auto", "hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv"}, default "auto"
-        What chooses an "auto" size; see `select_size`. "auto" is Hannan-Quinn, or held-out error
-        below 10 windows a channel.
+    criterion : str, default "auto"
+        What chooses an "auto" size: one of those of `select_size`. "auto" is Hannan-Quinn, or
+        held-out error below 10 windows a channel, and keeps no variable unless held-out blocks
+        confirm some dynamics. "factors" counts the predictable factors that channels share.
     progress : bool, default False
         Show a progress bar; needs tqdm.
     half_life : float or None, default None
         Forget: a row counts half as much after this many more rows, in `fit` and `partial_fit`.
+    shrink_to : {"auto", "variance", "noise"} or array of shape (n_channels,), default "auto"
+        The variance of that noise at a shrinkage of 1: each channel's whole variance, the part
+        that its own past does not predict, or these numbers, in the channels' squared units.
+        "auto" is "noise" where the shrinkage is automatic, and "variance" where it is a number.
 
     Examples
     --------
@@ -76,6 +81,7 @@ class PredVAR(Estimator):
     criterion: str = "auto"
     progress: bool = False
     half_life: float | None = None
+    shrink_to: Any = "auto"
 
     def _settings(self) -> Settings:
         solver = check_choice("solver", self.solver, ("ml", "em"))
@@ -108,6 +114,7 @@ class LaVAR(Estimator):
     criterion: str = "auto"
     progress: bool = False
     half_life: float | None = None
+    shrink_to: Any = "auto"
 
     def _settings(self) -> Settings:
         return read_settings(self, "lavar", check_init(self.init), self.tol, self.max_iter)
@@ -139,6 +146,7 @@ class DiCCA(Estimator):
     criterion: str = "auto"
     progress: bool = False
     half_life: float | None = None
+    shrink_to: Any = "auto"
 
     def _settings(self) -> Settings:
         return read_settings(self, "dicca", "none", self.tol, self.max_iter)
@@ -176,6 +184,7 @@ class _Direct(Estimator):
     criterion: str = "auto"
     progress: bool = False
     half_life: float | None = None
+    shrink_to: Any = "auto"
 
     def _settings(self) -> Settings:
         return read_settings(self, "none", self._start)

@@ -7,11 +7,12 @@ import numpy as np
 from predvar._core.canonical import Solution
 from predvar._core.dense import product, spectrum
 from predvar._core.whitening import rank_of
+from predvar._model.alignment import with_usual_signs
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
 from predvar._plan import SKETCH_AXES, WHOLE_SPECTRUM, Sketching
-from predvar._scaling import RIDGE
+from predvar._scaling import RIDGE, reciprocal
 from predvar._solve.problem import LATENT_FLOOR, ExactProblem, GrowingProblem, Problem
 from predvar._solve.shrinkage import ShrinkageChoice, held_out_figures
 from predvar._statistics.block_products import Standard
@@ -30,14 +31,17 @@ def assemble(
     _, _, k, order = problem.shape
     is_reduced = problem.space is not root
     standard = root.products.standard if is_reduced else Standard(problem.mean, problem.scale)
+    scale = _deviations(problem, standard)
+    units = standard.scale * reciprocal(scale)  # of the fit, in standard deviations
     model = partial(
         Model,
         standard.mean,
-        standard.scale,
-        covariance=_covariance(problem, standard),
+        scale,
+        covariance=_covariance(problem, standard, units),
         n_windows=root.n_windows(order),
         n_effective=_n_effective(root, order) if problem.settings.half_life else None,
         shrinkage=choice.shrinkage,
+        shrink_to=problem.settings.shrink_to,
         selection=selection,
     )
     if solution is None:
@@ -52,17 +56,27 @@ def assemble(
         gamma, cross = _covariances(root, order, standard, weights)
         gamma += LATENT_FLOOR * np.eye(len(gamma))
         found = Solution.from_covariances(weights, cross, gamma, standard.scale, univariate)
-    return model(
+    fitted = model(
         loadings=found.loadings,
         weights=found.weights,
         coefs=found.coefs,
         innovation_cov=found.innovation_cov,
         lag_cov=found.gamma[k:, k:],
         univariate=univariate,
-        held_out=held_out_figures(choice, found.weights, standard.scale),
+        held_out=held_out_figures(choice, found.weights, standard.scale, units**2),
         n_iter=solution.n_iter,
         converged=solution.converged,
     )
+    return fitted if root.standard is None else with_usual_signs(fitted)
+
+
+def _deviations(problem: Problem, standard: Standard) -> np.ndarray:
+    """Return the channels' standard deviations, which the fit may not have taken as its units."""
+    if problem.root.standard is None:
+        return standard.scale
+    if problem.space is problem.root and problem.channels is not None:
+        return standard.scale * np.sqrt(np.diagonal(problem.channels.correlation))
+    return problem.root.standard.scale
 
 
 def _n_effective(root: Space, order: int) -> float:
@@ -82,14 +96,19 @@ def _covariances(
     return windows.products(latent, latent) / windows.total, cross
 
 
-def _covariance(problem: Problem, standard: Standard) -> Covariance:
+def _covariance(problem: Problem, standard: Standard, units: np.ndarray) -> Covariance:
     """The Gram matrix, if the fit formed one; else the axes that stand above the noise."""
     is_reduced = problem.space is not problem.root
     if not is_reduced and (channels := problem.channels) is not None:
+        correlation = channels.correlation
+        rounding = channels.rounding
+        if problem.root.standard is not None:
+            correlation = correlation * units[:, None]
+            correlation *= units
+            rounding = rounding * np.where(units > 0, units, 1) ** 2
         if problem.shrinkage == 0 and isinstance(problem, ExactProblem):
-            return DenseCovariance(channels.correlation, problem.rank())
-        rank = partial(rank_of, channels.correlation, channels.rounding)
-        return DenseCovariance(channels.correlation, rank)
+            return DenseCovariance(correlation, problem.rank())
+        return DenseCovariance(correlation, partial(rank_of, correlation, rounding))
     # The factors are the channels' regression on the scores (Nystrom's approximation). The axes
     # themselves are approximate, and could claim more than all of a channel's variance.
     if isinstance(problem, GrowingProblem) and not is_reduced:
@@ -98,6 +117,7 @@ def _covariance(problem: Problem, standard: Standard) -> Covariance:
         factors = problem.sketch.axes(count) * np.sqrt(variances[:count, None])
     else:
         factors = _factors_of_reduced(problem, standard)
+    factors *= units
     remainder = np.maximum(1 - np.einsum("ij,ij->j", factors, factors), RIDGE)
     return FactorCovariance(factors.T, np.where(standard.scale > 0, remainder, 0))
 
@@ -121,7 +141,8 @@ def _count_factors(problem: Problem, variances: np.ndarray, scale: np.ndarray) -
     n_rows = problem.shape.n_windows if problem.root.half_life else problem.root.rows.n_rows
     short, long = sorted((n_rows, len(scale)))
     n_rest = max(short - len(variances), 0)
-    rest = max(np.count_nonzero(scale) - variances.sum(), 0) / max(n_rest, 1)
+    total = problem.root.total or np.count_nonzero(scale)
+    rest = max(total - variances.sum(), 0) / max(n_rest, 1)
     typical = np.median(np.concatenate([variances, np.full(n_rest, rest)]))
     # White noise spreads its eigenvalues up to this edge (Marchenko and Pastur).
     edge = 1.2 * typical * (1 + np.sqrt(short / long)) ** 2

@@ -24,10 +24,12 @@ from predvar._plan import (
     windows_to_keep,
 )
 from predvar._scaling import EPS
-from predvar._solve.grid import Grid
+from predvar._solve.factors import common_factors
+from predvar._solve.grid import Grid, ScreenedGrid
 from predvar._solve.problem import Problem, make_problem
-from predvar._solve.shrinkage import ShrinkageChoice, choose_shrinkage
+from predvar._solve.shrinkage import ShrinkageChoice, choose_shrinkage, will_shrink
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
+from predvar._solve.veto import check_rows, report_veto
 from predvar._statistics.space import Space, SummedSpace
 from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments, check_half_life
@@ -35,23 +37,50 @@ from predvar._threads import n_threads
 
 
 def fit_space(space: Space, settings: Settings) -> Model:
-    k, order, selection, machine = settings.n_components, settings.order, None, machine_for(space)
+    k = settings.n_components
+    order = settings.order
+    machine = machine_for(space)
     check_windows(space.row_counts, space.n_windows(order or 1), k or 1, order or 1)
     if settings.half_life:
         check_half_life(settings.half_life, space.shape(k or 1, order or 1))
+    selection = None
     if k is None or order is None:
-        selection = selection_of(automatic_grid(space, settings, machine), allow_none=k is None)
+        selection = _choose_size(space, settings, machine)
         # If no size was feasible, the smallest one fails below with its reason.
-        k, order = k or selection.n_components, order or selection.order or 1
+        k = selection.n_components if k is None else k
+        order = order or selection.order or 1
 
     shape = space.shape(max(k, 1), order)
     plan = make_plan(shape, settings, space.place, machine)
+    if settings.criterion == "factors" and settings.shrinkage is None:
+        settings = settings._replace(shrinkage=common_factors(space, plan).shrinkage)
+    fitted = space.shrinking_to(settings.shrink_to) if will_shrink(settings, shape) else space
     given = settings.shrinkage
-    choice = choose_shrinkage(space, plan, given, shape) if k else ShrinkageChoice(given or 0.0)
-    problem = make_problem(space, plan, settings, shape, choice.shrinkage)
+    choice = choose_shrinkage(fitted, plan, given, shape) if k else ShrinkageChoice(given or 0.0)
+    problem = make_problem(fitted, plan, settings, shape, choice.shrinkage)
     problem.check_rank(k)
     report_losses(space.row_counts, space.n_windows(order), order)
-    return assemble(problem, _solve(problem, choice) if k else None, choice, selection)
+    model = assemble(problem, _solve(problem, choice) if k else None, choice, selection)
+    space.sums = fitted.sums  # from which a stream can go on
+    return model
+
+
+def _choose_size(space: Space, settings: Settings, machine: Machine) -> SizeSelection:
+    """Search, and let held-out blocks veto what the default criterion finds."""
+    grid = automatic_grid(space, settings, machine)
+    is_open = settings.n_components is None
+    selection = selection_of(grid, allow_none=is_open)
+    if not (is_open and settings.criterion is None and selection.n_components):
+        return selection
+    check = None
+    if isinstance(grid, ScreenedGrid):
+        check = grid.check(selection.order)
+    elif space.place != "sums" and not space.half_life:
+        check = check_rows(space.rows, selection.order)
+    if check is None or check.passed:
+        return replace(selection, check=check)
+    report_veto(check, selection.criterion, selection.n_components, selection.order)
+    return replace(selection, n_components=0, order=0, check=check)
 
 
 def fit_rows(rows: Rows, settings: Settings) -> Model:
@@ -83,6 +112,7 @@ def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
         n_components=model.n_components or 1,
         order=model.order or 1,
         shrinkage=model.shrinkage,
+        shrink_to=model.shrink_to if model.shrinkage else "variance",
         tol=_tolerance(settings, model.shrinkage),
     )
     return kept._replace(**changes)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-CRITERIA = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv")
+CRITERIA = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv", "factors")
 _MOST_SHRINKAGE = 1e6  # more would drown the data in rounding, and this is already PCA
 
 
@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     progress: bool
     half_life: float | None = None
     n_factors: int | None = None  # of a wide fit's covariance, where a refit must match another
+    shrink_to: str | np.ndarray = "variance"  # or "noise", or (p,) variances
 
 
 def is_between(value: Any, least: float, most: float) -> bool:
@@ -74,6 +75,28 @@ def check_init(init: Any) -> str | np.ndarray:
     return weights.astype(float)
 
 
+def _check_shrink_to(value: Any, *, is_chosen: bool) -> str | np.ndarray:
+    """`is_chosen` says that the shrinkage is chosen on held-out rows."""
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        names = "auto", "variance", "noise"
+        name = check_choice("shrink_to", value, names, " or one variance for each channel")
+        return ("noise" if is_chosen else "variance") if name == "auto" else name
+    try:
+        variances = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        variances = np.empty(0)
+    if (
+        variances.ndim != 1
+        or not variances.size
+        or not np.all((variances > 0) & (variances < np.inf))
+    ):
+        raise ValueError(
+            "shrink_to must be 'auto', 'variance', 'noise' or a positive, finite variance for each "
+            f"channel, but is {value!r:.60}."
+        )
+    return variances
+
+
 def read_settings(
     estimator: Any, iteration: str, start: str | np.ndarray, tol: Any = None, max_iter: Any = 0
 ) -> Settings:
@@ -98,10 +121,10 @@ def read_settings(
             raise ValueError(
                 f"half_life must be a number of rows of at least 1, or None, but is {half_life!r}."
             )
-        if max_rank is not None or criterion == "cv":
+        if max_rank is not None or criterion in ("cv", "factors"):
             raise ValueError(
                 "half_life works on the weighted moments of all the channels, so it cannot be "
-                "combined with max_rank or criterion='cv'. Leave one of them out."
+                "combined with max_rank, criterion='cv' or 'factors'. Leave one of them out."
             )
     return Settings(
         n_components,
@@ -116,6 +139,9 @@ def read_settings(
         None if criterion == "auto" else criterion,
         bool(estimator.progress),
         None if half_life is None or half_life == np.inf else float(half_life),
+        shrink_to=_check_shrink_to(
+            estimator.shrink_to, is_chosen=_is_auto(shrinkage) and criterion != "factors"
+        ),
     )
 
 

@@ -1,9 +1,11 @@
 """Warn of training data that fits without an error, but is not what the model assumes."""
 
 import re
+from statistics import median_low
 
 import numpy as np
 
+from predvar._core.habits import habits
 from predvar._core.screening import screen
 from predvar._errors import DataWarning, warn
 from predvar._input.channel_names import list_names
@@ -13,13 +15,16 @@ from predvar._input.rows import Rows
 _CODE = re.compile(r"(-99|-?9{3,})(\.9*)?|-?3276[78]|65535|-?214748364[78]|.*e\+[2-9]\d+")
 _BEYOND_DOUBT = 100  # ranges of the other values; this far out, any value is reported
 _EVEN_SHARE = 0.8  # of a counter's steps; the others are rows that were dropped, or new years
+_SPIKE_SHARE = 0.3  # of the variance; errors of ten deviations in 1% of the rows hold 0.4
+_FILTERED_SECOND = 0.2  # the autocorrelation of second differences; a walk's sum has 0
+_FILTERED_FOURTH = -0.45  # and of fourth ones; it has -0.67 there, and white noise -0.8
 _FIRST_ROWS = 32  # in which a channel that is no counter has nearly always turned round
 _ADDED_CHANNELS = 16  # enough to tell a total, at a small part of the cost of adding all
 _TOTAL_TOLERANCE = 0.01  # a spreadsheet adds up before it rounds
 
 
 def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
-    """Warn of a trend, a row counter, and a sentinel or total row, given the fitted moments.
+    """Warn of a trend, a row counter, a sentinel or total row, spikes, and a low-pass filter.
 
     Rows on disk or in Dask are not read again, so only a counter shows, by its variance.
     """
@@ -30,9 +35,28 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
         _report_counters(rows, np.flatnonzero(exact).tolist())
         return
     found = screen(rows.runs, mean, scale)
-    if found is None:
+    is_explained = found is not None and _report_screened(rows, *found)
+    spike_shares, second, fourth = habits(max(rows.runs, key=len), mean, scale)
+    if not spike_shares:
         return
-    run, trending, far = found
+    if not is_explained and (share := median_low(spike_shares)) > _SPIKE_SHARE:
+        warn(
+            f"A few rows decide this fit: lone spikes hold {share:.0%} of a typical channel's "
+            "variance. If they are errors, fit predvar.despike(Y) instead.",
+            DataWarning,
+        )
+    is_smooth = median_low(second) > _FILTERED_SECOND or median_low(fourth) > _FILTERED_FOURTH
+    if is_smooth and len(second) > 2:  # one or two channels may just hold a clean oscillation
+        warn(
+            "The data looks low-pass filtered, or is sampled far faster than it changes, so the "
+            "predictability is mostly the filter's: any smoothed noise would score as high. Set "
+            "lag= to more rows than the filter spans, or fit the unfiltered data.",
+            DataWarning,
+        )
+
+
+def _report_screened(rows: Rows, run: int, trending: list[int], far: list[tuple]) -> bool:
+    """Return whether one far row or value was named."""
     counters = _counters_among(rows.runs[run], trending)
     _report_counters(rows, counters)
     if trends := [j for j in trending if j not in counters]:
@@ -46,7 +70,8 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
     for suspect in far:
         if message := _explain_far(rows, *suspect):
             warn(message, DataWarning)
-            break  # one such row distorts every channel, and so makes others look suspect
+            return True  # one such row distorts every channel, and so makes others look suspect
+    return False
 
 
 def _report_counters(rows: Rows, counters: list[int]) -> None:

@@ -24,6 +24,21 @@ def aligned(model: Model, reference: Model) -> Model:
     theirs, ours = linear_sum_assignment(cosines**2, maximize=True)
     places, signs = np.array([*ours, *sorted({*range(k)} - {*ours})], dtype=int), np.ones(k)
     signs[: len(ours)] = np.where(cosines[theirs, ours] < 0, -1, 1)
+    return rearranged(model, places, signs)
+
+
+def with_usual_signs(model: Model) -> Model:
+    """Make the largest standardised loading of each latent variable positive."""
+    places = np.arange(model.n_components)
+    sizes = np.abs(model.standard_loadings)
+    largest = np.argmax(sizes * (1 + 1e-9) >= sizes.max(axis=0), axis=0)  # of ties, the first
+    signs = np.where(model.loadings[largest, places] < 0, -1.0, 1.0)
+    return rearranged(model, places, signs)
+
+
+def rearranged(model: Model, places: np.ndarray, signs: np.ndarray) -> Model:
+    """Return the same model with the latent variables `signs * v[places]`."""
+    k = model.n_components
 
     def turned(square: np.ndarray, places: np.ndarray, signs: np.ndarray) -> np.ndarray:
         return square.take(places, -1).take(places, -2) * (signs * signs[:, None])

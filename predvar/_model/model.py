@@ -41,6 +41,7 @@ class Model:
     n_iter: int = 0
     converged: bool = True
     shrinkage: float = 0.0
+    shrink_to: str | np.ndarray = "variance"
     selection: SizeSelection | None = None
 
     @property
@@ -58,6 +59,10 @@ class Model:
     @property
     def predictability(self) -> np.ndarray:
         return 1 - np.diagonal(self.innovation_cov)
+
+    @property
+    def explained_variance_ratio(self) -> np.ndarray:
+        return np.sum(self.standard_loadings**2, axis=0) / max(np.count_nonzero(self.scale), 1)
 
     @property
     def objective(self) -> float:

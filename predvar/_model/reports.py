@@ -15,6 +15,28 @@ class HeldOut:
     innovation_cov: np.ndarray  # (l, l)
 
 
+@dataclass(frozen=True)
+class HeldOutCheck:
+    """Whether a small model predicted held-out blocks better than their mean does.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether one did, by more than chance and by 2.5 standard errors over the blocks.
+    gain, std_error : float
+        The share of the variance that it saved, and the standard error of that. Where the
+        dynamics are too faint to show in the channels, it is the latent variables' variance.
+    n_components, order : int
+        Its size: the first that passed clearly, or else the best.
+    """
+
+    passed: bool
+    gain: float
+    std_error: float
+    n_components: int
+    order: int
+
+
 @dataclass(frozen=True, eq=False)
 class SizeSelection:
     """Scores of a grid of sizes, and the winner. Lower is better.
@@ -33,6 +55,8 @@ class SizeSelection:
         One table for each criterion that was computed.
     baseline : float
         The score of the model with no dynamics, by `criterion`.
+    check : HeldOutCheck or None
+        The test of an estimator's default search on held-out blocks; None if it made none.
     """
 
     n_components: int
@@ -42,6 +66,7 @@ class SizeSelection:
     order_grid: np.ndarray
     scores: dict[str, np.ndarray]
     baseline: float
+    check: HeldOutCheck | None = None
 
     @property
     def table(self) -> np.ndarray:

@@ -50,7 +50,7 @@ class SlidSpace(Space):
     def channels(self, order: int, lagged: bool, refined: bool = False) -> Channels:
         if order != self.order:
             return super().channels(order, lagged, refined)
-        return self._once("channels", lambda: Channels(self._moments(lagged=False)))
+        return self._once("channels", lambda: Channels(self._moments(lagged=False), self.scale))
 
     def passes(self, top: int, order: int, mean: np.ndarray, scale: np.ndarray, k: int) -> Passes:
         # Each end of a segment costs as much as order (order + 1) rows.

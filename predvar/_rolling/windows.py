@@ -15,15 +15,16 @@ from predvar._errors import DataWarning, PredVARWarning, collected_warnings, imp
 from predvar._estimators.base import fit_and_screen
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
+from predvar._fit.fitting import as_fitted
 from predvar._input.labels import Labels
 from predvar._input.row_counts import RowCounts, check_windows
 from predvar._input.rows import Rows, read_rows
-from predvar._input.settings import Settings, check_count
+from predvar._input.settings import Settings, check_choice, check_count
 from predvar._model.alignment import aligned
 from predvar._model.model import Model
 from predvar._plan import FEW_CHANNELS, Shape
 from predvar._rolling.sliding import Slider, cut
-from predvar._threads import as_worker, map_threads, n_cores
+from predvar._threads import as_worker, map_threads, n_cores, one_blas_thread
 
 Fitted = TypeVar("Fitted", bound=Estimator)
 Outcome = tuple[Model | str, list[PredVARWarning]]  # a fit or why it failed, and its warnings
@@ -50,7 +51,7 @@ class _Shifted(Labels):
 
 
 def fit_rolling(
-    estimator: Fitted, Y: Any, window: int, step: int = 1, n_jobs: int = -1
+    estimator: Fitted, Y: Any, window: int, step: int = 1, n_jobs: int = -1, *, choose: str = "each"
 ) -> Iterator[Fitted | None]:
     """Yield a fitted copy of the estimator for each window ``Y[i * step : i * step + window]``.
 
@@ -61,13 +62,17 @@ def fit_rolling(
     Parameters
     ----------
     estimator : PredVAR, LaVAR, DiCCA, BoxTiao or OneShot
-        Is left as it is. Whatever it leaves "auto" is chosen again in each window.
+        Is left as it is.
     Y : array, memmap, frame, or array on disk or in Dask, of shape (n, n_channels)
         One run. The windows go from the oldest row to the newest, and only whole ones count.
     window, step : int
         The rows in a window, and from the start of one to that of the next.
     n_jobs : int, default -1
         The number of threads, or -1 for one on each core.
+    choose : {"each", "once"}, default "each"
+        "each" chooses whatever is "auto" again in each window. "once" keeps the size and the
+        shrinkage of the first window that can be fitted, and starts each fit from the one before.
+        The models then change more steadily, but need not be those of `fit`.
 
     Yields
     ------
@@ -85,6 +90,7 @@ def fit_rolling(
     """
     settings = check_estimator(estimator)._settings()
     window, step = check_count("window", window), check_count("step", step)
+    check_choice("choose", choose, ("each", "once"))
     threads = n_cores() if n_jobs == -1 else check_count("n_jobs", n_jobs, 1, ", or -1")
     # A gap is refused by the windows that hold it, and not here.
     missing = settings.missing
@@ -104,7 +110,11 @@ def fit_rolling(
         raise ValueError(f"window={window} is too short. {error}") from None
 
     starts = range(0, n_rows - window + 1, step)
-    outcomes = _outcomes(rows, settings._replace(progress=False), starts, window, threads)
+    quiet = settings._replace(progress=False)
+    if choose == "once":
+        outcomes = _chained_outcomes(rows, quiet, starts, window)
+    else:
+        outcomes = _outcomes(rows, quiet, starts, window, threads)
     if settings.progress:
         outcomes = import_extra("tqdm.auto", "progress").tqdm(outcomes, "windows", len(starts))
     return _models(estimator._unfitted(), rows, starts, window, outcomes)
@@ -131,19 +141,49 @@ def _models(
         yield copy(template)._keep(fit, None, rows)
 
 
-def _outcomes(
-    rows: Rows, settings: Settings, starts: range, window: int, threads: int
-) -> Iterator[Outcome]:
-    """Fit a batch on all threads, and hand it over with every thread ended and BLAS let go."""
-    p, order = rows.n_channels, settings.order or window
+def _slides(settings: Settings, p: int, window: int, step: int) -> bool:
+    """Whether updating a window's sums costs less than summing it afresh."""
+    order = settings.order or window
     # Each row is summed about three times, at every lag. A lone fit of many channels needs no lags.
-    cost = 4 * starts.step * (1 if p <= FEW_CHANNELS else order + 0.5)
-    slides = (
+    cost = 4 * step * (1 if p <= FEW_CHANNELS else order + 0.5)
+    return (
         cost <= window - order
         and not Shape(window - order, p, 1, order).is_wide  # such a fit reads the rows anyway
         and window * p * p >= _WORTH_SLIDING
         and not (settings.half_life or settings.max_rank or settings.missing == "fill")
     )
+
+
+def _chained_outcomes(
+    rows: Rows, settings: Settings, starts: range, window: int
+) -> Iterator[Outcome]:
+    """Fit the windows in turn, with the first one's choices and from the last one's weights."""
+    while starts:
+        count = 1
+        if _slides(settings, rows.n_channels, window, starts.step):
+            count = min(_MOST_SLID, window // starts.step + 1)
+        sequence = _WindowSequence(rows, settings, window, starts[:count])
+        for start in starts[:count]:
+            with one_blas_thread:
+                fit, heard = sequence.fit(start)
+            yield fit, heard
+            if isinstance(fit, Model):
+                settings = sequence.settings = _following(settings, fit)
+        starts = starts[count:]
+
+
+def _following(settings: Settings, model: Model) -> Settings:
+    takes_start = settings.iteration in ("ml", "em", "lavar") and model.n_components > 0
+    start = model.weights if takes_start else settings.start
+    return as_fitted(settings, model, n_components=model.n_components, start=start)
+
+
+def _outcomes(
+    rows: Rows, settings: Settings, starts: range, window: int, threads: int
+) -> Iterator[Outcome]:
+    """Fit a batch on all threads, and hand it over with every thread ended and BLAS let go."""
+    p = rows.n_channels
+    slides = _slides(settings, p, window, starts.step)
     each = _MOST_SLID if slides else _MOST_ALONE
     each = min(each, max(_WAITING_BYTES, 16 * window * p) // (8 * p * min(p, window)))
     longest = min(each, window // starts.step + 1) if slides else 1  # its two ends then meet

@@ -10,16 +10,25 @@ IN_SAMPLE = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order")
 
 
 def in_sample_scores(
-    variances: np.ndarray, order: int, rank: int, n: int, univariate: bool
+    variances: np.ndarray,
+    noisy_variances: np.ndarray,
+    order: int,
+    rank: float,
+    n: int,
+    univariate: bool,
 ) -> list[float]:
-    """Return the scores in the order of IN_SAMPLE, from n windows' uncorrelated innovations."""
+    """Return the scores in the order of IN_SAMPLE, from n windows' uncorrelated innovations.
+
+    The criteria that count every parameter allow for shrinkage: they take the innovations with its
+    noise, and as `rank` the number of directions that it leaves free.
+    """
     k = len(variances)
-    logs = np.log(np.maximum(variances, LEAST_VARIANCE))
+    objective = np.log(np.maximum(noisy_variances, LEAST_VARIANCE)).sum()
     # The paper's rule: a perfectly predicted variable drops out of the product.
-    objective, imperfect = logs.sum(), logs[variances > LEAST_VARIANCE].sum()
+    imperfect = np.log(variances[variances > LEAST_VARIANCE]).sum()
     regressors = order if univariate else order * k
     # Separate AR models fix each direction, not only their span.
-    n_parameters = k * regressors + k * (rank - (1 if univariate else k))
+    n_parameters = k * regressors + k * max(rank - (1 if univariate else k), 0)
     return [
         objective + 2 * n_parameters * math.log(max(math.log(n), math.e)) / n,
         objective + n_parameters * math.log(n) / n,

@@ -5,16 +5,18 @@ from typing import Self
 
 import numpy as np
 
-from predvar._core.canonical import Solution
 from predvar._core.dense import product
 from predvar._core.held_out import FoldFit
-from predvar._core.routes import MomentRoute, Statistics
+from predvar._core.routes import MomentRoute
 from predvar._core.solver import ROUGH_TOL, innovation_variances, ranked_directions, solve
+from predvar._model.reports import HeldOutCheck
 from predvar._scaling import reciprocal
 from predvar._solve.criteria import IN_SAMPLE, in_sample_scores
+from predvar._solve.factors import CommonFactors
 from predvar._solve.growth import route_of
-from predvar._solve.problem import ExactProblem, Problem
-from predvar._solve.shrinkage import fit_fold, squared_deviations, testable
+from predvar._solve.problem import ExactProblem, Problem, SmallerFit
+from predvar._solve.shrinkage import ErrorMetric, fit_fold, squared_deviations, testable
+from predvar._solve.veto import check_blocks, orders_to_check
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import Sketch
 from predvar._threads import map_threads
@@ -22,7 +24,7 @@ from predvar._threads import map_threads
 SEARCH_AXES = 64  # held-out error goes on falling with l on real data, but slowly past this
 _GRID_TOL = 1e-3  # a step this short changes a score by far less than one parameter does
 _REFINING_STEPS = 5  # gain most of what a whole fit gains over the closed form
-_WORTH_GROWING = 0.015  # for half as many variables again; the final fit costs their square
+_WORTH_GROWING = 0.014  # for half as many variables again; the final fit costs their square
 _TIED = 0.006  # of the error, or of the variance explained; within it, planted orders win by chance
 
 Cells = dict[int, list[float]]  # by n_components
@@ -37,7 +39,7 @@ class Grid:
 
     def __init__(self, orders: list[int], criterion: str, threads: int) -> None:
         self.orders, self.criterion, self._threads = orders, criterion, threads
-        self.criteria = ("cv",) if criterion == "cv" else IN_SAMPLE
+        self.criteria: tuple[str, ...] = ("cv",) if criterion == "cv" else IN_SAMPLE
         self.baseline = float(criterion == "cv")  # the score of the model with no dynamics
         self.components: list[int] = []
         self.most_components = dict.fromkeys(orders, 0)  # the most latent variables of each order
@@ -94,13 +96,14 @@ class InSampleGrid(Grid):
         super().__init__(orders, criterion, problem.plan.threads)
         self.problem = problem
         problem.check_rank(0)
-        self._rank = problem.rank()
+        rank = problem.rank()
+        self._freedom = problem.freedom() if problem.shrinkage else rank
         n, _, _, top = problem.shape
         for order in orders:
             if order <= top:
-                self.most_components[order] = min(self._rank, (n - 1) // (order + 1))
+                self.most_components[order] = min(rank, (n - 1) // (order + 1))
 
-    def solutions(self, order: int, components: list[int]) -> dict[int, Solution]:
+    def solutions(self, order: int, components: list[int]) -> dict[int, SmallerFit]:
         """Leaves out a size whose latent series has no variance, as in a fold of very few rows."""
         tol = self.problem.settings.tol or _GRID_TOL
         max_iter = self.problem.settings.max_iter
@@ -110,19 +113,19 @@ class InSampleGrid(Grid):
                 found[k] = self.problem.solve_smaller(k, order, tol, max_iter)
         return found
 
-    def _criteria_of(self, variances: np.ndarray, order: int) -> list[float]:
+    def _criteria_of(self, variances: np.ndarray, noisy: np.ndarray, order: int) -> list[float]:
         univariate = self.problem.settings.iteration == "dicca"
         n = self.problem.shape.n_windows
-        return in_sample_scores(variances, order, self._rank, n, univariate)
+        return in_sample_scores(variances, noisy, order, self._freedom, n, univariate)
 
     def _score(self, order: int, components: list[int]) -> Cells:
         univariate = self.problem.settings.iteration == "dicca"
         cells = {}
-        for k, solution in self.solutions(order, components).items():
+        for k, (solution, noisy) in self.solutions(order, components).items():
             self.n_unconverged += not solution.converged
             errors = solution.innovation_cov
             variances = np.linalg.eigvalsh(errors) if univariate else np.diagonal(errors)
-            cells[k] = self._criteria_of(variances, order)
+            cells[k] = self._criteria_of(variances, variances if noisy is None else noisy, order)
         return cells
 
 
@@ -142,24 +145,22 @@ class ClosedFormGrid(InSampleGrid):
             k = min(SEARCH_AXES, self.most_components[top])
             gamma = solve(statistics, k, "subspace", "none", ROUGH_TOL, 0).gamma
             statistics = route_of(n * gamma, n, top, shrinkage=0.0)
-        self._statistics: dict[int, Statistics] = {}
-        for order in orders:
-            if order <= top:
-                self._statistics[order] = statistics.at_order(order)
-                self.most_components[order] = min(self.most_components[order], statistics.rank)
+        self._moments = statistics
+        for order, most in self.most_components.items():
+            self.most_components[order] = min(most, statistics.rank)
         self._ranked: dict[int, np.ndarray] = {}
 
     def _leading(self, n_components: int, order: int) -> np.ndarray:
         if len(self._ranked.get(order, ())) < n_components:
             count = min(max(SEARCH_AXES, 2 * n_components), self.most_components[order])
-            self._ranked[order] = ranked_directions(self._statistics[order], count)
+            self._ranked[order] = ranked_directions(self._moments.at_order(order), count)
         return self._ranked[order][:n_components]
 
     def _score(self, order: int, components: list[int]) -> Cells:
         basis = self._leading(max(components), order)
-        found = innovation_variances(self._statistics[order], basis, components)
+        found = innovation_variances(self._moments.at_order(order), basis, components)
         pairs = zip(components, found, strict=True)
-        return {k: self._criteria_of(variances, order) for k, variances in pairs}
+        return {k: self._criteria_of(variances, variances, order) for k, variances in pairs}
 
     def refine(self) -> None:
         """Score the winner and its neighbours by a few steps of the solver, until it stays."""
@@ -177,11 +178,13 @@ class ClosedFormGrid(InSampleGrid):
     def _solved_score(self, size: tuple[int, int]) -> list[float]:
         k, order = size
         start = self._leading(k, order)
+        statistics = self._moments.at_order(order)  # each thread needs its own, for the scratch
         try:
-            found = solve(self._statistics[order], k, start, "ml", ROUGH_TOL, _REFINING_STEPS)
+            found = solve(statistics, k, start, "ml", ROUGH_TOL, _REFINING_STEPS)
         except (ValueError, FloatingPointError):
             return self._cells[size]
-        return self._criteria_of(np.diagonal(found.innovation_cov), order)
+        (noisy,) = innovation_variances(statistics, found.basis, [k])
+        return self._criteria_of(np.diagonal(found.innovation_cov), noisy, order)
 
 
 class FoldGrid(Grid):
@@ -206,7 +209,7 @@ class FoldGrid(Grid):
             past = block.products[p : (order + 1) * p, : (order + 1) * p]
             solutions = grid.solutions(order, sorted(explained))
             explained = {k: explained[k] for k in solutions}
-            for k, found in solutions.items():
+            for k, (found, _) in solutions.items():
                 loadings = (found.loadings * reciprocal(scale)).T
                 taps = np.hstack(list(found.coefs @ (found.weights * scale).T))  # past -> v-hat
                 cross = product(taps, past)
@@ -221,15 +224,30 @@ class ScreenedGrid(Grid):
     screened = True
 
     def __init__(
-        self, sketch: Sketch, top: int, orders: list[int], shrinkage: float, threads: int
+        self,
+        sketch: Sketch,
+        metric: ErrorMetric,
+        top: int,
+        orders: list[int],
+        shrinkage: float,
+        threads: int,
     ) -> None:
         super().__init__(orders, "cv", threads)
-        self._sketch, self._shrinkage, self._top = sketch, shrinkage, top
+        self._sketch = sketch
+        self._metric = metric.matrix
+        self._shrinkage = shrinkage
+        self._top = top
         self._blocks = testable(sketch, 1, top)
         n = sketch.blocks(top)[-1].count
-        self._squares = squared_deviations(self._blocks, sketch.residual_variance)
+        m = sketch.n_axes
+        variances = np.diagonal(metric.matrix) * sketch.variances
+        outside = max(metric.total - variances.sum(), 0)
+        self._squares = sum(
+            np.vdot(metric.matrix, block.products[:m, :m]) + block.n_windows * outside
+            for block in self._blocks
+        )
         self._folds: dict[int, list[FoldFit]] = {}
-        self.chance = 5 * sketch.variances[0] / sketch.total / n  # two standard deviations
+        self.chance = 5 * variances.max() / metric.total / n  # two standard deviations
         fewest = min((n - block.count for block in self._blocks), default=1)
         self.most_components |= {
             s: min(sketch.n_axes, (fewest - 1) // (s + 1)) for s in orders if s <= top
@@ -239,11 +257,17 @@ class ScreenedGrid(Grid):
         if order not in self._folds:
             size = self.most_components[order], order
             self._folds[order] = [
-                fit_fold(self._sketch, self._top, block, self._shrinkage, *size)
+                fit_fold(self._sketch, self._top, block, self._shrinkage, *size, self._metric)
                 for block in self._blocks
             ]
         gains = {k: sum(fold.scores(k)[0] for fold in self._folds[order]) for k in components}
         return {k: [1 - gain / self._squares] for k, gain in gains.items()}
+
+    def check(self, chosen_order: int) -> HeldOutCheck | None:
+        if not self._blocks:
+            return None
+        orders = orders_to_check(chosen_order)
+        return check_blocks(self._blocks, orders, self._shrinkage, self._sketch.residual_variance)
 
     def winner(self, allow_none: bool) -> tuple[int, int]:
         """Of the sizes that the folds cannot tell from the best, that with fewest coefficients."""
@@ -253,3 +277,28 @@ class ScreenedGrid(Grid):
         tie = least + _TIED * abs(min(least, 1 - least))
         tied = [size for size, (score,) in self._cells.items() if score <= tie]
         return min(tied, key=lambda size: size[0] ** 2 * size[1])
+
+
+class FactorGrid(ScreenedGrid):
+    """The same scores within the axes of the common factors alone."""
+
+    def __init__(self, factors: CommonFactors, least: int, top: int, orders: list[int]) -> None:
+        """It takes at least `least` axes, where that size is given; 0 factors allow no size."""
+        n_axes = min(max(factors.n_factors, least), factors.sketch.n_axes)
+        sketch = factors.sketch.leading(max(n_axes, 1))
+        metric = ErrorMetric(np.eye(sketch.n_axes), sketch.total)
+        super().__init__(sketch, metric, top, orders, factors.shrinkage, threads=1)
+        self._price = factors.noise_variance / sketch.total
+        self.criterion = "factors"
+        self.criteria = ("factors",)
+        for order, most in self.most_components.items():
+            self.most_components[order] = min(most, n_axes)
+
+    def _score(self, order: int, components: list[int]) -> Cells:
+        """Each variable must predict more than an axis of persistent noise could."""
+        errors = super()._score(order, components)
+        return {k: [error + k * self._price] for k, (error,) in errors.items()}
+
+    def gained(self, components: float = np.inf, order: float = np.inf) -> bool:
+        """Every factor is tried, as there are few."""
+        return order == np.inf or self.least(components, order)[0] - self.least()[0] > _TIED

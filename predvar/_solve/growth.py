@@ -12,7 +12,7 @@ import numpy as np
 
 from predvar._core.dense import orthonormal
 from predvar._core.routes import MomentRoute
-from predvar._core.solver import ROUGH_TOL, solve
+from predvar._core.solver import ROUGH_TOL, innovation_variances, solve
 from predvar._core.whitening import Channels, Whitening
 from predvar._core.window_products import Windows
 from predvar._scaling import EPS
@@ -32,6 +32,7 @@ class Grown(NamedTuple):
     coordinates: Coordinates
     latent: Directions  # the weights of the latent variables, and their series
     gamma: np.ndarray  # the lagged covariance of those series
+    noisy_variances: np.ndarray  # of their innovations with the shrinkage; the logs add up to f
     n_iter: int
     converged: bool
 
@@ -75,6 +76,10 @@ class _Subspace:
             self._route = route_of(self.products, self.windows.total, self.order, self.shrinkage)
         return self._route
 
+    def basis(self) -> np.ndarray:
+        """Return the fit as orthonormal rows in the route's white coordinates."""
+        return orthonormal(self.route().whitening.to_basis(self.weights))
+
     def start_from(self, weights: np.ndarray) -> None:
         """Start from weights of the standardised channels, which join the sketch."""
         self.weights = np.zeros((len(weights), self.size))
@@ -86,7 +91,7 @@ class _Subspace:
     def solve(self, tol: float, max_iter: int = _INNER_STEPS) -> tuple[float, bool]:
         """Return the D-distance that the fit moved, and whether it converged here."""
         route = self.route()
-        start = orthonormal(route.whitening.to_basis(self.weights))
+        start = self.basis()
         solution = solve(route, len(start), start, "ml", tol, max_iter)
         self.weights = solution.basis @ route.whitening.basis
         outside = solution.basis - solution.basis @ start.T @ start
@@ -197,4 +202,5 @@ def grow(
         last_gradient = gradient
     latent = subspace.directions.combined(subspace.weights)
     gamma = subspace.windows.products(latent.scores, latent.scores) / subspace.windows.total
-    return Grown(subspace.coordinates, latent, gamma, n_iter, converged)
+    (variances,) = innovation_variances(subspace.route(), subspace.basis(), [k])
+    return Grown(subspace.coordinates, latent, gamma, variances, n_iter, converged)

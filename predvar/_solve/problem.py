@@ -1,18 +1,19 @@
 """Carry out a plan: from a space's statistics to the parameters of any size up to its own."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from predvar._core.canonical import Solution
 from predvar._core.dense import orthonormal, product
 from predvar._core.routes import DataRoute, MomentRoute, Statistics
-from predvar._core.solver import solve
+from predvar._core.solver import innovation_variances, solve
 from predvar._core.whitening import Channels, rank_of
 from predvar._input.settings import Settings
 from predvar._memory import require_memory
 from predvar._plan import Plan, Shape
 from predvar._scaling import EPS
 from predvar._solve.growth import Grown, first_weights, grow, route_of
-from predvar._statistics.coordinates import RowCoordinates
 from predvar._statistics.projections import ALL_CONSTANT
 from predvar._statistics.space import Space
 
@@ -22,6 +23,12 @@ DEPENDENT_START = (
     "The columns of init give latent series that are constant or depend on each other. Pass "
     "independent weights, or init='auto'."
 )
+
+
+class SmallerFit(NamedTuple):
+    solution: Solution  # whose weights and loadings may be in other coordinates
+    # Of the innovations with the shrinkage's noise, without which a shrunk fit flatters its rows.
+    noisy_variances: np.ndarray | None
 
 
 def make_problem(
@@ -69,8 +76,8 @@ class Problem:
         """Solve at the full size."""
         raise NotImplementedError
 
-    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> Solution:
-        """Solve one size of a grid. Its weights and loadings may be in other coordinates."""
+    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> SmallerFit:
+        """Solve one size of a grid."""
         raise NotImplementedError
 
     def check_rank(self, n_components: int) -> None:
@@ -176,14 +183,18 @@ class ExactProblem(Problem):
         rest.n_iter += first.n_iter
         return rest
 
-    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> Solution:
+    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> SmallerFit:
         start = self._start(n_components, order)
         if isinstance(start, str):
             if len(self._starts.get(order, ())) < n_components:
                 statistics = self.statistics(order)
                 self._starts[order] = solve(statistics, n_components, start, "none", 0, 0).basis
             start = self._starts[order][:n_components]
-        return self._run(n_components, order, start, tol, max_iter)
+        solution = self._run(n_components, order, start, tol, max_iter)
+        if not self.shrinkage:
+            return SmallerFit(solution, None)
+        (variances,) = innovation_variances(self.statistics(order), solution.basis, [n_components])
+        return SmallerFit(solution, variances)
 
 
 class GrowingProblem(Problem):
@@ -221,26 +232,29 @@ class GrowingProblem(Problem):
         coordinates = grown.coordinates
         is_rougher = coordinates.dtype == np.float32 and self.space.precision == EPS
         series = grown.latent.scores[: 0 if is_rougher else k] * shares
-        if isinstance(coordinates, RowCoordinates):
-            n_axes = self.settings.n_factors or self.sketch.n_axes
+        n_series = len(series)
+        n_axes = self.settings.n_factors or self.sketch.n_axes
+        lifts_axes = not self.sketch.has_axes(n_axes)
+        if lifts_axes:
             series = np.vstack([series, self.sketch.regression_series(n_axes)])
         weights, covariances = coordinates.lift(grown.latent.coefficients, series)
+        if lifts_axes:
+            self.sketch.keep_axes(covariances[n_series:])
         if is_rougher:  # float32 only found the weights; the model has all the digits of the data
-            self.sketch.keep_axes(covariances)
             latent = coordinates.products.multiply(weights)
             grown = grown._replace(gamma=windows.products(latent, latent) / windows.total)
             cross = coordinates.products.adjoint(latent * shares)
         else:
-            self.sketch.keep_axes(covariances[k:])
             cross = covariances[:k].astype(float)
             # Rounding in float32 would leave R'P a little off the identity.
             cross = grown.gamma[:k, :k] @ np.linalg.inv(cross @ weights.T) @ cross
         return _solution_of(grown, weights, cross, self.scale)
 
-    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> Solution:
+    def solve_smaller(self, n_components: int, order: int, tol: float, max_iter: int) -> SmallerFit:
         grown = self._grow(n_components, order, tol, max_iter)
         own_covariance = grown.gamma[:n_components, :n_components].copy()
-        return _solution_of(grown, np.eye(n_components), own_covariance, np.ones(n_components))
+        solution = _solution_of(grown, np.eye(n_components), own_covariance, np.ones(n_components))
+        return SmallerFit(solution, grown.noisy_variances)
 
 
 def _solution_of(

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from predvar._errors import ConvergenceWarning, warn
 from predvar._input.settings import Settings
+from predvar._solve.criteria import IN_SAMPLE
 from predvar._solve.grid import Grid
 
 _FIRST_COMPONENTS, _FIRST_ORDERS = 6, 4  # enough for most planted and many real series
@@ -33,7 +34,7 @@ def search_size(
                 warn(f"{message} {cure}", ConvergenceWarning)
             break
         components, top = grid.components, min(2 * top, highest_order)
-    while allow_none and grid.criterion != "cv" and (between := _beside(grid)):
+    while allow_none and grid.criterion in IN_SAMPLE and (between := _beside(grid)):
         grid.add(between)
     return grid
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from predvar._core.held_out import FoldFit, pooled
 from predvar._input.arrays import row_blocks
+from predvar._input.settings import Settings
 from predvar._model.reports import HeldOut
 from predvar._plan import Plan, Shape, Sketching
 from predvar._scaling import reciprocal
@@ -36,6 +37,10 @@ class _Attempt(NamedTuple):
     folds: list[FoldFit]
 
 
+def will_shrink(settings: Settings, shape: Shape) -> bool:
+    return shape.is_wide if settings.shrinkage is None else settings.shrinkage > 0
+
+
 def untested_shrinkage(shape: Shape) -> float:
     """Sampling noise adds about p / N to the variances; a few times that did well on real data."""
     return _ABOVE_EDGE * shape.n_channels / shape.n_windows
@@ -47,7 +52,8 @@ def least_shrinkage(sketch: Sketch) -> float:
 
 def first_shrinkage(sketch: Sketch, shape: Shape) -> float:
     """Above the sketch's edge, and about the sampling noise of the variances."""
-    noise = 10 ** (round(2 * math.log10(shape.n_channels / shape.n_windows)) / 2)
+    variance = max(sketch.total / shape.n_channels, 1)  # of a channel, in the sketch's units
+    noise = 10 ** (round(2 * math.log10(variance * shape.n_channels / shape.n_windows)) / 2)
     return max(least_shrinkage(sketch), noise)
 
 
@@ -64,11 +70,40 @@ def squared_deviations(blocks: list[Moments], residual_variance: float) -> float
     return inside + residual_variance * sum(block.n_windows for block in blocks)
 
 
-def fit_fold(sketch: Sketch, top: int, block: Moments, shrinkage: float, *size: int) -> FoldFit:
-    """`size` is (n_components, order), and the windows are those of the order `top`."""
-    total, (k, order) = sketch.blocks(top)[-1], size
+def fit_fold(
+    sketch: Sketch,
+    top: int,
+    block: Moments,
+    shrinkage: float,
+    k: int,
+    order: int,
+    metric: np.ndarray | None = None,
+) -> FoldFit:
+    """The windows are those of the order `top`."""
+    total = sketch.blocks(top)[-1]
     n_training = total.n_windows - block.n_windows
-    return FoldFit(total.products, block.products, n_training, shrinkage, sketch.n_axes, order, k)
+    m = sketch.n_axes
+    return FoldFit(total.products, block.products, n_training, shrinkage, m, order, k, metric)
+
+
+class ErrorMetric(NamedTuple):
+    """An error e in a sketch's scores is one of e' matrix e in the standardised channels."""
+
+    matrix: np.ndarray
+    total: float  # their variance
+
+
+def error_metric(root: Space, space: Space, sketch: Sketch) -> ErrorMetric:
+    """`sketch` is one of `space`, which is the root or stands in for it."""
+    if root.standard is None or root.scale is None:
+        return ErrorMetric(np.eye(sketch.n_axes), sketch.total)
+    axes = space.lift(sketch.axes(sketch.n_axes))
+    units = root.scale * root.standard.gain
+    matrix = np.zeros((sketch.n_axes, sketch.n_axes))
+    for band in row_blocks(axes.T.shape):
+        standardised = axes[:, band] * units[band]
+        matrix += standardised @ standardised.T
+    return ErrorMetric(matrix, float(np.count_nonzero(units)))
 
 
 def hides_dynamics(sketch: Sketch, shape: Shape) -> bool:
@@ -135,9 +170,12 @@ def _weakest(folds: list[FoldFit]) -> float:
 
 
 def held_out_figures(
-    choice: ShrinkageChoice, weights: np.ndarray, scale: np.ndarray
+    choice: ShrinkageChoice, weights: np.ndarray, scale: np.ndarray, shares: np.ndarray
 ) -> HeldOut | None:
-    """Pool the folds' errors, the latent ones in the basis nearest that of the fit's weights."""
+    """Pool the folds' errors, the latent ones in the basis nearest that of the fit's weights.
+
+    `scale` is the sketch's unit for each channel, whose square is `shares` of its variance.
+    """
     if choice.space is None or choice.sketch is None:
         return None
     n = choice.n_windows
@@ -146,12 +184,13 @@ def held_out_figures(
     within = np.sum([axes[:, band] @ (weights[band] * scale[band, None]) for band in bands], axis=0)
     variance, innovation, explained = pooled(choice.folds, np.ascontiguousarray(within.T))
     explained /= n
-    error_variance = (scale > 0).astype(float)
-    for band in bands:
-        error_variance[band] -= np.einsum("ij,ij->j", explained @ axes[:, band], axes[:, band])
+    by_channel = np.concatenate(
+        [np.einsum("ij,ij->j", explained @ axes[:, band], axes[:, band]) for band in bands]
+    )
+    by_channel *= shares
     return HeldOut(
-        score=float(np.trace(explained) / np.count_nonzero(scale)),
+        score=float(by_channel.sum() / np.count_nonzero(scale)),
         predictability=1 - np.diagonal(innovation) * reciprocal(np.diagonal(variance)),
-        error_variance=np.maximum(error_variance, 0),
+        error_variance=np.maximum((scale > 0) - by_channel, 0),
         innovation_cov=(innovation + innovation.T) / (2 * n),
     )

@@ -5,9 +5,11 @@ import numpy as np
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._plan import FEW_CHANNELS, Machine, Plan, Shape, highest_order, make_plan
+from predvar._solve.factors import common_factors
 from predvar._solve.grid import (
     SEARCH_AXES,
     ClosedFormGrid,
+    FactorGrid,
     FoldGrid,
     Grid,
     InSampleGrid,
@@ -16,10 +18,12 @@ from predvar._solve.grid import (
 from predvar._solve.problem import ExactProblem, Problem, make_problem
 from predvar._solve.search import search_size
 from predvar._solve.shrinkage import (
+    error_metric,
     first_shrinkage,
     hides_dynamics,
     least_shrinkage,
     untested_shrinkage,
+    will_shrink,
 )
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import N_FOLDS, Sketch
@@ -40,6 +44,8 @@ def make_grid(
     """Score these sizes, all on the windows of the highest order that has enough of them."""
     # As a search grows, its criterion and shrinkage stay those of its lowest order.
     lowest = root.shape(min(components[-1], root.n_channels), orders[0])
+    if will_shrink(settings, lowest) and settings.criterion != "factors":
+        root = root.shrinking_to(settings.shrink_to)
     testable = lowest.n_windows * (N_FOLDS - 1) > N_FOLDS * ((orders[0] + 1) * components[0] + 2)
     holds_out = lowest.is_wide and testable and root.place != "sums"
     criterion = settings.criterion or ("cv" if holds_out else "hq")
@@ -56,6 +62,9 @@ def make_grid(
     shape = root.shape(lowest.n_components, feasible[-1])
     n_solves = len(components) * len(feasible)
     plan = make_plan(shape, settings, root.place, machine, n_solves, lowest.is_wide)
+    if criterion == "factors":
+        least = settings.n_components or 0
+        return FactorGrid(common_factors(root, plan), least, shape.order, orders).add(components)
     if criterion == "cv" and automatic and plan.holds_out:
         return _screened(root, plan, settings, lowest, shape.order, components, orders)
 
@@ -101,14 +110,16 @@ def _screened(
 
     def screen(shrinkage: float) -> Grid:
         given = shrinkage if settings.shrinkage is None else settings.shrinkage
-        return ScreenedGrid(sketch, top, orders, given, plan.threads).add(components)
+        return ScreenedGrid(sketch, metric, top, orders, given, plan.threads).add(components)
 
     how = plan.sketch
     if how.dense:  # a Gram matrix belongs to one order, and this sketch serves them all
         how = how._replace(dense=False, power_steps=1)
     n_axes = max(how.n_axes, SEARCH_AXES)
     while True:
-        sketch = root.planned(plan).sketch(how._replace(n_axes=n_axes), top)
+        space = root.planned(plan)
+        sketch = space.sketch(how._replace(n_axes=n_axes), top)
+        metric = error_metric(root, space, sketch)
         grid = screen(first := first_shrinkage(sketch, lowest))
         if grid.least()[0] < 0.99:  # it explains a percent of the variance
             return grid

@@ -3,7 +3,6 @@
 A block is a list of arrays with the same channels. `products.py` adds up the results.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from predvar._core.channel_scales import mean_and_spread
 from predvar._core.data_products import DataProducts
+from predvar._core.own_lags import OWN_ORDER, own_lag_products
 from predvar._core.series import Series
 from predvar._errors import BadCellError
 from predvar._plan import band_width
@@ -75,17 +75,6 @@ class Spread:
         return Standard(self.mean, np.where(varies, self.deviation, 0))
 
 
-@dataclass(frozen=True, eq=False)
-class SelfScaled:
-    """The result for whole columns that standardised themselves, and how they did it."""
-
-    result: np.ndarray
-    standards: dict[int, Standard]  # by their first channel
-
-    def __add__(self, other: "SelfScaled") -> "SelfScaled":
-        return SelfScaled(self.result + other.result, self.standards | other.standards)
-
-
 def _sharing(series: Series, flops_a_cell: int, part_bytes: int) -> tuple[int, int, int]:
     """Return the channels in a band, the parts, and the threads."""
     n_cells = series.n_windows * series.n_channels
@@ -141,17 +130,27 @@ def row_gram(segments: Segments, standard: Standard, dtype: np.dtype, stage: str
     return kernel.row_gram(single=dtype == np.float32)
 
 
-def self_scaled(
-    function: Callable[..., np.ndarray],
-    first_channel: int,
-    precision: float,
-    segments: Segments,
-    operand: object,
-    stage: str,
-) -> SelfScaled:
-    """Standardise whole columns, and apply one of the functions above in the same pass."""
+def last_rows(segments: Segments) -> np.ndarray:
+    """Return the history that the next block's own lags need."""
+    return np.concatenate([segment[-OWN_ORDER:] for segment in segments[-OWN_ORDER:]])[-OWN_ORDER:]
+
+
+def own_lags(
+    segments: Segments, standard: Standard, weights: np.ndarray, stage: str, *history: np.ndarray
+) -> np.ndarray:
+    series = Series([*history, *segments], 0, _DIRECT_ROWS)
+    _, n_parts, n_threads = _sharing(series, flops_a_cell=2 * pass_width(1), part_bytes=0)
+    return own_lag_products(
+        series, standard.mean, standard.gain, weights, n_parts, n_threads, stage.encode()
+    )
+
+
+def standard_and_own_lags(
+    precision: float, segments: Segments, weights: np.ndarray, stage: str
+) -> np.ndarray:
+    """Standardise whole columns in the same pass; the first two rows are their mean and scale."""
     standard = spread(segments, None, stage).standard(precision)
-    return SelfScaled(function(segments, standard, operand, stage), {first_channel: standard})
+    return np.vstack([standard.mean, standard.scale, own_lags(segments, standard, weights, stage)])
 
 
 def weighted_channels(

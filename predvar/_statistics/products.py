@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from predvar._core.own_lags import OWN_ORDER
 from predvar._input.blocks import Block, Blocks, Task
 from predvar._memory import NEGLIGIBLE_BYTES, SPARE_BYTES
 from predvar._statistics import block_products as on_block
-from predvar._statistics.block_products import SelfScaled, Spread, Standard
+from predvar._statistics.block_products import Spread, Standard
 from predvar._statistics.layout import Layout
 from predvar._statistics.moments import Moments
 from predvar._statistics.projections import ALL_CONSTANT
@@ -163,36 +164,45 @@ class Products:
         return np.vstack([self.row_products(positions, dtype) for positions in parts])
 
     def _summed_over_columns(self, function: Callable[..., np.ndarray], operand: Any) -> np.ndarray:
-        blocks = self.blocks
-        if self._standard is None and self.layout.is_even and not blocks.in_memory:
-            return self._self_scaled(function, operand)
         standard_of = self._cut_by_columns(self.standard.of)
         stage = self._next_stage()
         label = 0, self.layout.size
-        tasks = [
-            Task(function, (each, standard_of(each), operand, stage), label) for each in blocks
-        ]
-        return self._placed(tasks, stage, self.layout.size)
-
-    def _self_scaled(self, function: Callable[..., np.ndarray], operand: Any) -> np.ndarray:
-        """Whole columns find their own mean and scale, which saves a pass."""
-        stage = self._next_stage()
-        precision = self.layout.rows.precision
         tasks = []
         for block in self.blocks:
-            scaled = partial(on_block.self_scaled, function, block.columns.start, precision)
-            tasks.append(Task(scaled, (block, operand, stage)))
+            tasks.append(Task(function, (block, standard_of(block), operand, stage), label))
+        return self._placed(tasks, stage, self.layout.size)
 
-        def add_up(parts: Iterator[tuple[None, SelfScaled]]) -> SelfScaled:
-            _, first = next(parts)
-            return sum((part for _, part in parts), first)
+    def own_lag_products(self) -> np.ndarray:
+        """Return (lags, lags, p): each channel's products with its own lags, over the windows."""
+        weights = np.append(self.layout.weights(OWN_ORDER), np.zeros(OWN_ORDER))
+        blocks = self.blocks
+        is_one_pass = blocks.has_whole_columns and not blocks.in_memory and self.layout.is_even
+        if self._standard is None and is_one_pass:
+            stage = self._next_stage()
+            function = partial(on_block.standard_and_own_lags, self.layout.rows.precision)
+            tasks = [Task(function, (each, weights, stage), _ends(each.columns)) for each in blocks]
+            table = self._placed(tasks, stage, self.n_channels)
+            self._keep(Standard(table[0].copy(), table[1].copy()))
+            return table[2:].reshape(OWN_ORDER + 1, OWN_ORDER + 1, -1)
 
-        total = self._totals(tasks, stage, add_up)
-        standards = [standard for _, standard in sorted(total.standards.items())]
-        mean = np.concatenate([standard.mean for standard in standards])
-        scale = np.concatenate([standard.scale for standard in standards])
-        self._keep(Standard(mean, scale))
-        return np.require(total.result, requirements=["C", "A", "W"])
+        standard_of = self._cut_by_columns(self.standard.of)
+        stage = self._next_stage()
+        tasks = []
+        for number, band in enumerate(blocks.bands):
+            rows = band[0].positions
+            own = weights[rows.start : rows.stop + OWN_ORDER]
+            before = [
+                earlier
+                for earlier in blocks.bands[max(number - OWN_ORDER, 0) : number]
+                if earlier[0].run == band[0].run
+                and earlier[0].positions.stop > rows.start - OWN_ORDER
+            ]
+            for index, block in enumerate(band):
+                history = [Task(on_block.last_rows, (earlier[index],)) for earlier in before]
+                arguments = block, standard_of(block), own, stage, *history
+                tasks.append(Task(on_block.own_lags, arguments, _ends(block.columns)))
+        table = self._placed(tasks, stage, self.n_channels)
+        return table.reshape(OWN_ORDER + 1, OWN_ORDER + 1, -1)
 
     def channel_moments(self, order: int) -> Moments:
         """Return the moments of the windows' newest rows, with a pass for each slab of channels."""

@@ -82,11 +82,23 @@ class Sketch:
             self._blocks = {order: [*blocks, total]}
         return self._blocks[order]
 
+    def leading(self, count: int) -> "Sketch":
+        """Return the sketch of the first axes alone."""
+        directions = self.directions.combined(np.eye(count, self.n_axes))
+        return Sketch(
+            self.coordinates, directions, self.variances[:count], self.total, self.most_rank
+        )
+
     def regression_series(self, count: int) -> np.ndarray:
         """Return the series U, where U @ Z is each channel's regression on the leading scores."""
         weights = self.coordinates.products.row_weights
         scores = self.directions.scores[:count]
         return scores * (weights / weights.sum()) / self.variances[:count, None]
+
+    def has_axes(self, count: int) -> bool:
+        """Whether `axes` would need no pass."""
+        is_kept = self._axes is not None and len(self._axes) >= min(count, self.n_axes)
+        return is_kept or isinstance(self.coordinates, ChannelCoordinates)
 
     def keep_axes(self, regressions: np.ndarray) -> None:
         self._axes = regressions
@@ -99,7 +111,7 @@ class Sketch:
         """
         if isinstance(self.coordinates, ChannelCoordinates):
             return self.directions.coefficients[:count]
-        if self._axes is None or len(self._axes) < count:
+        if self._axes is None or not self.has_axes(count):
             series = self.regression_series(count).astype(self.coordinates.dtype)
             self._axes = self.coordinates.products.adjoint(series)
         return self._axes[:count]

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from predvar._core.dense import pivoted_factor, product
+from predvar._core.own_lags import OWN_ORDER
 from predvar._core.projection_products import CalledPasses, Passes
 from predvar._core.triangular import TriangularWhitening
 from predvar._core.whitening import Channels, Whitening
@@ -17,11 +19,13 @@ from predvar._input.chunks import Chunk
 from predvar._input.row_counts import RowCounts
 from predvar._input.rows import Rows
 from predvar._memory import require_memory
-from predvar._plan import Plan, Shape, Sketching
+from predvar._plan import SKETCH_AXES, Plan, Shape, Sketching
+from predvar._scaling import RIDGE
 from predvar._statistics.block_products import Standard
 from predvar._statistics.gram import channels_of
 from predvar._statistics.layout import Layout
 from predvar._statistics.moments import Moments
+from predvar._statistics.noise import noise_shares, own_lag_products_of
 from predvar._statistics.principal_axes import PrincipalAxes, principal_axes
 from predvar._statistics.product_passes import ProductPasses
 from predvar._statistics.products import Products
@@ -42,7 +46,8 @@ class Space:
     sums: NestedMoments | None = None  # of the highest order so far
     keeps_heads = False  # so that those give the lower orders with no second pass
     highest_order = sys.maxsize  # that it can give
-    total = 0.0  # the variance that scores stand for; 0 for the channels themselves
+    total = 0.0  # the variance of all the coordinates; 0 if each that varies has a variance of 1
+    standard: Standard | None = None  # of the channels, if `scale` measures them in other units
 
     def __init__(
         self,
@@ -77,6 +82,39 @@ class Space:
 
     def lower(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._maps is None else self._maps[1](rows)
+
+    def shrinking_to(self, target: str | np.ndarray) -> "Space":
+        """Return the channels in the units in which the target's variances are all 1.
+
+        Shrinking towards the target is then the same as adding white noise of one variance.
+        """
+        if isinstance(target, str) and target == "variance":
+            return self
+        return self._once("rescaled", lambda: self._rescaled(target))
+
+    def _rescaled(self, target: str | np.ndarray) -> "Space":
+        if self.place != "sums":  # a fit that cannot follow is refused before the first pass
+            self._require_memory_for(Sketching(SKETCH_AXES, power_steps=0, n_kept=SKETCH_AXES))
+        if isinstance(target, str):
+            lag_products = self._own_lag_products()
+            standard = self._channel_standard()
+            shares = noise_shares(lag_products, standard.scale > 0)
+        else:
+            standard = self._channel_standard()
+            shares = _shares_of(target, standard)
+        twin = copy(self)
+        vars(twin).pop("products", None)
+        twin._kept = {}
+        twin.standard = standard
+        twin.scale = standard.scale * np.sqrt(shares)
+        twin.total = float(np.sum(1 / shares[standard.scale > 0]))
+        return twin
+
+    def _own_lag_products(self) -> np.ndarray:
+        return self.products.own_lag_products()
+
+    def _channel_standard(self) -> Standard:
+        return self.products.standard
 
     def planned(self, plan: Plan) -> "Space":
         """Return the space that the plan solves in."""
@@ -145,7 +183,8 @@ class Space:
     def products(self) -> Products:
         """Those with the rows, standardised without a Gram matrix."""
         if self.scale is not None:
-            return Products(self.layout, Standard(np.zeros(self.n_channels), self.scale))
+            mean = np.zeros(self.n_channels) if self.standard is None else self.standard.mean
+            return Products(self.layout, Standard(mean, self.scale))
         return Products(self.layout, order=self._lowest_order)
 
     def _dense_standard(self, order: int) -> tuple[Standard, np.ndarray]:
@@ -192,8 +231,9 @@ class Space:
         gram = products.row_gram(np.dtype(float))
         standard = products.standard
         # The squared length of a row that rounding, of the data or of our sums, could explain.
-        rounding = self.precision**2 * np.sum(1 + (standard.mean * standard.gain) ** 2)
-        factor, pivots = pivoted_factor(gram, max(rounding, 1e-11 * self.n_channels))
+        total = max(self.total, self.n_channels)
+        rounding = self.precision**2 * (total + np.sum((standard.mean * standard.gain) ** 2))
+        factor, pivots = pivoted_factor(gram, max(rounding, 1e-11 * total))
         triangle = factor[pivots]
 
         def lift(coordinates: np.ndarray) -> np.ndarray:
@@ -205,7 +245,7 @@ class Space:
             return solve_triangular(triangle, products.multiply(weights).T[pivots], lower=True).T
 
         space = Space(self.layout.as_rows(factor.T), (lift, lower), half_life=self.half_life)
-        space.total = float(np.count_nonzero(standard.scale))
+        space.total = self.total or float(np.count_nonzero(standard.scale))
         return space
 
     def _truncated(self, how: Sketching, few_rows: bool) -> "Space":
@@ -223,6 +263,24 @@ class Space:
         space = Space(scores.gathered() if few_rows else scores, (lift, lower))
         space.total = float(variances.sum())
         return space
+
+
+def _shares_of(variances: np.ndarray, standard: Standard) -> np.ndarray:
+    """Return the user's variances over the channels' own; 1 for a constant channel."""
+    if len(variances) != len(standard.scale):
+        raise ValueError(
+            f"shrink_to has {len(variances)} numbers, but the data has {len(standard.scale)} "
+            "channels. Give one variance for each channel, in the order of the columns."
+        )
+    shares = np.where(standard.scale > 0, (np.sqrt(variances) * standard.gain) ** 2, 1)
+    farthest = int(np.argmax(np.abs(np.log(np.maximum(shares, np.finfo(float).tiny)))))
+    if not RIDGE <= shares[farthest] <= 1 / RIDGE:
+        raise ValueError(
+            f"shrink_to[{farthest}] is {shares[farthest]:.1e} times that channel's variance, but "
+            f"must lie between {RIDGE:g} and {1 / RIDGE:g} times it. Give the variances in the "
+            "channels' own squared units."
+        )
+    return shares
 
 
 class SummedSpace(Space):
@@ -251,3 +309,13 @@ class SummedSpace(Space):
 
     def moments(self, order: int) -> Moments:
         return self.sums.moments(order)
+
+    def _own_lag_products(self) -> np.ndarray:
+        order = min(self.highest_order, OWN_ORDER) if self.sums.heads else self.highest_order
+        return own_lag_products_of(self.moments(order))
+
+    def _channel_standard(self) -> Standard:
+        channels = Channels(self.sums.top)
+        if not channels.scale.any():
+            raise ValueError(ALL_CONSTANT)
+        return Standard(channels.mean, channels.scale)

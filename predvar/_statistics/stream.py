@@ -45,6 +45,7 @@ class Stream:
     n_open: int = 0  # rows in the open segment; 0 after a gap
     n_waiting: int = 0
     n_waiting_windows: int = 0
+    shrinks_to_variance: bool = False  # by default, as the release did that began it
     last_time: Any = None  # of the last row, if it had one; not saved
 
     @classmethod
@@ -84,8 +85,9 @@ class Stream:
 
     def check(self, settings: Settings) -> None:
         """Refuse settings that the rows so far cannot serve."""
-        if (settings.max_rank or self.n_channels) < self.n_channels or settings.criterion == "cv":
-            option = "criterion='cv'" if settings.criterion == "cv" else "max_rank"
+        reads_again = settings.criterion in ("cv", "factors")
+        if (settings.max_rank or self.n_channels) < self.n_channels or reads_again:
+            option = f"criterion={settings.criterion!r}" if reads_again else "max_rank"
             raise ValueError(
                 f"{option} reads the rows several times, and partial_fit does not keep them. "
                 "Pass a memmap or a Dask array to fit instead."

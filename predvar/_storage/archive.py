@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT = "predvar"
-VERSION = 2  # of the format; every earlier one is read too
+VERSION = 3  # of the format; every earlier one is read too
 
 Arrays = dict[str, np.ndarray]
 

@@ -7,7 +7,7 @@ import numpy as np
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.gap_model import GapModel
 from predvar._model.model import Model
-from predvar._model.reports import HeldOut, SizeSelection
+from predvar._model.reports import HeldOut, HeldOutCheck, SizeSelection
 from predvar._storage.archive import Archive, count, field, require
 
 # Shapes, in p channels, l latent variables, order s, and w = s l.
@@ -42,6 +42,11 @@ def write_model(model: Model, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         "held_out": model.held_out is not None,
         "selection": None,
     }
+    if isinstance(model.shrink_to, str):
+        record["shrink_to"] = model.shrink_to
+    else:
+        record["shrink_to"] = "array"
+        put("fit", model, "shrink_to")
     if model.gap_model is not None:
         put("gap_model", model.gap_model, *_GAP_MODEL)
         record["gap_model"] = put_covariance("gap_model", model.gap_model.covariance)
@@ -61,6 +66,10 @@ def write_model(model: Model, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         }
         put("selection", selection, "component_grid", "order_grid", dtype=np.int64)
         put("selection", selection, "baseline")
+        if (check := selection.check) is not None:
+            sizes = {"n_components": check.n_components, "order": check.order}
+            record["selection"]["check"] = {"passed": check.passed, **sizes}
+            put("check", check, "gain", "std_error")
         arrays["selection/scores"] = np.array(list(selection.scores.values()), np.float64)
     return record
 
@@ -85,7 +94,30 @@ def read_model(archive: Archive, record: Any, n_channels: int) -> Model:
         n_iter=count(record, "n_iter"),
         converged=field(record, "converged", bool),
         shrinkage=float(archive.floats("fit/shrinkage", ())),
+        shrink_to=_read_shrink_to(archive, record, p),
         selection=None if selection is None else _read_selection(archive, selection),
+    )
+
+
+def _read_shrink_to(archive: Archive, record: Any, p: int) -> str | np.ndarray:
+    name = field(record, "shrink_to", str) if "shrink_to" in record else "variance"
+    require(name in ("variance", "noise", "array"), f"its header has shrink_to = {name!r:.40}")
+    if name != "array":
+        return name
+    variances = archive.floats("fit/shrink_to", (p,))
+    require((variances > 0).all(), "a variance to shrink towards is not positive")
+    return variances
+
+
+def _read_check(archive: Archive, record: Any) -> HeldOutCheck | None:
+    if record is None:
+        return None
+    return HeldOutCheck(
+        passed=field(record, "passed", bool),
+        gain=float(archive.floats("check/gain", ())),
+        std_error=float(archive.floats("check/std_error", ())),
+        n_components=count(record, "n_components"),
+        order=count(record, "order"),
     )
 
 
@@ -160,4 +192,5 @@ def _read_selection(archive: Archive, record: Any) -> SizeSelection:
         orders,
         dict(zip(criteria, archive.floats("selection/scores", shape, finite=False), strict=True)),
         float(archive.floats("selection/baseline", (), finite=False)),
+        _read_check(archive, record.get("check")),
     )

@@ -16,6 +16,8 @@ def write_stream(stream: Stream) -> Arrays:
     counts = stream.order, stream.hold, n_rows, n_runs, stream.n_open > 0, stream.continued
     arrays = {"counts": np.array(counts, dtype=np.int64)}
     arrays["amounts"] = np.array([stream.precision, stream.shrinkage])
+    if stream.shrinks_to_variance:
+        arrays["shrinks_to_variance"] = np.array(1, dtype=np.int64)
     if gaps is not None:
         arrays["gaps"] = gaps
     for name, pieces in ("waiting", stream.segments()), ("heads", stream.heads):
@@ -58,6 +60,7 @@ def read_stream(archive: Archive, entries: list, p: int) -> Stream:
     row_counts = RowCounts(n_rows, n_runs, counted("gaps", p) if "gaps" in entries else None)
     heads = tuple(pieces("heads")) if "heads" in entries else None
     stream = Stream(p, order, hold, heads, half_life, precision, shrinkage, row_counts)
+    stream.shrinks_to_variance = "shrinks_to_variance" in entries
     stream.wait_on(pieces("waiting"), bool(is_open), bool(continued))
     if "products" in entries:
         shapes = [(p,)] * 3 + [((order + 1) * p,), ((order + 1) * p,) * 2]

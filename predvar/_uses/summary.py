@@ -3,10 +3,12 @@
 import numpy as np
 
 from predvar._model.model import Model
+from predvar._model.reports import HeldOutCheck
 from predvar._uses.dynamics import roots
 from predvar._uses.inference import infer
 
 _MOST_ROOTS = 1000  # the eigenvalues of a larger companion matrix take seconds
+_FEW_VARIABLES = 5  # can be interpreted as they are
 
 
 class Summary(str):
@@ -25,18 +27,41 @@ def summarise(model: Model, method: str, names: tuple | None, top: int) -> Summa
         sections += [_latent_variables(model, labels, top), _coefficients(model, top)]
     else:
         sections.append(["No dynamics were found: the forecast is the mean."])
+    if _keeps_most_directions(model):
+        sections.append(
+            [
+                "The automatic size keeps most directions, as it does when each channel's own",
+                'noise persists. For the few factors that channels share, use criterion="factors".',
+            ]
+        )
     return Summary("\n\n".join("\n".join(lines) for lines in sections))
+
+
+def _keeps_most_directions(model: Model) -> bool:
+    is_automatic = model.selection is not None and model.selection.criterion != "factors"
+    is_large = (
+        model.n_components > _FEW_VARIABLES and 2 * model.n_components > model.covariance.rank
+    )
+    return is_automatic and is_large
+
+
+def _describe_check(check: HeldOutCheck) -> str:
+    verdict = "passed" if check.passed else "FAILED, so no variable was kept"
+    size = f"n_components = {check.n_components}, order = {check.order}"
+    return f"{verdict}: {size} saved {check.gain:.2%} +- {check.std_error:.2%} of the variance"
 
 
 def _overview(model: Model, method: str) -> list[str]:
     chosen = "" if model.selection is None else f" (chosen by {model.selection.criterion})"
     outcome = "converged" if model.converged else "NOT CONVERGED"
+    target = model.shrink_to if isinstance(model.shrink_to, str) else "given variance"
+    towards = f" (times each channel's {target})" if model.shrinkage else ""
     rows = [
         ["Channels", f"{model.n_channels} (rank {model.covariance.rank})"],
         ["Windows", f"{model.n_windows}"],
         ["Size", f"n_components = {model.n_components}, order = {model.order}{chosen}"],
         ["Solver", f"{outcome} after {model.n_iter} iteration{'s' * (model.n_iter != 1)}"],
-        ["Shrinkage", f"{model.shrinkage:.3g}"],
+        ["Shrinkage", f"{model.shrinkage:.3g}{towards}"],
         ["Objective", f"{model.objective:.4f} (log det of the innovation covariance)"],
     ]
     if 0 < len(model.lag_cov) <= _MOST_ROOTS:
@@ -44,6 +69,8 @@ def _overview(model: Model, method: str) -> list[str]:
         period = f", period {modes.period[0]:.1f} rows" if np.isfinite(modes.period[0]) else ""
         verdict = "stable" if modes.stable else "UNSTABLE"
         rows.append(["Largest root", f"{modes.modulus[0]:.4f}{period} ({verdict})"])
+    if model.selection is not None and model.selection.check is not None:
+        rows.append(["Held-out check", _describe_check(model.selection.check)])
     if model.held_out is not None:
         rows.append(["Held-out score", f"{model.held_out.score:.4f}"])
     return [method, *aligned_lines(rows)]

@@ -20,18 +20,19 @@ cdef class FoldFit:
 
     `total` and `held_out` are sums of the outer products of centred windows, of at least this
     order. The training windows are the rest of the total, and there are `n_training` of them.
+    `scores` measures an error e by e' metric e, or without a metric by e' e.
     """
 
     cdef readonly object loadings  # (k, m)
     cdef Workspace memory
     cdef Matrix loadings_view, trained, tested  # the latent gamma on each side
     cdef Matrix cross  # the held-out sums of [v_k, ..., v_(k-s)] z_k'
-    cdef Matrix overlap, inner  # cross @ loadings.T, and loadings @ loadings.T
+    cdef Matrix overlap, inner  # cross, and the loadings, times metric @ loadings.T
     cdef Py_ssize_t order
 
     def __init__(
         self, total, held_out, double n_training, double shrinkage, Py_ssize_t m, Py_ssize_t order,
-        Py_ssize_t k,
+        Py_ssize_t k, metric=None,
     ):
         cdef Matrix whole = view(total), part = view(held_out), training, weights, unused
         cdef Py_ssize_t i, j, size = (order + 1) * m, width = (order + 1) * k
@@ -41,6 +42,9 @@ cdef class FoldFit:
             raise ValueError("The size does not match the moments.")
         self.loadings, self.order, self.memory = np.empty((k, m)), order, Workspace()
         self.loadings_view = view(self.loadings)
+        cdef Matrix measure = matrix(NULL, 0, 0) if metric is None else view(metric)
+        if metric is not None and metric.shape != (m, m):
+            raise ValueError("The metric does not match the moments.")
         with nogil:
             self.memory.new(&self.trained, width, width)
             self.memory.new(&self.tested, width, width)
@@ -58,8 +62,12 @@ cdef class FoldFit:
             linalg.copy(row_block(unused, 0, k), self.loadings_view)
             linalg.add_to_diagonal(self.trained, FLOOR)
             project(block(part, 0, 0, size, size), weights, self.tested, self.cross, work)
-            skinny.dots(self.cross, self.loadings_view, self.overlap)
-            skinny.dots(self.loadings_view, self.loadings_view, self.inner)
+            if measure.data == NULL:
+                linalg.copy(self.loadings_view, weights)
+            else:
+                linalg.multiply(self.loadings_view, measure, weights)
+            skinny.dots(self.cross, weights, self.overlap)
+            skinny.dots(self.loadings_view, weights, self.inner)
 
     cdef int fit(
         self, Matrix residual_filter, Matrix tested, Matrix innovations, Workspace work

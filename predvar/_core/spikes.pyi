@@ -1,0 +1,6 @@
+import numpy as np
+
+MEDIAN_ROWS: int
+
+def median_residuals(values: np.ndarray) -> np.ndarray: ...
+def interpolate(values: np.ndarray, flags: np.ndarray) -> None: ...

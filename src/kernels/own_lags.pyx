@@ -1,0 +1,117 @@
+"""The products of each standardised channel with its own lags, over weighted windows."""
+
+import numpy as np
+
+from predvar._core cimport linalg
+from predvar._core.parallel cimport Job
+from predvar._core.series cimport Series, Tile, band_of, stage_rows
+from predvar._core.skinny cimport KERNEL_ROWS
+from predvar._core.workspace cimport Matrix, at, matrix, row_block, view
+
+cpdef enum:
+    OWN_ORDER = 3  # enough for a smooth series or an oscillation
+
+cdef enum:
+    N_LAGS = OWN_ORDER + 1
+    BAND = 256  # channels at a time, so that their sums stay in the nearest cache
+    # The rows of a thread's scratch:
+    COMMON = 0  # sums of z_u z_(u-lag) that count alike in every entry of that lag
+    OWN = N_LAGS  # the other sums, of each entry (i, j)
+    UNUSED = OWN + N_LAGS * N_LAGS
+    STAGED = UNUSED + 1  # OWN_ORDER rows of history, and then the rows in hand
+
+
+cdef class OwnLags(Job):
+    """Entry (i, i + lag) is the sum over the rows u of weights[u + i] z_u z_(u-lag)."""
+
+    cdef Series series
+    cdef Py_ssize_t n_history
+    cdef Matrix mean, gain, weights, result, scratches
+
+    cdef void do_item(self, int part, int thread, Py_ssize_t item, bint last) noexcept nogil:
+        cdef Py_ssize_t index, first, count, row, left = item * BAND
+        cdef Py_ssize_t width = min(<Py_ssize_t>BAND, self.series.n_channels - left)
+        cdef Py_ssize_t position = -self.n_history
+        cdef Matrix scratch = matrix(
+            at(self.scratches, thread, 0), STAGED + OWN_ORDER + KERNEL_ROWS, width
+        )
+        cdef Tile tile
+        linalg.fill(scratch, 0)
+        for index in range(self.series.n_tiles):
+            tile = band_of(&self.series.tiles[index], left)
+            first = 0
+            while first < tile.n_windows:
+                count = min(<Py_ssize_t>KERNEL_ROWS, tile.n_windows - first)
+                stage_rows(
+                    &tile, first, at(self.mean, 0, left), at(self.gain, 0, left),
+                    row_block(scratch, STAGED + OWN_ORDER, count), False, at(scratch, UNUSED, 0),
+                )
+                for row in range(max(-position, 0), count):
+                    add_row(scratch, STAGED + OWN_ORDER + row, self.weights.data + position + row)
+                for row in range(STAGED, STAGED + OWN_ORDER):
+                    linalg.copy(row_block(scratch, row + count, 1), row_block(scratch, row, 1))
+                first += count
+                position += count
+        self.write_band(scratch, left)
+
+    cdef void write_band(self, Matrix scratch, Py_ssize_t left) noexcept nogil:
+        cdef Py_ssize_t i, j, channel
+        cdef double total
+        for i in range(N_LAGS):
+            for j in range(i, N_LAGS):
+                for channel in range(scratch.columns):
+                    total = at(scratch, COMMON + j - i, channel)[0]
+                    total += at(scratch, OWN + i * N_LAGS + j, channel)[0]
+                    at(self.result, i * N_LAGS + j, left + channel)[0] = total
+                    at(self.result, j * N_LAGS + i, left + channel)[0] = total
+
+
+cdef void add_row(Matrix scratch, Py_ssize_t row, const double* weights) noexcept nogil:
+    cdef Py_ssize_t i, lag
+    cdef bint is_even = True
+    for i in range(N_LAGS):
+        is_even &= weights[i] == weights[0]
+    for lag in range(N_LAGS):
+        if is_even:
+            add_products(scratch, row, lag, weights[0], COMMON + lag)
+        else:
+            for i in range(N_LAGS - lag):
+                add_products(scratch, row, lag, weights[i], OWN + i * N_LAGS + i + lag)
+
+
+cdef inline void add_products(
+    Matrix scratch, Py_ssize_t row, Py_ssize_t lag, double weight, Py_ssize_t target
+) noexcept nogil:
+    cdef const double* now = at(scratch, row, 0)
+    cdef const double* past = at(scratch, row - lag, 0)
+    cdef double* sums = at(scratch, target, 0)
+    cdef Py_ssize_t channel
+    for channel in range(scratch.columns):
+        sums[channel] += weight * now[channel] * past[channel]
+
+
+def own_lag_products(
+    Series series not None, mean, gain, weights, int n_parts, int n_threads, bytes stage
+):
+    """Return ((OWN_ORDER + 1)^2, p): each channel's sums of z_(k-i) z_(k-j), row by row.
+
+    The series has order 0, and its segments count as one sequence. `weights` are those of the
+    windows that end at its last rows, and at the OWN_ORDER rows after them. Earlier rows are
+    history only.
+    """
+    cdef Py_ssize_t p = series.n_channels, n_bands = (p - 1) // BAND + 1
+    cdef OwnLags job = OwnLags(min(n_parts, n_bands), n_threads)
+    job.n_history = series.n_windows + OWN_ORDER - len(weights)
+    if series.order or job.n_history < 0 or not len(mean) == len(gain) == p:
+        raise ValueError("The weights, the mean or the gain do not match the series.")
+    result = np.empty((N_LAGS * N_LAGS, p))
+    job.series = series
+    job.stage = stage
+    job.mean = view(mean)
+    job.gain = view(gain)
+    job.weights = view(weights)
+    job.result = view(result)
+    with nogil:
+        job.work.new(&job.scratches, job.n_threads, (STAGED + OWN_ORDER + KERNEL_ROWS) * BAND)
+        job.run(n_bands)
+    return result
