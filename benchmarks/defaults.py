@@ -12,7 +12,6 @@ from statistics import geometric_mean
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.sparse.linalg import svds
 
 from predvar import DataWarning, PredVAR, despike, fit_rolling
 from predvar.metrics import d_distance
@@ -32,9 +31,13 @@ def wide_sets() -> Iterator[tuple[str, np.ndarray, int]]:
 
 
 def principal_axes(train: np.ndarray, count: int) -> np.ndarray:
-    if min(train.shape) <= 6 * count:
-        return np.linalg.svd(train, full_matrices=False)[2][:count].T
-    return svds(train, count, v0=np.ones(min(train.shape)))[2][::-1].T
+    """From the Gram matrix of the shorter side, the largest variance first."""
+    n, p = train.shape
+    count = min(count, n - 1, p)
+    gram = train.T @ train if p <= n else train @ train.T
+    vectors = eigh(gram, subset_by_index=[len(gram) - count, len(gram) - 1])[1][:, ::-1]
+    axes = vectors if p <= n else train.T @ vectors
+    return axes / np.linalg.norm(axes, axis=0)
 
 
 def pca_candidates(train: np.ndarray) -> Iterator[np.ndarray]:

@@ -29,11 +29,12 @@ def aligned(model: Model, reference: Model) -> Model:
 
 def with_usual_signs(model: Model) -> Model:
     """Make the largest standardised loading of each latent variable positive."""
-    places = np.arange(model.n_components)
-    sizes = np.abs(model.standard_loadings)
-    largest = np.argmax(sizes * (1 + 1e-9) >= sizes.max(axis=0), axis=0)  # of ties, the first
-    signs = np.where(model.loadings[largest, places] < 0, -1.0, 1.0)
-    return rearranged(model, places, signs)
+    signs = np.ones(model.n_components)
+    for index, loadings in enumerate(model.loadings.T):  # one at a time, as there may be millions
+        sizes = np.abs(loadings) * model.inverse_scale
+        largest = np.argmax(sizes * (1 + 1e-9) >= sizes.max())  # of ties, the first
+        signs[index] = -1 if loadings[largest] < 0 else 1
+    return model if signs.min() > 0 else rearranged(model, np.arange(len(signs)), signs)
 
 
 def rearranged(model: Model, places: np.ndarray, signs: np.ndarray) -> Model:
@@ -50,10 +51,14 @@ def rearranged(model: Model, places: np.ndarray, signs: np.ndarray) -> Model:
             predictability=held_out.predictability[places],
             innovation_cov=turned(held_out.innovation_cov, places, signs),
         )
+    loadings = model.loadings.take(places, 1)
+    loadings *= signs
+    weights = model.weights.take(places, 1)
+    weights *= signs
     return replace(
         model,
-        loadings=model.loadings.take(places, 1) * signs,
-        weights=model.weights.take(places, 1) * signs,
+        loadings=loadings,
+        weights=weights,
         coefs=turned(model.coefs, places, signs),
         innovation_cov=turned(model.innovation_cov, places, signs),
         lag_cov=turned(model.lag_cov, lags, np.tile(signs, model.order)),

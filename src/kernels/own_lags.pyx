@@ -8,12 +8,19 @@ from predvar._core.series cimport Series, Tile, band_of, stage_rows
 from predvar._core.skinny cimport KERNEL_ROWS
 from predvar._core.workspace cimport Matrix, at, matrix, row_block, view
 
+
+cdef extern from "staging.h" nogil:
+    void add_own_lags(
+        const double* rows, Py_ssize_t count, Py_ssize_t width, double weight, double* sums
+    )
+
+
 cpdef enum:
-    OWN_ORDER = 3  # enough for a smooth series or an oscillation
+    OWN_ORDER = 3  # enough for a smooth series or an oscillation; `add_own_lags` has it too
 
 cdef enum:
     N_LAGS = OWN_ORDER + 1
-    BAND = 256  # channels at a time, so that their sums stay in the nearest cache
+    BAND = 504  # channels at a time; a power of two would put all rows on the same cache sets
     # The rows of a thread's scratch:
     COMMON = 0  # sums of z_u z_(u-lag) that count alike in every entry of that lag
     OWN = N_LAGS  # the other sums, of each entry (i, j)
@@ -46,8 +53,11 @@ cdef class OwnLags(Job):
                     &tile, first, at(self.mean, 0, left), at(self.gain, 0, left),
                     row_block(scratch, STAGED + OWN_ORDER, count), False, at(scratch, UNUSED, 0),
                 )
-                for row in range(max(-position, 0), count):
-                    add_row(scratch, STAGED + OWN_ORDER + row, self.weights.data + position + row)
+                row = min(max(-position, 0), count)
+                add_rows(
+                    scratch, STAGED + OWN_ORDER + row, count - row,
+                    self.weights.data + max(position, 0),
+                )
                 for row in range(STAGED, STAGED + OWN_ORDER):
                     linalg.copy(row_block(scratch, row + count, 1), row_block(scratch, row, 1))
                 first += count
@@ -66,17 +76,26 @@ cdef class OwnLags(Job):
                     at(self.result, j * N_LAGS + i, left + channel)[0] = total
 
 
-cdef void add_row(Matrix scratch, Py_ssize_t row, const double* weights) noexcept nogil:
-    cdef Py_ssize_t i, lag
+cdef void add_rows(
+    Matrix scratch, Py_ssize_t first, Py_ssize_t count, const double* weights
+) noexcept nogil:
+    cdef Py_ssize_t row, i, lag
     cdef bint is_even = True
-    for i in range(N_LAGS):
-        is_even &= weights[i] == weights[0]
-    for lag in range(N_LAGS):
-        if is_even:
-            add_products(scratch, row, lag, weights[0], COMMON + lag)
-        else:
+    if count == 0:
+        return
+    for row in range(count + OWN_ORDER):
+        is_even &= weights[row] == weights[0]
+    if is_even:
+        add_own_lags(
+            at(scratch, first, 0), count, scratch.columns, weights[0], at(scratch, COMMON, 0)
+        )
+        return
+    for row in range(count):
+        for lag in range(N_LAGS):
             for i in range(N_LAGS - lag):
-                add_products(scratch, row, lag, weights[i], OWN + i * N_LAGS + i + lag)
+                add_products(
+                    scratch, first + row, lag, weights[row + i], OWN + i * N_LAGS + i + lag
+                )
 
 
 cdef inline void add_products(

@@ -142,3 +142,44 @@ void stage(const cells *source, ptrdiff_t rows, ptrdiff_t columns, const double 
 #endif
     by_type(source, rows, columns, shift, gain, out, sums);
 }
+
+INLINE void own_lags(const double *rows, ptrdiff_t count, ptrdiff_t width, double weight,
+                     double *sums) {
+    ptrdiff_t j = 0;
+    for (; j + 4 <= width; j += 4) {
+        quad recent[4], totals[4] = {0};
+        for (int lag = 1; lag < 4; lag++)
+            __builtin_memcpy(&recent[lag], rows - lag * width + j, sizeof(quad));
+        for (ptrdiff_t i = 0; i < count; i++) {
+            __builtin_memcpy(&recent[0], rows + i * width + j, sizeof(quad));
+            for (int lag = 0; lag < 4; lag++) totals[lag] += recent[0] * recent[lag];
+            for (int lag = 3; lag > 0; lag--) recent[lag] = recent[lag - 1];
+        }
+        for (int lag = 0; lag < 4; lag++)
+            for (int lane = 0; lane < 4; lane++)
+                sums[lag * width + j + lane] += weight * totals[lag][lane];
+    }
+    for (; j < width; j++)
+        for (ptrdiff_t i = 0; i < count; i++)
+            for (int lag = 0; lag < 4; lag++)
+                sums[lag * width + j] += weight * rows[i * width + j] * rows[(i - lag) * width + j];
+}
+
+#if defined(__x86_64__)
+__attribute__((target("avx2,fma"))) static void own_lags_avx2(const double *rows, ptrdiff_t count,
+                                                              ptrdiff_t width, double weight,
+                                                              double *sums) {
+    own_lags(rows, count, width, weight, sums);
+}
+#endif
+
+void add_own_lags(const double *rows, ptrdiff_t count, ptrdiff_t width, double weight,
+                  double *sums) {
+#if defined(__x86_64__)
+    if (widest_vectors() >= HAS_AVX2) {
+        own_lags_avx2(rows, count, width, weight, sums);
+        return;
+    }
+#endif
+    own_lags(rows, count, width, weight, sums);
+}

@@ -24,4 +24,8 @@ double read_cell(const cells *source, ptrdiff_t row, ptrdiff_t column);
 void stage(const cells *source, ptrdiff_t rows, ptrdiff_t columns, const double *shift,
            const double *gain, const staged *out, double *sums);
 
+/* sums[lag, j] += weight * the sum over `count` rows i of rows[i, j] * rows[i - lag, j], for lags 0
+   to 3. The three rows before `rows` must exist. Rows of both are `width` apart. */
+void add_own_lags(const double *rows, ptrdiff_t count, ptrdiff_t width, double weight, double *sums);
+
 #endif
