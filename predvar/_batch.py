@@ -145,11 +145,12 @@ def _on_cluster(fit_one: Callable[[Any], Outcome], items: list, client: Any) -> 
 
 def _pass_on_warnings(by_data_set: list[list[PredVARWarning]]) -> None:
     """Give each kind of warning once, with the data sets that it concerns."""
-    kinds: dict[tuple, tuple[PredVARWarning, list[int]]] = {}
+    kinds: dict[type, tuple[PredVARWarning, list[int]]] = {}
     for index, heard in enumerate(by_data_set):
         for warning in heard:
-            kind = type(warning), str(warning).partition(" ")[0]
-            kinds.setdefault(kind, (warning, []))[1].append(index)
+            _, indices = kinds.setdefault(type(warning), (warning, []))
+            if index not in indices[-1:]:
+                indices.append(index)
     for warning, indices in kinds.values():
         likewise = f" Likewise for data sets {list_names(indices[1:])}." * (len(indices) > 1)
         warn(f"Data set {indices[0]}: {warning}{likewise}", type(warning))

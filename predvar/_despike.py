@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from predvar._core.spikes import MEDIAN_ROWS, interpolate, median_residuals
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.channel_names import list_names
 from predvar._input.rows import Rows, read_rows
 from predvar._memory import require_memory
 from predvar._scaling import reciprocal
 from predvar._statistics.principal_axes import iterate_axes, sample_rows
 from predvar._threads import one_blas_thread
+from predvar._warnings import DespikedWarning
 
 _THRESHOLD = 6  # robust deviations from the running median
 _N_AXES = 10  # of the differences; a jump along those is shared by the channels, and so is real
@@ -162,5 +163,5 @@ def _report(rows: Rows, flags: list[np.ndarray], *, fill: bool) -> None:
         f"despike {'interpolated' if fill else 'emptied'} {counts.sum()} of {n_cells} cells "
         f"({counts.sum() / n_cells:.2%}), among them {n_whole_rows} whole row(s). The column(s) "
         f"with the most: {list_names(names)}. With fill=False, NaN marks each of these cells.",
-        DataWarning,
+        DespikedWarning,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from predvar._errors import ConvergenceWarning, warn
+from predvar._errors import warn
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
 from predvar._fit.fitting import machine_for, selection_of, space_of
@@ -15,6 +15,7 @@ from predvar._model.reports import SizeSelection
 from predvar._progress import progress_bar
 from predvar._solve.sizes import make_grid
 from predvar._threads import one_blas_thread
+from predvar._warnings import GridEdgeWarning, UnconvergedRefitsWarning
 
 
 def select_size(
@@ -83,7 +84,7 @@ def select_size(
         warn(
             f"{grid.n_unconverged} of {best.feasible.sum()} fits did not converge, so their scores "
             "may be too high. Use PredVAR(solver='ml'), or raise max_iter.",
-            ConvergenceWarning,
+            UnconvergedRefitsWarning,
         )
     _report_edge("n_components", best.n_components, components, max(grid.most_components.values()))
     _report_edge("orders", best.order, lags, float("inf"))
@@ -102,5 +103,5 @@ def _report_edge(name: str, winner: int, sizes: list[int], most: float) -> None:
         warn(
             f"The best size is on the edge of the grid ({winner} in {name}), so a better one may "
             f"lie beyond it. Widen {name}.",
-            ConvergenceWarning,
+            GridEdgeWarning,
         )

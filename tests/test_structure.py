@@ -24,7 +24,17 @@ API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 # Each may import those before it.
 LAYERS = [
-    *("_errors", "_scaling", "_core", "_machine", "_memory", "_progress", "_blas", "_threads"),
+    *(
+        "_errors",
+        "_warnings",
+        "_scaling",
+        "_core",
+        "_machine",
+        "_memory",
+        "_progress",
+        "_blas",
+        "_threads",
+    ),
     *("_input", "_plan", "_statistics", "_model", "_solve", "_fit", "_gaps", "_uses"),
     *(
         "_bootstrap",
@@ -159,3 +169,15 @@ def test_ten_thousand_fits_leak_nothing():
         assert held_after(10_000 // len(calls)) - before < 20_000  # two bytes a fit
     finally:
         tracemalloc.stop()
+
+
+def test_every_warning_has_a_class_of_its_cause():
+    general = {"PredVARWarning", "DataWarning", "ConvergenceWarning"}
+    categories = [
+        getattr(node.args[1], "id", None)
+        for path in MODULES.values()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "warn"
+    ]
+    assert len(categories) > 30
+    assert not general & set(categories)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import predvar
 from predvar import ConvergenceWarning, FitManyError, PredVAR, datasets, fit_many
 
 Y = datasets.planted(6000, 50, 3, 2, seed=0)[0]
@@ -142,3 +143,16 @@ def test_silence_by_default_and_a_bar_on_request(capfd):
     assert "12/12" in capfd.readouterr().err
     PredVAR(progress=True).fit(Y)
     assert "sizes" in capfd.readouterr().err
+
+
+def test_each_cause_keeps_its_warning():
+    trending = Y[:600].copy()
+    counted = Y[:600].copy()
+    trending[:, 1] += np.arange(600) / 5
+    counted[:, 2] = np.arange(600)
+    with pytest.warns(predvar.DataWarning) as heard:
+        fit_many(PredVAR(2, 2), [trending, counted, trending])
+    messages = [str(each.message) for each in heard]
+    assert ["trend in column 1" in each for each in messages] == [True, False]
+    assert "Likewise for data sets 2" in messages[0]
+    assert "counter or a clock in column 2" in messages[1]

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from predvar._bootstrap.blocks import Blocks, CellMoments
-from predvar._errors import ConvergenceWarning, DataWarning, collected_warnings, warn
+from predvar._errors import collected_warnings, warn
 from predvar._fit.fitting import as_fitted, fit_rows, fit_space
 from predvar._gaps.fitting import fit_through_gaps
 from predvar._gaps.table import on_grid
@@ -23,6 +23,7 @@ from predvar._statistics.sums import NestedMoments
 from predvar._threads import as_worker, map_threads, n_threads
 from predvar._uses.dynamics import roots
 from predvar._uses.inference import Intervals
+from predvar._warnings import LostResamplesWarning, MixedVariablesWarning, UnconvergedRefitsWarning
 
 _MEMORIES_A_BLOCK = 8  # a block's ends cut off about one part in this many of the variance
 _FEWEST_BLOCKS = 8  # the spread of fewer says too little, however long the memory
@@ -207,12 +208,14 @@ def _report_lost(n_resamples: int, n_fitted: int, n_unconverged: int) -> None:
     if 2 * n_fitted < n_resamples:
         raise ValueError(f"{lost} Fit more rows, or a smaller size.")
     if n_fitted < n_resamples:
-        warn(f"{lost} The intervals rest on the others, and may be too narrow.", DataWarning)
+        warn(
+            f"{lost} The intervals rest on the others, and may be too narrow.", LostResamplesWarning
+        )
     if 10 * n_unconverged > n_fitted:
         warn(
             f"{n_unconverged} of {n_fitted} refits did not converge, so the intervals are rough. "
             "Use PredVAR(solver='ml'), or raise max_iter.",
-            ConvergenceWarning,
+            UnconvergedRefitsWarning,
         )
 
 
@@ -230,6 +233,6 @@ def _report_mixing(mixing: np.ndarray, predictability: np.ndarray) -> tuple[tupl
             f"{f'; and {len(pairs) - 5} more pairs' * (len(pairs) > 5)}. The resamples mix them, "
             "so the intervals of their loadings and coefficients may not hold. Read each pair as "
             "one plane, or fit more rows.",
-            DataWarning,
+            MixedVariablesWarning,
         )
     return pairs

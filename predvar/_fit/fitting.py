@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from predvar._core.canonical import Solution
-from predvar._errors import ConvergenceWarning, DataWarning, warn
+from predvar._errors import warn
 from predvar._fit.assembly import assemble
 from predvar._input.row_counts import check_windows, report_losses
 from predvar._input.rows import Rows
@@ -34,6 +34,12 @@ from predvar._statistics.space import Space, SummedSpace
 from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments, check_half_life
 from predvar._threads import n_threads
+from predvar._warnings import (
+    ForgottenRowsWarning,
+    OverfitWarning,
+    UnconvergedWarning,
+    UntestedShrinkageWarning,
+)
 
 
 def fit_space(space: Space, settings: Settings) -> Model:
@@ -101,7 +107,7 @@ def fit_stream(stream: Stream, settings: Settings, names: tuple | None) -> Model
         warn(
             "The earlier rows are gone, so the shrinkage cannot be chosen as one fit would choose "
             "it. Set shrinkage, or give all the rows to a new estimator.",
-            DataWarning,
+            ForgottenRowsWarning,
         )
     return fit_space(space, settings)
 
@@ -179,7 +185,7 @@ def _report_overfit(problem: Problem) -> None:
         warn(
             f"There are too few rows to hold any out, so shrinkage was set to {shrinkage:.3g} "
             "untested, and predictability_ is overfitted. Pass more rows, or a smaller size.",
-            DataWarning,
+            UntestedShrinkageWarning,
         )
     elif n < WINDOWS_A_REGRESSOR * p and n < WINDOWS_A_REGRESSOR * (freedom := problem.freedom()):
         cure = "fit with shrinkage='auto', which also gives held_out_predictability_"
@@ -187,7 +193,7 @@ def _report_overfit(problem: Problem) -> None:
             f"predictability_ is overfitted: at shrinkage={shrinkage:.3g} the fit chose among "
             f"{freedom:.0f} free directions with only {n} windows. Score it on new rows, or "
             f"{'raise half_life' if problem.settings.half_life else cure}.",
-            DataWarning,
+            OverfitWarning,
         )
 
 
@@ -201,5 +207,5 @@ def _report_unconverged(settings: Settings, tol: float) -> None:
     warn(
         f"The fit did not converge to tol={tol:g} in max_iter={settings.max_iter} iterations. "
         + cure,
-        ConvergenceWarning,
+        UnconvergedWarning,
     )

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from predvar._errors import DataWarning, collected_warnings, warn
+from predvar._errors import collected_warnings, warn
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
@@ -19,6 +19,7 @@ from predvar._input.settings import check_count, check_share
 from predvar._storage.archive import Arrays
 from predvar._uses.forecast import with_intervals
 from predvar._uses.summary import Summary
+from predvar._warnings import BeyondHorizonWarning
 
 
 @dataclass(eq=False, repr=False)
@@ -230,6 +231,6 @@ class Forecaster(MetaEstimator[State]):
                 f"steps={steps} goes beyond the horizon of {self.horizon_} that was validated: the "
                 "later steps keep its weights, and their intervals are extrapolated. Fit with "
                 f"horizon={steps} to validate them.",
-                DataWarning,
+                BeyondHorizonWarning,
             )
         return steps

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._errors import DataWarning, collected_warnings, warn
+from predvar._errors import collected_warnings, warn
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.protocol import clone
 from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
@@ -13,8 +13,7 @@ from predvar._forecaster.reading import lay_out, read_inputs, record_of
 from predvar._forecaster.regressions import known_mean
 from predvar._input.rows import Rows, read_rows
 from predvar._threads import one_blas_thread
-
-_OF_TRENDS = "There is a trend", "There is a row counter"  # the estimator's trouble, not ours
+from predvar._warnings import CounterWarning, ShortHorizonWarning, TrendWarning
 
 
 class State(NamedTuple):
@@ -95,13 +94,13 @@ def fit_state(
         lags = lags if drivers else 0
         ensemble = fit_ensemble(record, filled, model, settings, horizon, seasons, lags)
     for warning in heard:
-        if not str(warning).startswith(_OF_TRENDS):
+        if not isinstance(warning, TrendWarning | CounterWarning):  # the drift is modelled here
             warn(str(warning), type(warning))
     if len(ensemble.weights) < horizon:
         warn(
             f"The rows suffice to validate only {len(ensemble.weights)} steps of "
             f"horizon={horizon}. Pass more or longer runs, or lower horizon.",
-            DataWarning,
+            ShortHorizonWarning,
         )
     return State(estimator, ensemble, drivers.names if drivers else None, mean, scale)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from predvar._core.solver import ROUGH_TOL
-from predvar._errors import DataWarning, collected_warnings, warn
+from predvar._errors import collected_warnings, warn
 from predvar._fit.fitting import as_fitted, fit_rows
 from predvar._gaps.estimation import OWN_LAGS, estimate, independent_channels
 from predvar._gaps.smoother import Smoother
@@ -19,6 +19,7 @@ from predvar._memory import SPARE_BYTES
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
 from predvar._progress import report
+from predvar._warnings import EmptyChannelWarning
 
 _MEAN_ROUNDS = 2  # the first models count the first guess's errors as noise, so they draw none
 _SETTLED = 0.015  # a round's change in predictability; the next moves it a third as far
@@ -70,7 +71,7 @@ def _unobserved(table: Table, names: tuple | None) -> tuple[int, ...]:
         warn(
             f"No value was observed in the channel{'s' * (len(channels) > 1)} {listed}, so the "
             "results are NaN there. Drop it, or pass rows that have it.",
-            DataWarning,
+            EmptyChannelWarning,
         )
     return tuple(channels)
 

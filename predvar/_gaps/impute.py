@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from predvar._errors import ConvergenceWarning, warn
+from predvar._errors import warn
 from predvar._gaps.estimation import gap_model_of
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.table import Table, lay_out, on_grid, require_in_memory
 from predvar._input.rows import Rows
 from predvar._model.model import Model
 from predvar._threads import one_blas_thread
+from predvar._warnings import UnsettledFillWarning
 
 _MOST_STEPS = 2000  # tens are usual, and a hundred where whole rows are missing
 # Small, because what all channels share in an outage barely shows in the sum of squares.
@@ -39,7 +40,7 @@ def impute(model: Model, rows: Rows, with_std: bool) -> list[list[np.ndarray]]:
             warn(
                 f"The filled values had not settled after {_MOST_STEPS} steps. Look for outliers "
                 "among the observed cells, or fit with more shrinkage.",
-                ConvergenceWarning,
+                UnsettledFillWarning,
             )
         if with_std:
             results.append(np.zeros(table.values.shape))

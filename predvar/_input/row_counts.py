@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
+from predvar._warnings import LostWindowsWarning
 
 _LARGE_SHARE = 0.1  # of the windows; a loss to gaps beyond it is reported
 
@@ -42,7 +43,7 @@ def report_losses(counts: RowCounts, n_windows: int, order: int) -> None:
         warn(
             f"Left out {offered - n_windows} of {offered} windows ({1 - n_windows / offered:.0%}) "
             f"because they touch a gap. {_blame(counts)}",
-            DataWarning,
+            LostWindowsWarning,
         )
 
 

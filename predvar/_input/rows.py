@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from predvar._errors import BadCellError, DataWarning, warn
+from predvar._errors import BadCellError, warn
 from predvar._input import chunks
 from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks, split_runs
 from predvar._input.channel_names import list_names
@@ -18,6 +18,7 @@ from predvar._input.chunks import Chunk
 from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.row_counts import RowCounts
 from predvar._scaling import EPS
+from predvar._warnings import ShortRunsWarning
 
 T = TypeVar("T")
 Span = tuple[int, int, int]  # run, first row, end
@@ -203,7 +204,7 @@ class Rows:
         warn(
             f"Skipped {len(short)} of {len(self.runs)} runs as too short (run {list_names(short)})"
             f": at order {order} a run needs at least {order + 1} rows.",
-            DataWarning,
+            ShortRunsWarning,
         )
         return replace(self, spans=[s for s in self.spans if self.runs[s[0]].shape[0] > order])
 

@@ -7,9 +7,16 @@ import numpy as np
 
 from predvar._core.habits import habits
 from predvar._core.screening import screen
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.channel_names import list_names
 from predvar._input.rows import Rows
+from predvar._warnings import (
+    CounterWarning,
+    FarValueWarning,
+    FilteredWarning,
+    SpikesWarning,
+    TrendWarning,
+)
 
 # Nines, the limits of integer types, and the huge fill values of netCDF and the like.
 _CODE = re.compile(r"(-99|-?9{3,})(\.9*)?|-?3276[78]|65535|-?214748364[78]|.*e\+[2-9]\d+")
@@ -43,7 +50,7 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
         warn(
             f"A few rows decide this fit: lone spikes hold {share:.0%} of a typical channel's "
             "variance. If they are errors, fit predvar.despike(Y) instead.",
-            DataWarning,
+            SpikesWarning,
         )
     is_smooth = median_low(second) > _FILTERED_SECOND or median_low(fourth) > _FILTERED_FOURTH
     if is_smooth and len(second) > 2:  # one or two channels may just hold a clean oscillation
@@ -51,7 +58,7 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
             "The data looks low-pass filtered, or is sampled far faster than it changes, so the "
             "predictability is mostly the filter's: any smoothed noise would score as high. Set "
             "lag= to more rows than the filter spans, or fit the unfiltered data.",
-            DataWarning,
+            FilteredWarning,
         )
 
 
@@ -65,11 +72,11 @@ def _report_screened(rows: Rows, run: int, trending: list[int], far: list[tuple]
             "model has no trend term, so its forecasts level off, and the trend passes for "
             "predictability. Fit the differences (Y.diff() or np.diff(Y, axis=0)), or subtract "
             "the trend first.",
-            DataWarning,
+            TrendWarning,
         )
     for suspect in far:
         if message := _explain_far(rows, *suspect):
-            warn(message, DataWarning)
+            warn(message, FarValueWarning)
             return True  # one such row distorts every channel, and so makes others look suspect
     return False
 
@@ -80,7 +87,7 @@ def _report_counters(rows: Rows, counters: list[int]) -> None:
             f"There is a row counter or a clock in {_columns(rows, counters)}: it moves by the "
             "same step in each row. That trend is perfectly predictable, and takes up a latent "
             "variable. Drop it, or make it the index, as read_csv(..., index_col=0) does.",
-            DataWarning,
+            CounterWarning,
         )
 
 

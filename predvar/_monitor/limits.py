@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from predvar._core.charting import smooth
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.rows import Rows
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
@@ -15,6 +15,7 @@ from predvar._monitor.rounding import rounded
 from predvar._monitor.steps import find_steps
 from predvar._monitor.system import System, exact_relations
 from predvar._statistics.sketch import N_FOLDS
+from predvar._warnings import FailedFoldsWarning, UnsteadyTrainingWarning
 
 _KEPT = 1 - 1 / N_FOLDS  # the share of the rows that a fold is fitted to
 
@@ -88,7 +89,7 @@ def _chart(
             f"index averages {excess:.3g} times what the model expects, and reaches "
             f"{indices[2].max():.3g}. The limits allow for that, so small faults may pass. Remove "
             "outliers and upsets from the training rows, or train on more of them.",
-            DataWarning,
+            UnsteadyTrainingWarning,
         )
     if weight < 1 or system.fills:
         gains = _gains_from_all_rows(system, rows, chart)
@@ -182,7 +183,7 @@ def _held_out_indices(
         cure = f"Train on more rows, or use a smaller model. The first failure: {failures[0]}"
         if len(failures) > N_FOLDS // 2 or held_out.shape[1] < 2:
             raise ValueError(f"{problem}. {cure}") from failures[0]
-        warn(f"{problem}, so the limits rest on the other blocks. {cure}", DataWarning)
+        warn(f"{problem}, so the limits rest on the other blocks. {cure}", FailedFoldsWarning)
     elif held_out.shape[1] < 2 * N_FOLDS:
         raise ValueError(
             f"Too few rows to set limits: {rows.n_rows} usable rows cannot be split into "

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.channel_names import list_names
 from predvar._monitor.system import System
+from predvar._warnings import RoundedRowsWarning
 
 N_SAMPLED = 256  # rows, among which two are likely to be one step apart
 _N_SPELLED = 32  # of those, the values whose digits are read
@@ -132,6 +133,6 @@ def report_rounding(
         f"them, and that rounding alone would raise alarms. Column {name!r} matters most, and "
         f"comes in steps of about {steps[worst]:.2g}. Pass unrounded rows, or fit with "
         f"Monitor(resolution={steps[worst]:.2g}), or with a resolution for each channel.",
-        DataWarning,
+        RoundedRowsWarning,
     )
     return True

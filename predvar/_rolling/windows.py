@@ -1,6 +1,5 @@
 """Fit one estimator's settings to each window of a long series."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
@@ -11,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from predvar._core.solver import ROUGH_TOL
-from predvar._errors import DataWarning, PredVARWarning, collected_warnings, import_extra, warn
+from predvar._errors import PredVARWarning, collected_warnings, import_extra, warn
 from predvar._estimators.base import fit_and_screen
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
@@ -25,6 +24,7 @@ from predvar._model.model import Model
 from predvar._plan import FEW_CHANNELS, Shape
 from predvar._rolling.sliding import Slider, cut
 from predvar._threads import as_worker, map_threads, n_cores, one_blas_thread
+from predvar._warnings import FailedWindowWarning
 
 Fitted = TypeVar("Fitted", bound=Estimator)
 Outcome = tuple[Model | str, list[PredVARWarning]]  # a fit or why it failed, and its warnings
@@ -129,11 +129,11 @@ def _models(
             ends = map(_Shifted(rows.labels[0], starts[index], window).given_row, (0, window - 1))
             name = "Window {} (rows {} to {})".format(index, *ends)
         for warning in heard:
-            if (kind := re.sub(r"\d", "", str(warning))[:16]) not in kinds:
-                kinds.add(kind)
+            if type(warning) not in kinds:
+                kinds.add(type(warning))
                 warn(f"{name}, and perhaps later ones: {warning}", type(warning))
         if isinstance(fit, str):
-            warn(f"{name} could not be fitted, so None stands for it. {fit}", DataWarning)
+            warn(f"{name} could not be fitted, so None stands for it. {fit}", FailedWindowWarning)
             yield None
             continue
         if fit.n_components:

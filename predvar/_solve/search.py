@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from itertools import pairwise
 
-from predvar._errors import ConvergenceWarning, warn
+from predvar._errors import warn
 from predvar._input.settings import Settings
 from predvar._solve.criteria import IN_SAMPLE
 from predvar._solve.grid import Grid
+from predvar._warnings import HighestOrderWarning
 
 _FIRST_COMPONENTS, _FIRST_ORDERS = 6, 4  # enough for most planted and many real series
 
@@ -31,7 +32,7 @@ def search_size(
         if top == highest_order:
             if cure:
                 message = f"The best order, {top}, is the highest that the automatic search tries"
-                warn(f"{message} {cure}", ConvergenceWarning)
+                warn(f"{message} {cure}", HighestOrderWarning)
             break
         components, top = grid.components, min(2 * top, highest_order)
     while allow_none and grid.criterion in IN_SAMPLE and (between := _beside(grid)):

@@ -14,7 +14,7 @@ import numpy as np
 
 from predvar._core.held_out import FoldFit
 from predvar._core.whitening import Channels
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.rows import Rows
 from predvar._memory import NEGLIGIBLE_BYTES
 from predvar._model.reports import HeldOutCheck
@@ -24,6 +24,7 @@ from predvar._solve.shrinkage import squared_deviations
 from predvar._statistics.moments import Moments
 from predvar._statistics.sketch import N_FOLDS
 from predvar._statistics.sums import moments_of
+from predvar._warnings import VetoedSizeWarning
 
 _MOST_COMPONENTS = 6  # any dynamics show in the first few variables
 _MOST_ORDER = 4  # and at the first few lags, or else at the order that was chosen
@@ -130,5 +131,5 @@ def report_veto(check: HeldOutCheck, criterion: str, n_components: int, order: i
         f"(at best {check.gain:+.2%} of the variance, with a standard error of "
         f"{check.std_error:.2%}). Heavy tails and changing volatility mislead the criterion so. If "
         "the dynamics are confined to one stretch of the rows, fit that stretch, or give the size.",
-        DataWarning,
+        VetoedSizeWarning,
     )

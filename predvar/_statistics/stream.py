@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.chunks import Chunk
 from predvar._input.row_counts import RowCounts
 from predvar._input.rows import Rows
@@ -15,6 +15,7 @@ from predvar._plan import FEW_CHANNELS, Shape, highest_order, windows_to_keep
 from predvar._statistics.moments import Moments
 from predvar._statistics.sums import NestedMoments, chunk_moments, decay
 from predvar._threads import one_blas_thread
+from predvar._warnings import EarlierChunkWarning
 
 _SHORTEST_BATCH, _LONGEST_BATCH = 512, 8192  # rows; adding moments costs as much as hundreds
 _LARGEST = 1e300  # sums of values beyond this could overflow, after the chunk was accepted
@@ -122,7 +123,7 @@ class Stream:
             warn(
                 "The chunk begins before the last one ended, so it is taken as a new run. Pass "
                 "chunks oldest first, or new_run=True.",
-                DataWarning,
+                EarlierChunkWarning,
             )
         joined, gaps = before.n_runs > 0 and not new_run, added.gaps
         if before.gaps is not None:

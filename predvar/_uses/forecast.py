@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import PredVARWarning, warn
+from predvar._errors import warn
 from predvar._gaps.causal import run_kalman
 from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
@@ -17,6 +17,7 @@ from predvar._model.static import noise_variance
 from predvar._uses.dynamics import free_response, moving_average, roots
 from predvar._uses.inference import half_width
 from predvar._uses.predict import run_forward
+from predvar._warnings import UnstableModelWarning, WildForecastWarning
 
 _USUAL = 3  # standard deviations from the mean, within which any forecast is unremarkable
 _OUTLYING = 10  # and beyond which the training data, whatever its law, had at most 1% of its rows
@@ -137,14 +138,14 @@ def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: n
             f"The model is unstable (its largest root is {modulus:.4g}), so within {len(mean)} "
             f"steps the forecast or its error grows to {max(reach.max(), spread):.3g} standard "
             "deviations. Ask for fewer steps, or remove trends and outliers and fit again.",
-            PredVARWarning,
+            UnstableModelWarning,
         )
     elif strays.any() and start.max() > _OUTLYING:
         warn(
             f"The forecast is unstable: it swings {reach[strays].max():.3g} standard deviations "
             "from the mean, because the model amplifies last rows that are unlike its training "
             "data. Look there for an outlier, or for a channel that seldom moves.",
-            PredVARWarning,
+            WildForecastWarning,
         )
 
 

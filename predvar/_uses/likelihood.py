@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from predvar._errors import PredVARWarning, warn
+from predvar._errors import warn
 from predvar._input.arrays import row_blocks
 from predvar._input.rows import Rows
 from predvar._model.filter import Filter, Filtered, expand
@@ -12,6 +12,7 @@ from predvar._model.static import draw_static, static_norm
 from predvar._scaling import EPS
 from predvar._uses.dynamics import companion
 from predvar._uses.predict import run_forward, total
+from predvar._warnings import UnstableModelWarning
 
 
 def log_likelihood(model: Model, rows: Rows) -> float:
@@ -70,7 +71,7 @@ def _start_root(model: Model) -> np.ndarray:
         "The model is unstable (see roots()), so it has no stationary distribution. The series "
         "starts like the training data and may grow without bound; removing trends before the "
         "fit avoids this.",
-        PredVARWarning,
+        UnstableModelWarning,
     )
     return basis
 

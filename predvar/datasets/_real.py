@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import DataWarning, import_extra, warn
+from predvar._errors import import_extra, warn
+from predvar._warnings import ChangedFileWarning
 from predvar.datasets._sources import SOURCES, Source
 
 _TEP_TAGS = [f"XMEAS{i}" for i in range(1, 42)] + [f"XMV{i}" for i in range(1, 12)]
@@ -73,7 +74,7 @@ def _local(source: Source) -> bytes | None:
                 warn(
                     f"{path} differs from the published file, so results will too. Remove it, or "
                     f"replace it with {source.url}.",
-                    DataWarning,
+                    ChangedFileWarning,
                 )
             return content
     return None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.channel_names import list_names
 from predvar._input.frames.time_axis import (
     Spacing,
@@ -18,6 +18,12 @@ from predvar._input.frames.time_axis import (
 )
 from predvar._input.labels import Labels
 from predvar._input.text_dates import Reading, is_blank, looks_like_date
+from predvar._warnings import (
+    AmbiguousDatesWarning,
+    FallingLabelsWarning,
+    MarkedRowsWarning,
+    UnorderedTimeWarning,
+)
 
 _MOST_NOTES = 10  # more rows without a date are data, not a footer
 
@@ -136,7 +142,7 @@ class FrameLabels(Labels, ABC):
             f"Left out row {list_names(marked)}, where the time {self._what} holds "
             f"{list_names([str(self._time_cells[row]) for row in marked])} and no date. Drop a row "
             "that is a total or a note; otherwise spell its date like the others.",
-            DataWarning,
+            MarkedRowsWarning,
         )
         return notes
 
@@ -168,9 +174,14 @@ class FrameLabels(Labels, ABC):
             message, mild = disorder
             if not (mild and self._tolerates_repeats()):
                 raise ValueError(f"The time {self._what} {message}")
-            warn(f"The time {self._what} {message} The rows are taken as they are.", DataWarning)
+            warn(
+                f"The time {self._what} {message} The rows are taken as they are.",
+                UnorderedTimeWarning,
+            )
         elif ambiguous:
-            warn(f"{ambiguous} Until then the rows are taken as consecutive.", DataWarning)
+            warn(
+                f"{ambiguous} Until then the rows are taken as consecutive.", AmbiguousDatesWarning
+            )
         else:
             self.times = Reading(instants, wall, zoned)
 
@@ -193,5 +204,5 @@ def _report_falling(labels: np.ndarray) -> None:
             f"The row labels fall from {labels[0]} to {labels[-1]}, but the first row is taken as "
             "the oldest. If the rows run newest first, reverse them with Y[::-1]; if not, drop "
             "the labels, in pandas with Y.reset_index(drop=True).",
-            DataWarning,
+            FallingLabelsWarning,
         )

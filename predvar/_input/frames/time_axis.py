@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
+from predvar._warnings import TimeJumpWarning, UnevenTimeWarning
 
 _HOUR = np.timedelta64(1, "h")
 _DAY = np.timedelta64(1, "D")
@@ -130,7 +131,7 @@ def find_breaks(
         warn(
             f"The time {what} is not evenly spaced, but the model takes each row as one equal "
             "step. Resample the data to a regular interval.",
-            DataWarning,
+            UnevenTimeWarning,
         )
     elif len(spacing.breaks):
         if missing != "raise":
@@ -140,7 +141,7 @@ def find_breaks(
             f"The time {what} is regular but for {count} jump{'s' * (count > 1)}, the first from "
             f"{show(row - 1)} to {show(row)} at row {given_row(row)}. The rows are taken as "
             "consecutive; set missing='drop' to treat each jump as a gap.",
-            DataWarning,
+            TimeJumpWarning,
         )
     return []
 

@@ -1,0 +1,150 @@
+"""A subclass of warning for each cause, so that no code has to read a message to tell them apart.
+
+Users filter on the public classes that these derive from.
+"""
+
+from predvar._errors import ConvergenceWarning, DataWarning, PredVARWarning
+
+
+class LostResamplesWarning(DataWarning):
+    """Some resamples could not be fitted."""
+
+
+class UnconvergedRefitsWarning(ConvergenceWarning):
+    """Many refits or sizes did not converge."""
+
+
+class MixedVariablesWarning(DataWarning):
+    """Resamples cannot tell some latent variables apart."""
+
+
+class FailedWindowWarning(DataWarning):
+    """A rolling window could not be fitted."""
+
+
+class EmptyChannelWarning(DataWarning):
+    """A channel has no value at all."""
+
+
+class UnsettledFillWarning(ConvergenceWarning):
+    """Filled values had not settled."""
+
+
+class UnstableModelWarning(PredVARWarning):
+    """The latent VAR has a root outside the unit circle."""
+
+
+class WildForecastWarning(PredVARWarning):
+    """A forecast swings far beyond the data."""
+
+
+class ChangedFileWarning(DataWarning):
+    """A data file differs from the published one."""
+
+
+class EarlierChunkWarning(DataWarning):
+    """A chunk begins before the last one ended."""
+
+
+class UnsteadyTrainingWarning(DataWarning):
+    """A monitor's training rows are not of one steady state."""
+
+
+class FailedFoldsWarning(DataWarning):
+    """Some of the refits that set a monitor's limits failed."""
+
+
+class RoundedRowsWarning(DataWarning):
+    """New rows have fewer digits than the training rows."""
+
+
+class BeyondHorizonWarning(DataWarning):
+    """A forecast goes past the steps that were validated."""
+
+
+class ShortHorizonWarning(DataWarning):
+    """The rows validate fewer steps than were asked for."""
+
+
+class HighestOrderWarning(ConvergenceWarning):
+    """The best order is the highest that was tried."""
+
+
+class VetoedSizeWarning(DataWarning):
+    """Held-out blocks showed none of the dynamics that a criterion found."""
+
+
+class SpikesWarning(DataWarning):
+    """A few lone spikes hold much of the variance."""
+
+
+class FilteredWarning(DataWarning):
+    """The data looks low-pass filtered."""
+
+
+class TrendWarning(DataWarning):
+    """A channel rises or falls steadily."""
+
+
+class FarValueWarning(DataWarning):
+    """A sentinel or a row of totals outweighs the other rows."""
+
+
+class CounterWarning(DataWarning):
+    """A channel counts the rows."""
+
+
+class LostWindowsWarning(DataWarning):
+    """Gaps cost a large share of the windows."""
+
+
+class UnevenTimeWarning(DataWarning):
+    """The times are not evenly spaced."""
+
+
+class TimeJumpWarning(DataWarning):
+    """The times are regular but for some jumps."""
+
+
+class MarkedRowsWarning(DataWarning):
+    """Rows with text in place of a time were left out."""
+
+
+class UnorderedTimeWarning(DataWarning):
+    """The times cannot be put in order."""
+
+
+class AmbiguousDatesWarning(DataWarning):
+    """The dates can be read in more than one way."""
+
+
+class FallingLabelsWarning(DataWarning):
+    """The row labels fall, so the newest row may come first."""
+
+
+class ShortRunsWarning(DataWarning):
+    """Runs that hold no window were left out."""
+
+
+class ForgottenRowsWarning(DataWarning):
+    """A stream no longer has the rows to choose a shrinkage on."""
+
+
+class UntestedShrinkageWarning(DataWarning):
+    """The rows were too few to hold any out."""
+
+
+class OverfitWarning(DataWarning):
+    """The training rows flatter the predictability."""
+
+
+class UnconvergedWarning(ConvergenceWarning):
+    """A fit stopped at `max_iter`."""
+
+
+class DespikedWarning(DataWarning):
+    """`despike` changed some cells."""
+
+
+class GridEdgeWarning(ConvergenceWarning):
+    """The best size is on an edge of the grid."""
