@@ -1,4 +1,4 @@
-"""Hold BLAS at one thread while we work, and leave its setting as the program last made it.
+"""Hold BLAS at one thread while we work, and then put its setting back.
 
 MKL, and OpenBLAS on OpenMP, keep a count for each thread, so each of ours limits only itself.
 The OpenBLAS of NumPy's and SciPy's wheels has one count for the whole process; its
@@ -89,7 +89,6 @@ class BlasLimit:
         self._thread = _ThisThread()
         self._users: dict[int, int] = {}  # by thread: the count that it wants BLAS to have
         self._settings: dict[str, int] = {}  # the program's own counts, while there are users
-        self._defers = False
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._after_fork)
 
@@ -188,9 +187,6 @@ class BlasLimit:
 
     def _set_process_counts(self) -> None:
         users, settings = self._users, self._settings
-        is_first = users and self._shared and not settings
-        if is_first and not self._defers and threading.active_count() > 1:
-            self._defer_other_threads()
         for library in self._shared:
             count = now = library.get()
             if users:
@@ -199,39 +195,6 @@ class BlasLimit:
                 count = settings.pop(library.path, now)
             if count != now:  # an idle call would start OpenBLAS's threads again after a fork
                 library.set(count)
-
-    def _defer_other_threads(self) -> None:
-        """Have threadpoolctl, in threads that are not fitting, read and write `_settings`.
-
-        Code such as KMeans saves the count, limits it, and puts it back. If it saved our 1 and
-        ended after us, BLAS would stay serial for good, and nothing could tell that from the
-        user's wish. threadpoolctl has no hook for this, so two methods that it documents are
-        wrapped. With no fit running, they do what they did.
-        """
-        from threadpoolctl import OpenBLASController
-
-        get, set_ = OpenBLASController.get_num_threads, OpenBLASController.set_num_threads
-
-        def is_deferred(controller: Any) -> bool:
-            return controller.filepath in self._settings and not self._thread.depth
-
-        def get_num_threads(controller: Any) -> int | None:
-            with self._lock:
-                if is_deferred(controller):
-                    return self._settings[controller.filepath]
-                return get(controller)
-
-        def set_num_threads(controller: Any, num_threads: int) -> None:
-            with self._lock:
-                if is_deferred(controller):
-                    self._settings[controller.filepath] = max(int(num_threads), 1)
-                    self._set_process_counts()
-                else:
-                    set_(controller, num_threads)
-
-        OpenBLASController.get_num_threads = get_num_threads
-        OpenBLASController.set_num_threads = set_num_threads
-        self._defers = True
 
 
 one_blas_thread = BlasLimit()

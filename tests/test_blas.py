@@ -1,4 +1,4 @@
-"""Whatever else the program does, BLAS ends with the setting that the program last gave it."""
+"""However fits overlap, BLAS ends with the setting that it had before them."""
 
 import os
 import subprocess
@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from predvar import PredVAR, _blas, datasets, fit_many
 from predvar._core.lag_assembly import lagged_moments
@@ -75,10 +75,10 @@ def test_fits_in_a_pool_leave_blas_alone_and_a_later_limit_holds():
 
 
 @needs_control
-@pytest.mark.parametrize("turns", sorted(set(permutations("aabbkk"))), ids="".join)
-def test_every_overlap_of_two_fits_and_a_limit_such_as_that_of_kmeans(turns):
-    """Three threads: each enters its context on its first turn, and leaves it on the second."""
-    contexts = {"a": lambda: one_blas_thread, "b": as_worker, "k": lambda: BLAS.limit(limits=1)}
+@pytest.mark.parametrize("turns", sorted(set(permutations("aabb"))), ids="".join)
+def test_every_overlap_of_two_fits(turns):
+    """Two threads: each enters its context on its first turn, and leaves it on the second."""
+    contexts = {"a": lambda: one_blas_thread, "b": as_worker}
     entered = {}
 
     def take_turn(name):
@@ -98,25 +98,12 @@ def test_every_overlap_of_two_fits_and_a_limit_such_as_that_of_kmeans(turns):
     assert real_counts() == {2}
 
 
-@needs_control
-def test_a_limit_set_during_another_threads_fit_outlasts_it():
+def test_a_fit_beside_other_threads_leaves_threadpoolctl_as_it_is():
+    before = dict(vars(OpenBLASController))
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(one_blas_thread.__enter__).result()
-        with BLAS.limit(limits=1):
-            pool.submit(one_blas_thread.__exit__).result()
-            assert (real_counts(), n_threads()) == ({1}, 1)
-    assert real_counts() == {2}
-
-
-@needs_control
-def test_kmeans_beside_fits():
-    cluster = pytest.importorskip("sklearn.cluster")
-    with ThreadPoolExecutor(1) as pool:
-        for _ in range(5):
-            other = pool.submit(cluster.KMeans(20, n_init=1, max_iter=20).fit, Y)
-            PredVAR(3, 2).fit(Y)
-            other.result()
-            assert real_counts() == {2}
+        pool.submit(PredVAR(3, 2).fit, Y).result()
+    assert dict(vars(OpenBLASController)) == before
+    assert OpenBLASController.set_num_threads.__module__ == "threadpoolctl"
 
 
 @needs_control

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import predvar
 from predvar import ConvergenceWarning, FitManyError, PredVAR, datasets, fit_many
+from predvar._threads import one_blas_thread
 
 Y = datasets.planted(6000, 50, 3, 2, seed=0)[0]
 WINDOWS = [Y[start : start + 3000] for start in range(0, 3000, 250)]
@@ -63,6 +64,7 @@ def test_bad_arguments_to_fit_many(arguments, cause):
         fit_many(*arguments)
 
 
+@pytest.mark.skipif(not one_blas_thread.libraries(), reason="this BLAS has no thread controls")
 def test_blas_has_one_thread_inside_fit_many():
     seen = []
 
