@@ -148,3 +148,39 @@ class DespikedWarning(DataWarning):
 
 class GridEdgeWarning(ConvergenceWarning):
     """The best size is on an edge of the grid."""
+
+
+class FewReadingsWarning(DataWarning):
+    """A channel has too few readings for its fills and their bands to be trusted."""
+
+
+class FilledDynamicsWarning(DataWarning):
+    """The observed cells show no dynamics, so the filling may have made them up."""
+
+
+class SurprisingRowsWarning(DataWarning):
+    """The last rows before a forecast were missed by far more than those that validated it."""
+
+
+class DistantInputsWarning(DataWarning):
+    """An input lies far outside the range that its effect was learnt on."""
+
+
+class GuessedTimeWarning(DataWarning):
+    """Nothing tells which dimension of a labelled array is time."""
+
+
+class FrozenSensorWarning(DataWarning):
+    """A monitored channel has stopped varying."""
+
+
+class TimeStepWarning(DataWarning):
+    """The rows have another time step than those of the fit."""
+
+
+class SeasonSlipWarning(DataWarning):
+    """A holiday or a change of the clocks puts the later steps of a forecast out of phase."""
+
+
+class MisalignedInputsWarning(DataWarning):
+    """Inputs without labels seem to start earlier than Y."""

@@ -8,6 +8,7 @@ import numpy as np
 from predvar._core.canonical import Solution
 from predvar._errors import warn
 from predvar._fit.assembly import assemble
+from predvar._input.empty_channels import report_unobserved
 from predvar._input.row_counts import check_windows, report_losses
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
@@ -95,6 +96,12 @@ def fit_rows(rows: Rows, settings: Settings) -> Model:
 
 
 def fit_stream(stream: Stream, settings: Settings, names: tuple | None) -> Model:
+    model = _fit_stream(stream, settings, names)
+    report_unobserved(stream.unobserved, names)
+    return replace(model, unobserved=stream.unobserved) if stream.unobserved else model
+
+
+def _fit_stream(stream: Stream, settings: Settings, names: tuple | None) -> Model:
     stream, row_counts = stream.settled(), stream.row_counts._replace(names=names)
     if stream.summed is None:
         space = space_of(stream.waiting_rows(), settings)

@@ -37,18 +37,17 @@ def _white(model: Model, covariance: Covariance, ridge: np.ndarray, n_lags: int)
     return GapModel(model.mean, model.scale, *latent, own_lags, covariance, ridge)
 
 
-def estimate(table: Table, model: Model, guessed: bool = False) -> GapModel:
+def estimate(
+    table: Table, model: Model, guessed: bool = False, *, own_lags: bool = True
+) -> GapModel:
     """If the missing cells are only `guessed`, and no draws, their errors do not count."""
     p, model = model.n_channels, _strongest(model)
     unit = FactorCovariance(np.empty((p, 0)), np.ones(p))
     found = _white(model, unit, np.zeros(p), OWN_LAGS)
     if guessed:
         found = _regress_sparse_channels(table, model, found)
-    sums = errors_of(table, found, np.float32).lag_sums(table.values).T
-    sums += np.tril(sums, -1).transpose(0, 2, 1)
-    # One row's worth of a prior keeps a channel with a handful of cells from wild lags.
-    prior = (sums[:, :1, :1] / len(table.values) + LEAST_VARIANCE) * np.eye(OWN_LAGS)
-    found = replace(found, own_lags=np.linalg.solve(sums[:, 1:, 1:] + prior, sums[:, 1:, :1]).T[0])
+    if own_lags:
+        found = replace(found, own_lags=_own_lags(table, found))
 
     errors = errors_of(table, found, np.float32).errors(table.values, guessed)
     counts = np.maximum(table.n_observed, 1) if guessed else np.full(p, table.active.sum())
@@ -59,6 +58,14 @@ def estimate(table: Table, model: Model, guessed: bool = False) -> GapModel:
         counts = counts * (counts - fitted) / (counts + fitted)
         covariance, ridge = _factors(errors, counts, model.scale > 0), np.zeros(p)
     return replace(found, covariance=covariance, ridge=ridge)
+
+
+def _own_lags(table: Table, found: GapModel) -> np.ndarray:
+    sums = errors_of(table, found, np.float32).lag_sums(table.values).T
+    sums += np.tril(sums, -1).transpose(0, 2, 1)
+    # One row's worth of a prior keeps a channel with a handful of cells from wild lags.
+    prior = (sums[:, :1, :1] / len(table.values) + LEAST_VARIANCE) * np.eye(OWN_LAGS)
+    return np.linalg.solve(sums[:, 1:, 1:] + prior, sums[:, 1:, :1]).T[0]
 
 
 def _strongest(model: Model) -> Model:

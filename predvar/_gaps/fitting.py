@@ -1,6 +1,7 @@
 """The fit of `missing="fill"`: draw the missing cells, fit, and repeat (stochastic EM)."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,17 +10,20 @@ from predvar._errors import collected_warnings, warn
 from predvar._fit.fitting import as_fitted, fit_rows
 from predvar._gaps.estimation import OWN_LAGS, estimate, independent_channels
 from predvar._gaps.smoother import Smoother
+from predvar._gaps.sparse import hold_sparse_channels
 from predvar._gaps.table import Table, lay_out, on_grid, require_in_memory
 from predvar._input.arrays import row_blocks
 from predvar._input.channel_names import list_names
 from predvar._input.chunks import find_gaps
+from predvar._input.empty_channels import report_unobserved, zeroed
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
 from predvar._memory import SPARE_BYTES
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
+from predvar._model.reports import SizeSelection
 from predvar._progress import report
-from predvar._warnings import EmptyChannelWarning
+from predvar._warnings import FewReadingsWarning, FilledDynamicsWarning
 
 _MEAN_ROUNDS = 2  # the first models count the first guess's errors as noise, so they draw none
 _SETTLED = 0.015  # a round's change in predictability; the next moves it a third as far
@@ -27,6 +31,15 @@ _MOST_ROUNDS = 10  # each costs a fit and a draw, and later ones gain slowly
 _LEAST_SHRINKAGE = 0.2  # times p / n; with less, a model overfits and its draws confirm it
 _STEPS = 2  # a round; each goes on from the last draw, and four were no better
 _LONGEST_DRAWN = 10  # empty rows in a row; a longer stretch would only repeat the model to itself
+_FEWEST_READINGS = 15  # with eight, bands that should cover 95% cover 73%
+_MOST_INVENTED = 2  # times the missing share; white noise gets a predictability of up to 1.2 times
+_ALL_MISSING = "Every cell of the data is missing. Check how it was read."
+
+
+class _Drawn(NamedTuple):
+    table: Table  # after the last round
+    mirror: np.ndarray | None  # the draw's mirror image, if it was asked for
+    predictability: float  # the highest of the last model that was drawn from
 
 
 def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
@@ -36,10 +49,22 @@ def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
         model = fit_rows(rows, settings)
         count = max(SPARE_BYTES // (8 * rows.n_channels), 500)  # last rows, to learn filling from
         table = lay_out(rows.within((rows.n_rows - count, rows.n_rows)), _reach(model.order))
-        return replace(model, gap_model=estimate(table, model))
+        report_unobserved(rows.unobserved, rows.names)
+        return replace(model, gap_model=estimate(table, model), unobserved=rows.unobserved)
 
-    table, mirror = _draw(rows, settings, mirrored=not settings.half_life)
-    model = fit_rows(_filled(rows, table), settings)
+    table, mirror, predictability = _draw(rows, settings, mirrored=not settings.half_life)
+    nothing = _no_dynamics(rows, settings, table, predictability)
+    if nothing and settings.n_components is None and settings.criterion is None:
+        table = _draw_white(rows, settings)
+        model = replace(fit_rows(_filled(rows, table), _white(settings)), selection=nothing)
+    else:
+        model = fit_rows(_filled(rows, table), settings)
+    if nothing and model.n_components:
+        warn(
+            "The observed cells show no dynamics by themselves, so predictability_ may come from "
+            "the filling alone. Pass more rows, or leave n_components and criterion open.",
+            FilledDynamicsWarning,
+        )
     if model.order and mirror is not None:
         # With its mirror image beside it, the draw's own noise cancels from the moments.
         with collected_warnings():
@@ -52,28 +77,72 @@ def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
             model = replace(
                 model, mean=both.mean, scale=both.scale, covariance=covariance, **both.dynamics
             )
+    _report_few_readings(table, rows)
     seen = table.n_observed
     n_effective = seen[seen > 0].mean() / rows.n_rows * (model.n_effective or model.n_windows)
-    gap_model, unobserved = estimate(table, model), _unobserved(table, rows.names)
+    unobserved = tuple(np.flatnonzero(seen == 0).tolist())
+    report_unobserved(unobserved, rows.names)
+    gap_model = estimate(table, model, own_lags=not nothing or model.n_components > 0)
     return replace(model, n_effective=n_effective, gap_model=gap_model, unobserved=unobserved)
 
 
 def drawn_rows(rows: Rows, settings: Settings) -> Rows:
     """Return the rows with a draw in each missing cell, for sizes to be scored on."""
     rows, has_gaps = _without_outages(on_grid(rows)[0])
-    return _filled(rows, _draw(rows, settings)[0]) if has_gaps else rows
+    if not has_gaps:
+        return rows
+    table, _, predictability = _draw(rows, settings)
+    if _no_dynamics(rows, settings, table, predictability):
+        table = _draw_white(rows, settings)
+    return _filled(rows, table)
 
 
-def _unobserved(table: Table, names: tuple | None) -> tuple[int, ...]:
-    channels = np.flatnonzero(table.n_observed == 0).tolist()
+def _no_dynamics(
+    rows: Rows, settings: Settings, table: Table, predictability: float
+) -> SizeSelection | None:
+    """Return the choice of size 0, if the draws may have made up all the dynamics.
+
+    Draws can confirm a chance pattern round after round. White noise with each channel's mean in
+    its gaps stays white, so the size that those rows get is a fair test.
+    """
+    seen = table.n_observed[table.scale > 0]
+    if not len(seen) or predictability >= _MOST_INVENTED * (1 - seen.mean() / rows.n_rows):
+        return None
+    search = settings._replace(n_components=None, criterion=None, max_iter=1)
+    if not isinstance(settings.start, str):
+        search = search._replace(start="auto")
+    with collected_warnings():
+        model = fit_rows(_filled(rows, lay_out(rows, _reach(settings.order))), search)
+    return None if model.n_components else model.selection
+
+
+def _white(settings: Settings) -> Settings:
+    return settings._replace(n_components=0, order=1)
+
+
+def _draw_white(rows: Rows, settings: Settings) -> Table:
+    """Draw each missing cell from its own row alone."""
+    table = lay_out(rows, _reach(settings.order))
+    for count in range(_MOST_ROUNDS):
+        with collected_warnings():
+            model = fit_rows(_filled(rows, table), _white(settings))
+        found = estimate(table, model, guessed=count == 0, own_lags=False)
+        Smoother(table, found, np.float32).fill(table.values, _STEPS, noise=1)
+    return table
+
+
+def _report_few_readings(table: Table, rows: Rows) -> None:
+    # In a short table, a channel that has most of its cells is no worse off than the rest.
+    is_few = table.n_observed < min(_FEWEST_READINGS, rows.n_rows / 2)
+    channels = np.flatnonzero(is_few & (table.n_observed > 0)).tolist()
     if channels:
-        listed = list_names([names[j] if names else j for j in channels])
+        listed = list_names([rows.names[j] if rows.names else j for j in channels])
         warn(
-            f"No value was observed in the channel{'s' * (len(channels) > 1)} {listed}, so the "
-            "results are NaN there. Drop it, or pass rows that have it.",
-            EmptyChannelWarning,
+            f"Fewer than {_FEWEST_READINGS} values were observed in the "
+            f"channel{'s' * (len(channels) > 1)} {listed}, so the fills there are rough and their "
+            "bands too narrow. Drop it, or pass more rows that have it.",
+            FewReadingsWarning,
         )
-    return tuple(channels)
 
 
 def _reach(order: int | None) -> int:
@@ -84,9 +153,13 @@ def _reach(order: int | None) -> int:
 def _without_outages(rows: Rows) -> tuple[Rows, bool]:
     """Cut the spans at long stretches of empty rows; also tell whether a gap is left in them."""
     if not rows.in_memory:
-        if any(len(find_gaps(run)[0]) for run in rows.runs):
+        gaps = np.sum([find_gaps(run)[1] for run in rows.runs], axis=0)
+        is_empty = gaps == rows.row_counts.n_rows
+        if is_empty.all():
+            raise ValueError(_ALL_MISSING)
+        if gaps[~is_empty].any():
             require_in_memory(rows, "Filling gaps")
-        return rows, False
+        return zeroed(rows, is_empty) if is_empty.any() else rows, False
     spans, has_gaps = [], False
     for run, start, stop in rows.spans:
         counts = np.zeros(stop - start, int)
@@ -98,7 +171,7 @@ def _without_outages(rows: Rows) -> tuple[Rows, bool]:
                 spans.append((run, start + int(part[0]), start + int(part[-1]) + 1))
                 has_gaps |= bool(counts[part[0] : part[-1] + 1].any())
     if not spans:
-        raise ValueError("Every cell of the data is missing. Check how it was read.")
+        raise ValueError(_ALL_MISSING)
     return replace(rows, spans=spans), has_gaps
 
 
@@ -109,12 +182,11 @@ def _filled(rows: Rows, table: Table, *others: np.ndarray) -> Rows:
     return Rows(runs, spans, rows.precision, rows.names)
 
 
-def _draw(
-    rows: Rows, settings: Settings, mirrored: bool = False
-) -> tuple[Table, np.ndarray | None]:
-    """Return the table after the last round and, if asked, its draw's mirror image."""
-    table = lay_out(rows, _reach(settings.order))
-    Smoother(table, independent_channels(table), np.float32).fill_independently(table.values)
+def _draw(rows: Rows, settings: Settings, *, mirrored: bool = False) -> _Drawn:
+    whole = lay_out(rows, _reach(settings.order))
+    Smoother(whole, independent_channels(whole), np.float32).fill_independently(whole.values)
+    held = hold_sparse_channels(whole)
+    table = held.table
     missing = 1 - table.n_observed[table.n_observed > 0] / rows.n_rows
     rough, before = (
         settings._replace(tol=ROUGH_TOL, max_iter=min(settings.max_iter, 20)),
@@ -132,10 +204,12 @@ def _draw(
         if draws and max([*changes, missing.max() ** count]) < _SETTLED:
             break
         before = model.predictability
+    highest = float(model.predictability.max(initial=0))
     if not mirrored:
-        return table, None
+        return _Drawn(whole, None, highest)
     smoother.fill(mirror := table.values.copy(), _STEPS + 1, noise=-1)
-    return table, mirror
+    mirror[held.cells] = held.mirror
+    return _Drawn(whole, mirror, highest)
 
 
 def _rough_fit(rows: Rows, settings: Settings, missing: float) -> tuple[Model, Settings]:

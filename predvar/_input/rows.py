@@ -38,6 +38,7 @@ class Rows:
     listed: bool = False  # the user passed a list, and gets one back
     missing: str = "raise"
     gaps: np.ndarray | None = None  # (p,) the missing cells that `without_gaps` left out
+    unobserved: tuple[int, ...] = ()  # channels without a value, in which the runs hold zeros
 
     def __post_init__(self) -> None:
         self.labels = self.labels or [UNLABELLED] * len(self.runs)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from predvar._errors import warn
+from predvar._input.channel_names import list_names
 from predvar._input.chunks import Chunk
 from predvar._input.row_counts import RowCounts
 from predvar._input.rows import Rows
@@ -48,6 +49,7 @@ class Stream:
     n_waiting_windows: int = 0
     shrinks_to_variance: bool = False  # by default, as the release did that began it
     last_time: Any = None  # of the last row, if it had one; not saved
+    unobserved: tuple[int, ...] = ()  # channels that every chunk has left empty
 
     @classmethod
     def empty(cls, n_channels: int, settings: Settings) -> Self:
@@ -69,6 +71,7 @@ class Stream:
         stream.order, stream.row_counts, stream.precision = order, row_counts, rows.precision
         stream.summed, stream.summed_end = sums.top, row_counts.n_rows - sums.age
         stream.last_time = rows.time_range[1]
+        stream.unobserved = rows.unobserved
         if stream.heads is not None:
             stream.heads = tuple(Piece(head, stream.summed_end - age) for head, age in sums.heads)
         run, start, stop = rows.spans[-1]
@@ -116,6 +119,7 @@ class Stream:
     def extended(self, rows: Rows, new_run: bool) -> Self:
         """Return the stream with these runs added; the first continues the last unless new."""
         rows.refuse_bad_cells()
+        self._check_unobserved(rows)
         before, added, (first_time, last_time) = self.row_counts, rows.row_counts, rows.time_range
         comparable = None not in (first_time, self.last_time) and not new_run
         if comparable and type(first_time) is type(self.last_time) and first_time <= self.last_time:
@@ -133,6 +137,7 @@ class Stream:
         )
         stream = self._copy()
         stream.precision, stream.row_counts = max(self.precision, rows.precision), row_counts
+        stream.unobserved = self.unobserved or rows.unobserved
         stream.last_time = last_time if added.n_rows else self.last_time
         step = max(_LONGEST_BATCH, CHUNK_CELLS // self.n_channels)  # of a long chunk
         end, later = (0, 0) if joined else None, rows.rows_from_each_run
@@ -146,6 +151,17 @@ class Stream:
         if end != (len(rows.runs) - 1, rows.runs[-1].shape[0]):
             stream.n_open = 0
         return stream
+
+    def _check_unobserved(self, rows: Rows) -> None:
+        """Refuse a channel that is empty for only a part of the stream."""
+        changed = sorted(set(self.unobserved) ^ set(rows.unobserved))
+        if changed and self.row_counts.n_rows and rows.row_counts.n_rows:
+            listed = list_names([rows.names[j] if rows.names else j for j in changed])
+            raise ValueError(
+                f"The stream has a gap: the channel{'s' * (len(changed) > 1)} {listed} would be "
+                "empty in some chunks only. missing='fill' reads the rows several times, and "
+                "partial_fit does not keep them. Pass all the rows to fit, or drop the channel."
+            )
 
     def _append(self, rows: np.ndarray, end: int) -> None:
         if max(rows.max(), -rows.min()) > _LARGEST:

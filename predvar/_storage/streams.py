@@ -18,6 +18,8 @@ def write_stream(stream: Stream) -> Arrays:
     arrays["amounts"] = np.array([stream.precision, stream.shrinkage])
     if stream.shrinks_to_variance:
         arrays["shrinks_to_variance"] = np.array(1, dtype=np.int64)
+    if stream.unobserved:
+        arrays["unobserved"] = np.array(stream.unobserved, dtype=np.int64)
     if gaps is not None:
         arrays["gaps"] = gaps
     for name, pieces in ("waiting", stream.segments()), ("heads", stream.heads):
@@ -61,6 +63,9 @@ def read_stream(archive: Archive, entries: list, p: int) -> Stream:
     heads = tuple(pieces("heads")) if "heads" in entries else None
     stream = Stream(p, order, hold, heads, half_life, precision, shrinkage, row_counts)
     stream.shrinks_to_variance = "shrinks_to_variance" in entries
+    if "unobserved" in entries:
+        stream.unobserved = tuple(counted("unobserved", None).tolist())
+        sound &= all(j < p for j in stream.unobserved)
     stream.wait_on(pieces("waiting"), bool(is_open), bool(continued))
     if "products" in entries:
         shapes = [(p,)] * 3 + [((order + 1) * p,), ((order + 1) * p,) * 2]
