@@ -78,6 +78,11 @@ def test_real_dynamics_are_kept_through_many_gaps(share):
     assert PredVAR(missing="fill").fit(holed(factor_data(900, 10), share)).n_components_ > 0
 
 
+def test_a_size_does_not_grow_on_its_own_draws():
+    Y = holed(datasets.planted(1000, 20, 2, 2, seed=0)[0], 0.8)
+    assert PredVAR(missing="fill").fit(Y).n_components_ == 2
+
+
 FULL = datasets.planted(1200, 6, 2, 1, seed=0)[0]
 MASKED = np.insert(FULL, [1, 4], np.nan, axis=1)
 

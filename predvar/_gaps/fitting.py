@@ -33,6 +33,7 @@ _STEPS = 2  # a round; each goes on from the last draw, and four were no better
 _LONGEST_DRAWN = 10  # empty rows in a row; a longer stretch would only repeat the model to itself
 _FEWEST_READINGS = 15  # with eight, bands that should cover 95% cover 73%
 _MOST_INVENTED = 2  # times the missing share; white noise gets a predictability of up to 1.2 times
+_MOSTLY_DRAWN = 0.65  # of the cells; from 0.7, a size of 2 or 3 chosen on the draws grows to 19
 _ALL_MISSING = "Every cell of the data is missing. Check how it was read."
 
 
@@ -40,6 +41,8 @@ class _Drawn(NamedTuple):
     table: Table  # after the last round
     mirror: np.ndarray | None  # the draw's mirror image, if it was asked for
     predictability: float  # the highest of the last model that was drawn from
+    share: float  # of the cells, which the rounds drew
+    is_white: bool = False  # each row was drawn by itself
 
 
 def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
@@ -52,19 +55,8 @@ def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
         report_unobserved(rows.unobserved, rows.names)
         return replace(model, gap_model=estimate(table, model), unobserved=rows.unobserved)
 
-    table, mirror, predictability = _draw(rows, settings, mirrored=not settings.half_life)
-    nothing = _no_dynamics(rows, settings, table, predictability)
-    if nothing and settings.n_components is None and settings.criterion is None:
-        table = _draw_white(rows, settings)
-        model = replace(fit_rows(_filled(rows, table), _white(settings)), selection=nothing)
-    else:
-        model = fit_rows(_filled(rows, table), settings)
-    if nothing and model.n_components:
-        warn(
-            "The observed cells show no dynamics by themselves, so predictability_ may come from "
-            "the filling alone. Pass more rows, or leave n_components and criterion open.",
-            FilledDynamicsWarning,
-        )
+    model, drawn = _fit_drawn(rows, settings)
+    table, mirror = drawn.table, drawn.mirror
     if model.order and mirror is not None:
         # With its mirror image beside it, the draw's own noise cancels from the moments.
         with collected_warnings():
@@ -82,7 +74,7 @@ def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
     n_effective = seen[seen > 0].mean() / rows.n_rows * (model.n_effective or model.n_windows)
     unobserved = tuple(np.flatnonzero(seen == 0).tolist())
     report_unobserved(unobserved, rows.names)
-    gap_model = estimate(table, model, own_lags=not nothing or model.n_components > 0)
+    gap_model = estimate(table, model, own_lags=not drawn.is_white)
     return replace(model, n_effective=n_effective, gap_model=gap_model, unobserved=unobserved)
 
 
@@ -91,29 +83,52 @@ def drawn_rows(rows: Rows, settings: Settings) -> Rows:
     rows, has_gaps = _without_outages(on_grid(rows)[0])
     if not has_gaps:
         return rows
-    table, _, predictability = _draw(rows, settings)
-    if _no_dynamics(rows, settings, table, predictability):
-        table = _draw_white(rows, settings)
-    return _filled(rows, table)
+    drawn = _draw(rows, settings)
+    fair = _fair_size(rows, settings, drawn)
+    is_white = fair is not None and not fair.n_components
+    return _filled(rows, _draw_white(rows, settings) if is_white else drawn.table)
 
 
-def _no_dynamics(
-    rows: Rows, settings: Settings, table: Table, predictability: float
-) -> SizeSelection | None:
-    """Return the choice of size 0, if the draws may have made up all the dynamics.
+def _fit_drawn(rows: Rows, settings: Settings) -> tuple[Model, _Drawn]:
+    """Fit one draw. An open size is taken from the observed cells where the draws would mislead."""
+    mirrored = not settings.half_life
+    drawn = _draw(rows, settings, mirrored=mirrored)
+    fair = _fair_size(rows, settings, drawn)
+    is_open = settings.n_components is None and settings.criterion is None
+    if fair and is_open and not fair.n_components:
+        drawn = drawn._replace(table=_draw_white(rows, settings), mirror=None, is_white=True)
+        return replace(
+            fit_rows(_filled(rows, drawn.table), _white(settings)), selection=fair
+        ), drawn
+    if fair and is_open and drawn.share > _MOSTLY_DRAWN:
+        sized = settings._replace(n_components=fair.n_components, order=fair.order)
+        drawn = _draw(rows, sized, mirrored=mirrored)
+        return replace(fit_rows(_filled(rows, drawn.table), sized), selection=fair), drawn
+    model = fit_rows(_filled(rows, drawn.table), settings)
+    if fair and not fair.n_components and model.n_components:
+        warn(
+            "The observed cells show no dynamics by themselves, so predictability_ may come from "
+            "the filling alone. Pass more rows, or leave n_components and criterion open.",
+            FilledDynamicsWarning,
+        )
+    return model, drawn
+
+
+def _fair_size(rows: Rows, settings: Settings, drawn: _Drawn) -> SizeSelection | None:
+    """Return the size that the observed cells show, unless the dynamics are beyond doubt.
 
     Draws can confirm a chance pattern round after round. White noise with each channel's mean in
     its gaps stays white, so the size that those rows get is a fair test.
     """
-    seen = table.n_observed[table.scale > 0]
-    if not len(seen) or predictability >= _MOST_INVENTED * (1 - seen.mean() / rows.n_rows):
+    seen = drawn.table.n_observed[drawn.table.scale > 0]
+    if not len(seen) or drawn.predictability >= _MOST_INVENTED * (1 - seen.mean() / rows.n_rows):
         return None
     search = settings._replace(n_components=None, criterion=None, max_iter=1)
     if not isinstance(settings.start, str):
         search = search._replace(start="auto")
     with collected_warnings():
         model = fit_rows(_filled(rows, lay_out(rows, _reach(settings.order))), search)
-    return None if model.n_components else model.selection
+    return model.selection
 
 
 def _white(settings: Settings) -> Settings:
@@ -206,10 +221,10 @@ def _draw(rows: Rows, settings: Settings, *, mirrored: bool = False) -> _Drawn:
         before = model.predictability
     highest = float(model.predictability.max(initial=0))
     if not mirrored:
-        return _Drawn(whole, None, highest)
+        return _Drawn(whole, None, highest, missing.mean())
     smoother.fill(mirror := table.values.copy(), _STEPS + 1, noise=-1)
     mirror[held.cells] = held.mirror
-    return _Drawn(whole, mirror, highest)
+    return _Drawn(whole, mirror, highest, missing.mean())
 
 
 def _rough_fit(rows: Rows, settings: Settings, missing: float) -> tuple[Model, Settings]:
