@@ -1,6 +1,8 @@
 """Dask arrays and fit_many, on the local scheduler and on worker processes on loopback."""
 
 import os
+import subprocess
+import sys
 
 import dask
 import dask.array as da
@@ -154,3 +156,35 @@ def test_fit_many_on_a_client(client):
     first, _, last = caught.value.models
     assert_same_model(first, PredVAR(2, 2).fit(Y[:500]))
     assert_same_model(last, PredVAR(2, 2).fit(Y[500:]))
+
+
+def test_a_sum_shares_no_key_with_a_fused_slice():
+    parts = [da.from_delayed(dask.delayed(np.copy)(part), part.shape, float) for part in (Y, Y)]
+    lazy, graphs = da.concatenate(parts), []
+
+    def schedule(graph, keys, **_):
+        graphs.append(set(graph if hasattr(graph, "keys") else graph.__dask_graph__()))
+        return dask.get(graph, keys)
+
+    with dask.config.set(scheduler=schedule):
+        PredVAR(2, 2).fit(lazy)
+    sums = [keys for keys in graphs if "predvar-sum" in str(keys)]
+    assert sums
+    for keys in sums:
+        assert not keys & set(lazy.dask)
+        assert not any(keys & others for others in graphs if others is not keys)
+
+
+def test_persisted_chunks_keep_their_keys(client):
+    lazy = (da.from_array(Y, (300, 6)) + 0).persist()
+    assert_same_model(PredVAR(2, 2).fit(lazy), PredVAR(2, 2).fit(Y), 1e-6)
+
+
+def test_query_planning_is_refused_by_name():
+    code = (
+        "import dask; dask.config.set({'array.query-planning': True})\n"
+        "import dask.array as da, predvar\n"
+        "predvar.PredVAR(2, 1).fit(da.random.random((300, 5), chunks=(100, 5)))"
+    )
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert not ended.returncode or "TypeError: Dask arrays made under" in ended.stderr

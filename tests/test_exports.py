@@ -214,3 +214,17 @@ def test_an_integer_column_does_not_hide_single_precision(kind):
     columns = {"a": ROWS[:, 0].astype("f4"), "n": np.arange(300) % 7}
     assert read(kind(columns)).precision == np.finfo("f4").eps
     assert read(kind(columns | {"a": ROWS[:, 0]})).precision == np.finfo("f8").eps
+
+
+def test_semicolons_are_seen_behind_padding_commas():
+    text = TEXT.replace(",", ";").replace(".", ",").replace("\n", ",,,\n", 1)
+    with pytest.raises(ValueError, match="sep=';', decimal=','"):
+        read(pd.read_csv(io.StringIO(text)))
+
+
+@pytest.mark.parametrize("title", ["LOG1,station,unit7,table", "Plant export,,,"])
+def test_several_header_lines_are_shown_and_none_is_chosen(title):
+    text = title + "\n" + TEXT.replace("\n", "\nTS,V,degC,degC\n,Avg,Avg,Avg\n", 1)
+    with pytest.raises(ValueError, match=r"(?s)2: TS,V,degC,degC.*skiprows") as refusal:
+        read(pd.read_csv(io.StringIO(text)))
+    assert "=" not in str(refusal.value)

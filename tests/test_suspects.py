@@ -137,3 +137,10 @@ def test_a_total_is_named_as_the_caller_counts(level):
 def test_real_data_is_passed_in_silence(data_folder):
     for name in "eastman.csv", "la_traffic.csv":
         assert said(pd.read_csv(data_folder / name)) == ""
+
+
+@pytest.mark.parametrize("code", [-7999, -6999, -8888])
+def test_a_loggers_sentinel_is_named_in_a_wide_channel(code):
+    data = 500 + 120 * Y / Y.std(axis=0)
+    data[np.random.default_rng(0).random(2000) < 0.85, 2] = code
+    assert f"holds {code} in column 2" in said(data)

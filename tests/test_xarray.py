@@ -8,6 +8,8 @@ from frame_kinds import HOURS, NAMES, ROWS, read
 from numpy.testing import assert_allclose, assert_array_equal
 
 from predvar import Monitor, PredVAR
+from predvar._input.rows import read_rows
+from predvar._warnings import GuessedTimeWarning
 
 xr = pytest.importorskip("xarray")
 
@@ -106,3 +108,47 @@ def test_the_calendars_of_climate_models_continue(model, calendar, freq):
     ahead = model.forecast(array[::-1].T, 2).mean
     assert ahead.indexes["when"].equals(times[300:])
     assert_allclose(ahead.T, model.forecast(ROWS, 2).mean)
+
+
+FIELD = xr.DataArray(np.c_[ROWS, ROWS[::-1, 0]].reshape(300, 2, 2), dims=("time", "y", "x"))
+
+
+def test_a_grid_is_matched_by_the_names_of_its_levels():
+    first, second = FIELD.stack(cell=["y", "x"]), FIELD.stack(cell=["x", "y"])
+    fitted = PredVAR(2, 1).fit(first)
+    assert_allclose(fitted.transform(second), fitted.transform(first))
+    assert_allclose(fitted.predict(second).sel(y=0, x=1), fitted.predict(first).sel(y=0, x=1))
+    assert_allclose(read_rows([first, second], "raise").runs[1], first)
+    with pytest.raises(ValueError, match="stacked from"):
+        fitted.transform(FIELD.rename(y="z").stack(cell=["x", "z"]))
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes"),
+    [("time_counter", {}), ("n", {"axis": "T"}), ("n", {"units": "days since 2000-01-01"})],
+)
+def test_time_is_found_by_a_word_or_an_attribute(name, attributes):
+    array = xr.DataArray(ROWS.T, {name: (name, np.arange(300.0), attributes)}, ("site", name))
+    assert_array_equal(read(array).values, ROWS)
+
+
+def test_a_guess_at_the_time_dimension_is_announced():
+    with pytest.warns(GuessedTimeWarning, match="'row'"):
+        assert_array_equal(read(xr.DataArray(ROWS, dims=("row", "site"))).values, ROWS)
+
+
+def test_a_scalar_is_no_channel_and_other_helpers_are_named():
+    dataset = ARRAY.drop_vars("height").to_dataset("site").assign(crs=0)
+    assert read(dataset).labels.names == tuple(NAMES)
+    with pytest.raises(ValueError, match="unlike 'bounds'"):
+        read(dataset.assign(bounds=(("time", "side"), ROWS[:, :2])))
+
+
+def test_a_series_is_one_channel(model):
+    for series in pd.Series(ROWS[:, 0], HOURS, name="flow"), ARRAY[:, 0].rename("flow"):
+        found = read(series)
+        assert_array_equal(found.values, ROWS[:, :1])
+        assert found.labels.names == ("flow",)
+        assert found.labels.index.equals(HOURS)
+        with pytest.raises(ValueError, match="one channel, but 3"):
+            model.score(series)

@@ -11,6 +11,7 @@ from predvar._input.cells import check_dtype, to_numbers
 from predvar._input.channel_names import list_names
 from predvar._input.frames import has_labels, is_frame, read_frame
 from predvar._input.labels import UNLABELLED, Labels
+from predvar._input.stored import bands, decoding
 
 _BLOCK_CELLS = 1 << 17  # 1 MB of float64, so that a block's temporaries stay in cache
 _MIN_BLOCK_ROWS = 16  # fewer would make a product with the weights cost more than the rows
@@ -34,6 +35,9 @@ def read_table(
         values = Y
     elif has_labels(Y):
         values, labels = read_frame(Y, missing=missing, names=names, keep_ends=keep_ends)
+    elif _is_series(Y):
+        frame = _one_channel(Y, n_channels)
+        values, labels = read_frame(frame, missing=missing, names=names, keep_ends=keep_ends)
     elif hasattr(type(Y), "coords") and hasattr(Y, "dims") and Y.ndim > 2:
         raise ValueError(
             f"Expected an array of time and channels, but its dimensions are {Y.dims}. Join the "
@@ -42,7 +46,7 @@ def read_table(
         )
     elif is_dask(Y) or _is_on_disk(Y):
         check_dtype(Y.dtype)
-        values = Y
+        values = Y if is_dask(Y) or len(Y.shape) != 2 else decoding(Y)
     else:
         values = _to_array(Y)
     check_shape(values.shape, n_channels, allow_empty)
@@ -126,6 +130,24 @@ def _cure_for_more_axes(shape: tuple, n_channels: int | None) -> str:
     return f"Pass separate runs as a list, each (time, channel). {' '.join(cures)} {images}"
 
 
+def _is_series(Y: Any) -> bool:
+    """Tell a series of pandas or polars, or a one-dimensional array of xarray."""
+    if hasattr(type(Y), "to_dataset"):
+        return getattr(Y, "ndim", None) == 1
+    return hasattr(type(Y), "to_frame") and any(k.__name__ == "Series" for k in type(Y).__mro__)
+
+
+def _one_channel(series: Any, n_channels: int | None) -> Any:
+    if n_channels not in (None, 1):
+        raise ValueError(
+            f"A 1-D series is one channel, but {n_channels} are needed. If it is one row, select "
+            "it as a table, as Y.iloc[[-1]] does in pandas and Y.isel(time=[-1]) in xarray."
+        )
+    if hasattr(type(series), "to_frame"):
+        return series.to_frame()
+    return series.to_dataset(name="channel_0" if series.name is None else series.name)
+
+
 def _is_on_disk(Y: Any) -> bool:
     """Tell an HDF5 or a zarr array, which reads only the rows that it is asked for."""
     kind = type(Y)
@@ -194,6 +216,14 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
         yield slice(start, min(start + step, shape[0]))
 
 
+def read_blocks(values: Any) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield small blocks in memory, each after its first row. A stored chunk is decoded once."""
+    for band in [slice(0, None)] if isinstance(values, np.ndarray) else bands(values, _BLOCK_CELLS):
+        part = values[band]
+        for rows in row_blocks(part.shape):
+            yield band.start + rows.start, part[rows]
+
+
 def refuse_bad_cells(
     values: np.ndarray,
     missing: str,
@@ -209,8 +239,7 @@ def refuse_bad_cells(
     """
     if values.dtype.kind != "f":
         return
-    for rows in row_blocks(values.shape):
-        block = values[rows]
+    for top, block in read_blocks(values):
         if block.itemsize > 8:  # a long double can be finite and yet too large for float64
             with np.errstate(over="ignore"):
                 block = block.astype(float)
@@ -220,7 +249,7 @@ def refuse_bad_cells(
         row, column = divmod(int(bad.argmax()), bad.shape[1])
         channel = first_column + column
         place = (
-            f"row {labels.given_row(first_row + rows.start + row)}, column "
+            f"row {labels.given_row(first_row + top + row)}, column "
             f"{channel if names is None else names[channel]!r}"
             f"{'' if run is None else f' of run {run}'}"
         )

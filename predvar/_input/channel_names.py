@@ -10,6 +10,37 @@ from typing import Any
 import numpy as np
 
 
+class StackedNames(tuple):
+    """The names of a grid's cells, which spell their labels in the order of `levels`."""
+
+    levels: tuple[str, ...] = ()
+
+
+def with_levels(names: tuple | None, columns: Any) -> tuple | None:
+    """Let names carry the levels that `describe_columns` found, if there are several."""
+    if names is None or not isinstance(columns, list) or len(columns) < 2:
+        return names
+    stacked = StackedNames(names)
+    stacked.levels = tuple(str(level.get("name")) for level in columns if isinstance(level, dict))
+    return stacked
+
+
+def in_level_order(index: Any, names: tuple | None) -> Any:
+    """Put the levels of a pandas index in the order in which `names` spell them."""
+    if not isinstance(names, StackedNames) or index.nlevels == 1:
+        return index
+    own = [*map(str, index.names)]
+    shared = set(own) & set(names.levels)
+    if len(shared) == len(own) == len(names.levels):
+        return index.reorder_levels([own.index(level) for level in names.levels])
+    if any(own.index(level) != names.levels.index(level) for level in shared - {"None"}):
+        raise ValueError(
+            f"The channels are stacked from {tuple(own)}, but the model's from {names.levels}. "
+            "They are matched by name, so rename the dimensions before you stack them."
+        )
+    return index
+
+
 def plain_name(label: Any) -> str | int:
     """Return the str or int by which a column is matched and saved."""
     if type(label) is str:

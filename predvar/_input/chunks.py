@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks
+from predvar._input.arrays import is_dask, read_blocks, read_table, refuse_bad_cells
 from predvar._input.graphs import Graph
+from predvar._input.stored import Stored, band_edges, native
 from predvar._memory import CHUNK_CELLS, NEGLIGIBLE_BYTES
 from predvar._threads import as_worker
 
@@ -29,15 +30,23 @@ class Chunk(NamedTuple):
 
 def readable(values: Any) -> Any:
     """Return an array in a float type that the core reads, if it has another."""
+    if not isinstance(values, np.ndarray):
+        return values if is_dask(values) or isinstance(values, Stored) else Stored(values)
     size = values.dtype.itemsize
-    if not isinstance(values, np.ndarray) or values.dtype.kind != "f" or size in (4, 8):
-        return values
+    if values.dtype.kind != "f" or size in (4, 8):
+        return native(values)
     with np.errstate(over="ignore"):  # an infinity is refused later, by its place
         return values.astype(np.float32 if size < 4 else float)
 
 
 def checked(Y: Any, missing: str, names: tuple | None, run: int | None) -> Any:
     """Return Y with chunks that refuse their bad cells when they are computed."""
+    if not hasattr(Y, "__dask_layers__"):
+        raise TypeError(
+            "Dask arrays made under the option array.query-planning are not supported, because "
+            "their chunks cannot be told their place. Turn it off before dask.array is imported, "
+            "with dask.config.set({'array.query-planning': False}), or pass Y.compute()."
+        )
     # A masked cell needs a NaN.
     dtype = np.dtype(np.float32 if Y.dtype.kind == "f" and Y.dtype.itemsize <= 4 else float)
     check = partial(_check_chunk, missing, names, run)
@@ -50,7 +59,7 @@ def _check_chunk(
     values = read_table(chunk, missing, None, chunk.shape[1], allow_empty=True)[0]
     (first_row, _), (first_column, _) = block_info[0]["array-location"]
     refuse_bad_cells(values, missing, names, run, first_row, first_column=first_column)
-    return values.astype(block_info[None]["dtype"], copy=False)
+    return native(values.astype(block_info[None]["dtype"], copy=False))
 
 
 def has_split_rows(run: Any) -> bool:
@@ -75,9 +84,7 @@ def _firsts(run: Any) -> list[int]:
     """Return the first row of each chunk, and the end."""
     if is_dask(run):
         return np.cumsum([0, *run.chunks[0]]).tolist()
-    n, p = run.shape
-    stored = (getattr(run, "chunks", None) or (1,))[0]  # part of a stored chunk costs all of it
-    return [*range(0, n, -(-max(CHUNK_CELLS // p, 1) // stored) * stored), n]
+    return band_edges(run, CHUNK_CELLS)
 
 
 def _with_history(Y: Any, history: int) -> tuple[Any, list[int]]:
@@ -187,8 +194,8 @@ def find_gaps(run: Any, first_row: int = 0) -> tuple[np.ndarray, np.ndarray]:
             found.append(rows)
             counts[lefts[column] : lefts[column + 1]] += own_counts
     elif run.dtype.kind == "f":
-        for block in row_blocks(run.shape):
-            if (missing := np.isnan(run[block])).any():
-                found.append(first_row + block.start + np.flatnonzero(missing.any(axis=1)))
+        for top, block in read_blocks(run):
+            if (missing := np.isnan(block)).any():
+                found.append(first_row + top + np.flatnonzero(missing.any(axis=1)))
                 counts += missing.sum(axis=0)
     return np.unique(np.concatenate(found)), counts

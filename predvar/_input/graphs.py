@@ -1,7 +1,8 @@
 """Sums over the chunks of Dask arrays, computed where the chunks lie."""
 
 import pickle
-from collections.abc import Callable, Hashable
+import sys
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack
 from functools import partial, reduce
 from operator import add
@@ -35,6 +36,42 @@ def _on_worker(function: Callable, *arguments: Any) -> Any:
     values = [each.value if isinstance(each, _Operand) else each for each in arguments]
     with as_worker():
         return function(*values)
+
+
+def _with_own_keys(graph: Any, kept: Iterable[Hashable]) -> Any:
+    """Rename the tasks that make the chunks, which are all but the `kept` ones.
+
+    Dask fuses the tasks of a slice, and of whatever the user computes, under their old keys. A
+    cluster that still knows such a key mixes up the fused task with ours.
+    """
+    from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+    # Dask's public `clone` loses the dependencies of tasks that are not tuples.
+    spec = sys.modules.get("dask._task_spec")
+    if spec is None or not hasattr(spec.GraphNode, "substitute"):  # a Dask from before 2025
+        return graph
+    given = dict(graph)
+    tasks = spec.convert_legacy_graph(given)  # without the futures, which must keep their keys
+    suffix = uuid4().hex
+    renamed = {key: _with_suffix(key, suffix) for key in tasks.keys() - kept}
+    layers = {}
+    for label, layer in graph.layers.items():
+        own = {}
+        for key in layer:
+            new_key = renamed.get(key, key)
+            if key in tasks:
+                needed = {old: renamed[old] for old in tasks[key].dependencies if old in renamed}
+                own[new_key] = tasks[key].substitute(needed, key=new_key)
+            else:
+                own[new_key] = given[key]
+        layers[label] = MaterializedLayer(own, annotations=layer.annotations)
+    return HighLevelGraph(layers, graph.dependencies)
+
+
+def _with_suffix(key: Hashable, suffix: str) -> Hashable:
+    if isinstance(key, tuple):
+        return f"{key[0]}-{suffix}", *key[1:]
+    return f"{key}-{suffix}"
 
 
 class Graph:
@@ -87,6 +124,7 @@ class Graph:
         arrays = list(self._arrays.values())
         keys = [self._tree_sum(terms) for terms in self._terms.values()]
         graph = HighLevelGraph.from_collections(self._name, self._layer, arrays).cull(set(keys))
+        graph = _with_own_keys(graph, self._layer)
         compute = dask.base.get_scheduler(collections=arrays)
         with ExitStack() as stack:
             # An operand can have as many columns as the data, and that is no mistake to warn of.

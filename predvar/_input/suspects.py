@@ -18,8 +18,12 @@ from predvar._warnings import (
     TrendWarning,
 )
 
-# Nines, the limits of integer types, and the huge fill values of netCDF and the like.
-_CODE = re.compile(r"(-99|-?9{3,})(\.9*)?|-?3276[78]|65535|-?214748364[78]|.*e\+[2-9]\d+")
+_CODE = re.compile(
+    r"(-99|-?9{3,})(\.9*)?"
+    r"|-?[678]9{3,}|-(7{3,}|8{3,})(\.[78]*)?"  # those of data loggers and weather services
+    r"|-?3276[78]|65535|-?214748364[78]"  # the limits of integer types
+    r"|.*e\+[2-9]\d+"  # the huge fill values of netCDF and the like
+)
 _BEYOND_DOUBT = 100  # ranges of the other values; this far out, any value is reported
 _EVEN_SHARE = 0.8  # of a counter's steps; the others are rows that were dropped, or new years
 _SPIKE_SHARE = 0.3  # of the variance; errors of ten deviations in 1% of the rows hold 0.4

@@ -9,6 +9,8 @@ from predvar._input.text_dates import is_blank, read_dates
 
 _TOP_ROWS = 30  # a title is shorter, and this is enough to see numbers under it
 _MOST_LONG_COLUMNS = 12  # a frame with more is wide already
+_SHOWN_LINES = 6  # a logger's header has four, and numbers should show under it
+_SHOWN_WIDTH = 60  # characters, enough to tell names from units
 _SEPARATORS = {";": ";", "\t": r"\t", "|": "|", ",": ","}
 
 
@@ -37,6 +39,10 @@ def wrong_separator(sheet: Sheet) -> str | None:
     header = ",".join(str(label) for label in sheet.labels if not is_unnamed(label))
     if not lines and "\r" in header:
         return "The lines of the file end in a bare CR. Give polars' read_csv eol_char='\\r'."
+    for mark in ";\t|":  # whatever commas a spreadsheet added, each line has as many of these
+        counts = {line.count(mark) for line in lines}
+        if mark in header and counts == {header.count(mark)} and not header.startswith("sep="):
+            return _separator_advice(mark, lines[-1])
     if not lines or len(sheet.labels) - sheet.n_levels > 1 + header.count(","):
         return None
     first = [str(part[-1]) for part in sheet.cells(_TOP_ROWS)]
@@ -53,32 +59,43 @@ def wrong_separator(sheet: Sheet) -> str | None:
             continue
         if mark == " " and not all(map(looks_numeric, fields[2:] or fields)):
             continue
-        sep = r"r'\s+'" if mark == " " else repr(mark)
-        comma = mark != "," and re.search(r"\d,\d", lines[-1])
-        pandas, polars = (", decimal=','", ", decimal_comma=True") if comma else ("", "")
-        return (
-            f"The lines of the file were not split into columns: one reads {lines[-1][:60]!r}. "
-            f"Give read_csv the separator: sep={sep}{pandas} (pandas) or "
-            f"separator={mark!r}{polars} (polars)."
-        )
+        return _separator_advice(mark, lines[-1])
     return None
+
+
+def _separator_advice(mark: str, line: str) -> str:
+    sep = r"r'\s+'" if mark == " " else repr(mark)
+    # A comma is decimal only in a field that is a number with it, and where no number has a point.
+    fields = line.split(mark)
+    comma = any(re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", field) for field in fields)
+    comma &= not any(re.fullmatch(r"\s*[-+]?[\d,]+\.\d+\s*", field) for field in fields)
+    pandas, polars = (", decimal=','", ", decimal_comma=True") if comma else ("", "")
+    return (
+        f"The lines of the file were not split into columns: one reads {line[:_SHOWN_WIDTH]!r}. "
+        f"Give read_csv the separator: sep={sep}{pandas} (pandas) or "
+        f"separator={mark!r}{polars} (polars)."
+    )
 
 
 def _misplaced_header(sheet: Sheet) -> str | None:
     """Recognise rows of text above the numbers: the real header under a title, or units."""
     rows = list(zip(*sheet.cells(_TOP_ROWS), strict=True))
     numeric = [j for j, cell in enumerate(rows[-1] if rows else ()) if looks_numeric(cell)]
-    top = 0
+    top = n_text_rows = 0
     for number, row in enumerate(rows):
         words = [j for j in numeric if not is_blank(row[j]) and not looks_numeric(row[j])]
         if 2 * len(words) > len(numeric) > 1:
             top = number + 1
+            n_text_rows += 1
         elif 2 * sum(looks_numeric(row[j]) for j in numeric) >= len(numeric):
             break
     if not top:
         return None
     shown = ", ".join(str(cell) for cell in rows[top - 1] if not is_blank(cell))[:60]
-    if 2 * sum(is_unnamed(sheet.labels[j]) for j in numeric) >= len(numeric):
+    has_title = 2 * sum(is_unnamed(sheet.labels[j]) for j in numeric) >= len(numeric)
+    if n_text_rows > 1 or (top > 1 and not has_title):
+        return _several_header_lines(sheet, rows, top)
+    if has_title:
         return (
             f"Row {top - 1} ({shown}) looks like the header, so a title above it was read in its "
             f"place. Give read_csv header={top} or skiprows= the number of lines above the header "
@@ -89,6 +106,22 @@ def _misplaced_header(sheet: Sheet) -> str | None:
         f"read the file with skiprows={[*range(1, top + 1)]} (pandas) or "
         f"skip_rows_after_header={top} (polars); if it is the header, with header={top} or "
         f"skip_rows={top}."
+    )
+
+
+def _several_header_lines(sheet: Sheet, rows: list[tuple], top: int) -> str:
+    """Only a reader can tell which line holds the names, so show them all."""
+    header = ["" if is_unnamed(label) else label for label in sheet.labels]
+    lines = [
+        ",".join("" if is_blank(cell) else str(cell) for cell in row)[:_SHOWN_WIDTH]
+        for row in [header, *rows[: max(top + 1, _SHOWN_LINES - 1)]]
+    ]
+    shown = "".join(f"\n  {number}: {line}" for number, line in enumerate(lines))
+    return (
+        f"The file has {top + 1} lines above its numbers. Without empty lines, it begins:{shown}\n"
+        "Keep the line of names and skip the others: give read_csv their numbers in the file, from "
+        "0, as the list skiprows (pandas), or count those above the names as skip_rows and those "
+        "below as skip_rows_after_header (polars)."
     )
 
 

@@ -1,21 +1,37 @@
 """xarray's two-dimensional arrays, and Datasets with a variable for each channel."""
 
 import sys
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from predvar._errors import warn
 from predvar._input.cells import check_dtype, to_numbers
-from predvar._input.channel_names import describe_columns, match_names, plain_name, restore_columns
+from predvar._input.channel_names import (
+    describe_columns,
+    in_level_order,
+    list_names,
+    match_names,
+    plain_name,
+    restore_columns,
+    with_levels,
+)
 from predvar._input.frames.pandas_frames import IndexLabels, typed_times
+from predvar._input.stored import CODING_ATTRIBUTES, Stored, Variables
 from predvar._input.text_dates import Reading, read_dates
+from predvar._warnings import GuessedTimeWarning
 
 _TIME_NAMES = ("time", "times", "t", "date", "dates", "datetime", "timestamp")
+_CHANNEL_NAMES = ("channel", "channels", "latent", "variable", "feature", "features")
+_SMALL_CELLS = 1 << 17  # 1 MB, the least that is read of a store at once anyway
 
 
 class XarrayLabels(IndexLabels):
+    _on_disk: Variables | None = None  # the values, if they were opened lazily
+
     def __init__(self, data: Any, names: tuple | None) -> None:
         self._is_dataset = not hasattr(data, "dtype")
         array = self._stack(data, names) if self._is_dataset else data
@@ -25,9 +41,12 @@ class XarrayLabels(IndexLabels):
 
         labels, self.names = array.indexes.get(self._channel_dim), None
         if labels is not None and labels.is_unique:
+            labels = in_level_order(labels, names)
             found = dict(enumerate(map(plain_name, labels.tolist())))
             chosen = match_names(found, names)
             self.names = tuple(found[j] for j in chosen)
+            if labels.nlevels > 1:
+                self.names = with_levels(self.names, describe_columns(labels))
             if chosen != list(found):
                 array = array.isel({self._channel_dim: chosen})
         self._array = array
@@ -38,39 +57,58 @@ class XarrayLabels(IndexLabels):
             self._time_cells, self._readings = index, [Reading(elapsed, elapsed)]
 
     def _stack(self, dataset: Any, names: tuple | None) -> Any:
-        found = dict(enumerate(map(plain_name, dataset.data_vars)))
-        variables = list(dataset.data_vars)
-        dataset = dataset[[variables[j] for j in match_names(found, names)]]
-        if len(dataset.dims) != 1 or any(each.ndim != 1 for each in dataset.values()):
-            raise ValueError(
-                "A Dataset's variables must all lie along one dimension, time, but these have "
-                f"{tuple(dataset.dims)}. Pass one variable, Y[name], or join them with "
-                "Y.to_stacked_array('channel', sample_dims=['time'])."
-            )
-        dtypes = [each.dtype for each in dataset.values()]
-        self.float_size = min((d.itemsize for d in dtypes if d.kind == "f"), default=8)
-        return dataset.to_dataarray("channel")
+        # Variables, since each DataArray taken from a Dataset costs a look at all the others.
+        variables = {name: dataset.variables[name] for name in dataset.data_vars}
+        # A scalar, such as a map's projection, is no channel.
+        labels = [name for name, each in variables.items() if each.ndim] or list(variables)
+        labels = [labels[j] for j in match_names(dict(enumerate(map(plain_name, labels))), names)]
+        _check_variables({name: variables[name] for name in labels})
+        chosen = [_decoded(variables[name]) for name in labels]
+        sizes = [each.dtype.itemsize for each in chosen if each.dtype.kind == "f"]
+        self.float_size = min(sizes, default=8)
+        self._on_disk = _left_on_disk(chosen)
+        if self._on_disk is not None:  # only the labels are needed of the stacked array
+            chosen = [each.copy(data=np.broadcast_to(0.0, each.shape)) for each in chosen[:1]]
+            values = np.broadcast_to(0.0, self._on_disk.shape[::-1])
+        else:
+            values = np.stack([each.data for each in chosen])
+        (time,) = chosen[0].dims
+        others = [dimension for dimension in dataset.dims if dimension != time]
+        coords = dataset.coords.to_dataset().drop_dims(others, errors="ignore").coords
+        coords = coords.assign(channel=np.array(labels, dtype=object))
+        return sys.modules["xarray"].DataArray(values, coords, ("channel", time))
 
     @cached_property
     def columns(self) -> Any:
         if self._is_dataset:
             return None
-        index = self._array.get_index(self._channel_dim)
+        index = in_level_order(self._array.get_index(self._channel_dim), self.names)
         levels = describe_columns(index)
         if levels and index.nlevels > 1:
             levels[0]["dimension"] = str(self._channel_dim)
         return levels
 
     def _read_values(self, frame: Any) -> Any:
-        values = self._array.data
+        variable = _decoded(self._array.variable)
+        variable = variable.transpose() if self._turned else variable
+        if not self._is_dataset:
+            self._on_disk = _left_on_disk([variable])
+        if self._on_disk is not None:
+            return Stored(self._on_disk)
+        values = variable.data
         if not hasattr(values, "dask"):
-            values = self._array.to_numpy()
-        values = values.T if self._turned else values
+            values = variable.to_numpy()
         if isinstance(values, np.ndarray) and values.dtype == object and values.size:
             names = self.names or range(values.shape[1])
             return np.column_stack([*map(to_numbers, values.T, names)])
         check_dtype(values.dtype)
         return values
+
+    def _kept(self, rows: Any) -> Any:
+        if not isinstance(rows, Stored) or self._on_disk is None:
+            return super()._kept(rows)
+        variables = [*map(super()._kept, self._on_disk.variables)]  # their slices stay on disk
+        return Stored(Variables(variables, self._on_disk.chunks))
 
     def wrap(self, values: Any, names: Sequence | None = None, columns: Any = None) -> Any:
         if names is None:
@@ -131,20 +169,99 @@ def _row_index(array: Any, dimension: Hashable) -> Any:
     return array.get_index(dimension)
 
 
-def _time_dimension(array: Any, names: tuple | None) -> Hashable:
-    """Choose by the name, then by the labels; failing both, rows are time as in a plain array."""
-
-    def evidence(dimension: Hashable) -> tuple[bool, ...]:
-        index = _row_index(array, dimension)
-        first = index[:9].tolist()
-        return (
-            str(dimension).lower() in _TIME_NAMES,
-            index.dtype.kind == "M" or _has_own_calendar(index),
-            typed_times(index) is not None or (index.dtype.kind == "O" and bool(read_dates(first))),
-            dimension not in array.indexes or not {*map(str, names or ())} & {*map(str, first)},
+def _check_variables(variables: dict) -> None:
+    """Name the variables of a Dataset that are not numbers along the dimension of the others."""
+    counts = Counter(each.dims for each in variables.values() if each.ndim == 1)
+    if not counts:
+        found = {dimension: None for each in variables.values() for dimension in each.dims}
+        raise ValueError(
+            "A Dataset's variables must all lie along one dimension, time, but these have "
+            f"{tuple(found)}. Pass one variable, Y[name], or join them with "
+            "Y.to_stacked_array('channel', sample_dims=['time'])."
+        )
+    dims = max(counts, key=counts.__getitem__)
+    if odd := [
+        name for name, each in variables.items() if each.dims != dims or each.dtype.kind in "SUTMm"
+    ]:
+        raise ValueError(
+            f"A Dataset's variables must all be numbers along one dimension, here {dims[0]!r}, "
+            f"unlike {list_names(odd)}. Leave those out with Y.drop_vars, pass one variable, "
+            "Y[name], or join them with Y.to_stacked_array('channel', sample_dims=['time'])."
         )
 
-    return max(array.dims, key=evidence)
+
+def _is_in_memory(variable: Any) -> bool:
+    return getattr(variable, "_in_memory", True)  # xarray has no public way to tell
+
+
+def _decoded(variable: Any) -> Any:
+    """Obey the fill value and the packing of a variable that was opened without decoding."""
+    if not any(name in variable.attrs for name in CODING_ATTRIBUTES):
+        return variable
+    xr = sys.modules["xarray"]
+    alone = xr.Dataset({"coded values": variable}).drop_encoding()
+    alone = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
+    decoded = alone.variables["coded values"]
+    decoded.encoding = variable.encoding
+    return decoded.load() if _is_in_memory(variable) else decoded
+
+
+def _left_on_disk(variables: list) -> Variables | None:
+    """Return the variables, whose first dimension is time, if they were opened lazily."""
+    if all(map(_is_in_memory, variables)) or sum(each.size for each in variables) <= _SMALL_CELLS:
+        return None
+    if any(each.chunks is not None or each.dtype.kind not in "fiub" for each in variables):
+        return None
+    first = variables[0]
+    stored = first.encoding.get("preferred_chunks", {})
+    height = stored.get(first.dims[0])
+    width = stored.get(first.dims[1], first.shape[1]) if first.ndim == 2 else 1
+    is_regular = isinstance(height, int) and isinstance(width, int)
+    return Variables(variables, (height, width) if is_regular else None)
+
+
+class _Evidence(NamedTuple):
+    """That a dimension is time, the strongest first."""
+
+    has_the_name: bool
+    has_dates: bool
+    has_other_times: bool
+    is_declared: bool  # by the attributes of the CF conventions
+    has_the_word: bool  # as in time_counter
+    lacks_channel_names: bool
+    is_not_called_channel: bool
+
+
+def _time_dimension(array: Any, names: tuple | None) -> Hashable:
+    """Choose by the name, then by the labels; failing both, rows are time as in a plain array."""
+    known = {*map(str, names or ())}
+
+    def evidence(dimension: Hashable) -> _Evidence:
+        index = _row_index(array, dimension)
+        first = in_level_order(index[:9], names).tolist()
+        name = str(dimension).lower()
+        is_labelled = dimension in array.indexes
+        attributes = array.coords[dimension].attrs if is_labelled else {}
+        return _Evidence(
+            has_the_name=name in _TIME_NAMES,
+            has_dates=index.dtype.kind == "M" or _has_own_calendar(index),
+            has_other_times=typed_times(index) is not None
+            or (index.dtype.kind == "O" and bool(read_dates(first))),
+            is_declared=attributes.get("axis") == "T" or " since " in str(attributes.get("units")),
+            has_the_word="time" in name.split("_"),
+            lacks_channel_names=not (is_labelled and known & {*map(str, first)}),
+            is_not_called_channel=name not in _CHANNEL_NAMES,
+        )
+
+    first, second = array.dims
+    for_first, for_second = evidence(first), evidence(second)
+    if for_first == for_second and array.dims != ("dim_0", "dim_1"):  # those of a plain array
+        warn(
+            f"Nothing tells which of the dimensions {array.dims} is time, so the first, {first!r}, "
+            "is taken for it. Name the right one, with Y.rename({dimension: 'time'}).",
+            GuessedTimeWarning,
+        )
+    return second if for_second > for_first else first
 
 
 def _has_own_calendar(index: Any) -> bool:
