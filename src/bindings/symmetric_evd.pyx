@@ -5,6 +5,7 @@ import numpy as np
 from libc.float cimport DBL_EPSILON, DBL_MANT_DIG, DBL_MIN
 from libc.limits cimport INT_MAX
 from libc.math cimport fabs
+from libc.string cimport memcpy
 from scipy.linalg cimport cython_lapack as lapack
 
 from predvar._core.linalg cimport (
@@ -20,14 +21,22 @@ cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
     cdef int n = <int>a.rows, lda = leading(a), info, n_integers = 3 + 5 * n
     cdef Py_ssize_t mark = work.n_blocks, wanted = 1 + PANEL * n + 2 * a.rows * a.rows
     cdef int n_reals = <int>wanted
+    cdef Py_ssize_t i
     check(a.rows == a.columns)
     if wanted > INT_MAX:
         lapack_failed(b"eigendecomposition", -8)
+    cdef double* scratch = <double*>work.take(n_reals * sizeof(double))
+    cdef double* triangle = <double*>work.take(a.rows * (a.rows + 1) // 2 * sizeof(double))
+    for i in range(n):
+        memcpy(triangle + i * (i + 1) // 2, at(a, i, 0), (i + 1) * sizeof(double))
     lapack.dsyevd(
-        b"V", b"U", &n, a.data, &lda, values,
-        <double*>work.take(n_reals * sizeof(double)), &n_reals,
+        b"V", b"U", &n, a.data, &lda, values, scratch, &n_reals,
         <int*>work.take(n_integers * sizeof(int)), &n_integers, &info,
     )
+    if info > 0:  # divide and conquer can fail on clustered eigenvalues, where the slower QR holds
+        for i in range(n):
+            memcpy(at(a, i, 0), triangle + i * (i + 1) // 2, (i + 1) * sizeof(double))
+        lapack.dsyev(b"V", b"U", &n, a.data, &lda, values, scratch, &n_reals, &info)
     if info != 0:
         lapack_failed(b"eigendecomposition", info)
     work.release(mark)
