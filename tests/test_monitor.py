@@ -222,4 +222,7 @@ def test_tennessee_eastman(tep):
     monitor = Monitor(PredVAR(13, 3), alpha=0.01).fit(tep("d00"))
     assert monitor.check(tep("d00_te")).alarm[3:].mean() <= 0.025
     runs = [tep(f"d{fault:02}_te") for fault in range(1, 22)]
-    assert np.mean([found.alarm[160:] for found in monitor.check(runs)]) >= 0.79
+    checks = monitor.check(runs[:20])
+    with pytest.warns(DataWarning, match="frozen: channels 25 "):  # fault 21 is a stuck valve
+        checks.append(monitor.check(runs[20]))
+    assert np.mean([found.alarm[160:] for found in checks]) >= 0.79

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 
-from predvar import Monitor, PredVAR, datasets, load
+from predvar import DataWarning, Monitor, PredVAR, datasets, load
 from predvar._monitor.limits import _smoothed_variance
 
 ROWS = datasets.planted(6000, 10, 3, 2, seed=0)[0]
@@ -127,7 +127,8 @@ def test_scikit_learn_reads_its_tags(monitor):
 def test_tennessee_eastman(tep):
     monitor = Monitor(PredVAR(13, 3), smoothing=10).fit(tep("d00"))
     runs = [tep(f"d{fault:02}_te") for fault in range(1, 22)]
-    alarms = np.array([found.alarm for found in monitor.check(runs)])
+    with pytest.warns(DataWarning, match="frozen"):  # fault 21 is a stuck valve
+        alarms = np.array([found.alarm for found in monitor.check(runs)])
     assert monitor.check(tep("d00_te")).alarm.mean() <= 0.02
     assert alarms[:, :160].mean() <= 0.02
     assert alarms[:, 160:].mean() >= 0.86

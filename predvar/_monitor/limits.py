@@ -13,7 +13,7 @@ from predvar._model.model import Model
 from predvar._monitor.chart import Chart, Limits
 from predvar._monitor.rounding import rounded
 from predvar._monitor.steps import find_steps
-from predvar._monitor.system import System, exact_relations
+from predvar._monitor.system import System, exact_relations, joined
 from predvar._statistics.sketch import N_FOLDS
 from predvar._warnings import FailedFoldsWarning, UnsteadyTrainingWarning
 
@@ -42,7 +42,7 @@ def needs_factors(model: Model) -> bool:
 
 def _with_steps(system: System, rows: Rows) -> System:
     """Make room for the latent variables that move in steps over these rows."""
-    parts = [system.innovations(segment) for segment in rows.segments(system.model.order)]
+    parts = [system.innovations(*series) for series in joined(rows.segments(system.model.order))]
     latent, innovations = np.hstack(parts)
     jumps, levels = find_steps(latent, innovations)
     return replace(system, jumps=jumps, levels=levels)
@@ -142,7 +142,7 @@ def _gains_from_all_rows(system: System, rows: Rows, chart: Chart) -> np.ndarray
         return (1 - _wishart(model) * shares / _KEPT) / (1 - _wishart(model) * shares)
     # Factors have no such formula. Their optimism falls as 1 / rows, but held-out rows also drift:
     # only as much is taken for optimism as factors of pure noise would cause (Marchenko-Pastur).
-    own = np.vstack([system.indices(segment) for segment in rows.segments(model.order)])
+    own = np.vstack([system.indices(*series) for series in joined(rows.segments(model.order))])
     fitted = np.nanmean(_three(chart.on_full_scale(system, own))[2])
     (p, count), n = model.covariance.factors.shape, _KEPT * model.n_windows
     optimism = np.clip(1 - fitted / chart.mean[2] / means, 0, count * (n**-0.5 + p**-0.5) ** 2)
@@ -166,14 +166,15 @@ def _held_out_indices(
             failures.append(model)
             continue
         alike = [_around(model, system, rows) for system in systems]
-        runs = [rounded(run, systems[0].resolution) for run in block.segments(order)]
-        for run in runs:
-            indices = np.array([system.indices(run) for system in alike])
+        runs, resolution = block.segments(order), systems[0].resolution
+        for values, breaks in joined(runs):
+            values = rounded(values, resolution)
+            indices = np.array([system.indices(values, breaks) for system in alike])
             # A channel that only this block has is, to the fold, missing throughout.
             indices[..., 3] += len(model.unobserved) - len(systems[0].model.unobserved)
             found.append(indices[:, ~np.isnan(indices[0, :, 0])])
         if runs and systems[0].fills:
-            thinned += _thinned(alike[-1], max(runs, key=len))
+            thinned += _thinned(alike[-1], rounded(max(runs, key=len), resolution))
     held_out = np.hstack(found)
     if failures:
         problem = (

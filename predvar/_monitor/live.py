@@ -11,6 +11,7 @@ from predvar._core.kalman import Kalman
 from predvar._estimators.estimator import Estimator
 from predvar._input.arrays import read_row, refuse_bad_cells
 from predvar._monitor.chart import Chart, Check
+from predvar._monitor.frozen import Repeats
 from predvar._monitor.rounding import report_rounding
 from predvar._monitor.system import System
 
@@ -24,6 +25,7 @@ class State(NamedTuple):
     system: System
     chart: Chart
     rounding: np.ndarray  # (p,) the steps to which the training rows were rounded
+    allowed_repeats: np.ndarray  # (p,) beyond which a channel counts as frozen
 
     def report_rounding(self, sample: np.ndarray) -> bool:
         limit, names = self.chart.limits.combined, self.estimator._names
@@ -41,6 +43,7 @@ class LiveMonitor:
     def reset(self) -> None:
         """Forget the past rows. Call it after a jump in time, which one row cannot show."""
         self._kalman, self._smoothed = Kalman(self._state.system.space), self._state.chart.start()
+        self._repeats = Repeats(self._state.allowed_repeats)
 
     def check(self, row: np.ndarray | Mapping | Any) -> Check:
         """Check the next row. One that is refused leaves the checker as it was.
@@ -55,7 +58,7 @@ class LiveMonitor:
         Check
             Three floats and a bool: what `Monitor.check` gives for this row of the series.
         """
-        estimator, system, chart, _ = self._state
+        estimator, system, chart, *_ = self._state
         values = read_row(row, estimator._names, system.model.n_channels)
         allowed = ~np.isinf(values) if estimator.missing != "raise" else np.isfinite(values)
         if not allowed.all():
@@ -73,4 +76,6 @@ class LiveMonitor:
                 self._next_look *= 4
                 if self._state.report_rounding(np.array(self._alarmed)):
                     self._next_look = np.inf
+        elif self._repeats.add(values):
+            self._repeats.report(estimator._names)
         return Check(dynamic, static, combined, alarm)

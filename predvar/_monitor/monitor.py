@@ -19,6 +19,7 @@ from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import check_choice, check_share
 from predvar._monitor.chart import Check, Limits, newest_weight
 from predvar._monitor.folds import fit_folds
+from predvar._monitor.frozen import allowed_repeats, report_frozen
 from predvar._monitor.limits import cross_validate, needs_factors
 from predvar._monitor.live import LiveMonitor, State
 from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
@@ -75,7 +76,7 @@ class Monitor(MetaEstimator[State]):
         Each fifth of the rows is checked by a model of the same size fitted to the others. A
         limit is the quantile of a scaled chi-squared with the mean and variance of those values.
         With fewer than two rows a channel, `max_rank` is set to just below their number, so that
-        the static covariance is a few factors plus a diagonal.
+        the static covariance is a few factors plus a diagonal, unless there is a `half_life`.
 
         Parameters
         ----------
@@ -90,7 +91,8 @@ class Monitor(MetaEstimator[State]):
         resolution = read_resolution(self.resolution, rows.names, rows.n_channels)
         with collected_warnings() as heard:
             fitted = clone(template)._fit_to(Y, continuable=False)  # so it keeps no rows
-            if needs_factors(fitted._model()):
+            # Forgetting needs the moments of all the channels, so it keeps its dense covariance.
+            if needs_factors(fitted._model()) and not settings.half_life:
                 heard.clear()
                 fitted = clone(template, max_rank=fitted.n_features_in_ - 1)._fit_to(Y, False)
         for warning in heard:
@@ -105,6 +107,7 @@ class Monitor(MetaEstimator[State]):
         rows = replace(on_grid(rows)[0], labels=()) if fills else rows.without_gaps()
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
         system = System(model, fills, slack, resolution, none, none)
+        repeats = allowed_repeats(rows.segments(0), resolution)
         if settings.half_life:  # older rows may be of a process that the model has forgotten
             recent = math.ceil(min(_HALF_LIVES * settings.half_life, rows.n_rows))
             rows = rows.within((rows.n_rows - recent, rows.n_rows))
@@ -113,7 +116,7 @@ class Monitor(MetaEstimator[State]):
                 system, rows, fit_folds(rows, fitted._settings(), model), alpha, weight
             )
         rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
-        self._state = State(fitted, system, chart, rounding)
+        self._state = State(fitted, system, chart, rounding, repeats)
         return self
 
     @property
@@ -210,6 +213,7 @@ class Monitor(MetaEstimator[State]):
         for values, breaks, place in _series(rows):
             found = state.chart.check(state.system, state.system.indices(values, breaks), breaks)
             checks.append(Check(*(each[place] for each in found)))
+            report_frozen(values, found.alarm, state.allowed_repeats, state.estimator._names)
             if not warned and found.alarm.sum() > _SUSPECT_SHARE * len(found.alarm):
                 alarmed = np.flatnonzero(found.alarm)
                 sample = np.asarray(values[alarmed[spread_out(len(alarmed))]], float)
@@ -217,7 +221,7 @@ class Monitor(MetaEstimator[State]):
         return checks
 
     def _contributions(self, rows: Rows, index: str) -> list[np.ndarray]:
-        _, system, chart, _ = self._fitted()
+        _, system, chart, *_ = self._fitted()
         return [
             chart.contributions(system, values, breaks, index)[place]
             for values, breaks, place in _series(rows)

@@ -43,7 +43,8 @@ def read_resolution(resolution: Any, names: tuple | None, n_channels: int) -> np
     if is_named(resolution):
         given = {str(name): step for name, step in resolution.items()}
         known = [str(name) for name in names or range(n_channels)]
-        if unknown := [name for name in given if name not in known]:
+        if strangers := given.keys() - set(known):
+            unknown = [name for name in given if name in strangers]
             raise ValueError(
                 f"resolution names {list_names(unknown)}, but the channels are {list_names(known)}."
             )

@@ -16,9 +16,11 @@ _LARGEST = 1e100  # of a stored number that is squared
 
 def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """Return the header for a fitted monitor with these arguments, and add its arrays."""
-    _, system, chart, rounding = state
+    _, system, chart, rounding, repeats = state
     entries = chart._asdict() | {"slack": system.slack, "resolution": system.resolution}
     entries["rounding"] = rounding
+    if np.isfinite(repeats).any():
+        entries["repeats"] = np.nan_to_num(repeats, posinf=0)  # 0 stands for any number
     if system.jumps.size:
         entries["steps"] = [system.jumps, system.levels]
     arrays.update({f"monitor/{name}": np.array(each, np.float64) for name, each in entries.items()})
@@ -50,10 +52,15 @@ def read_parts(archive: Archive, record: Any, fitted: Estimator) -> tuple[State,
     limits, slack = Limits(*sizes("limits", 3).tolist()), float(sizes("slack"))
     require(0 < slack < _LARGEST, "the monitor's slack is out of range")
     p, size = model.n_channels, model.n_components
+    repeats = np.full(p, np.inf)
+    if "monitor/repeats" in archive:
+        stored = sizes("repeats", p)
+        repeats = np.where(stored > 0, stored, np.inf)
     if not {"smoothing", "resolution", "n_steps"} & set(record):  # format version 1
         none, zeros = np.empty((size, 0)), np.zeros(p)
         chart = Chart(limits, np.zeros(3), np.zeros(3), np.ones((2, 1)), 1.0)
-        return State(fitted, System(model, False, slack, zeros, none, none), chart, zeros), params
+        system = System(model, False, slack, zeros, none, none)
+        return State(fitted, system, chart, zeros, repeats), params
 
     params |= _read_arguments(record)
     shape = 2, size, count(record, "n_steps", most=size)
@@ -66,7 +73,7 @@ def read_parts(archive: Archive, record: Any, fitted: Estimator) -> tuple[State,
     chart = Chart(limits, sizes("mean", 3), sizes("spread", 3), curve, float(sizes("weight")))
     require(0 < chart.weight <= 1, "the monitor's smoothing weight is out of range")
     system = System(model, fitted.missing == "fill", slack, sizes("resolution", p), jumps, levels)
-    return State(fitted, system, chart, sizes("rounding", p)), params
+    return State(fitted, system, chart, sizes("rounding", p), repeats), params
 
 
 def _read_arguments(record: Any) -> dict[str, Any]:

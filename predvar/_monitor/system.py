@@ -6,6 +6,7 @@ Every index is the squared norm of a whitened residual, so it is chi-squared und
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import linalg
 
 from predvar._core.kalman import Kalman
 from predvar._input.arrays import row_blocks
+from predvar._memory import CHUNK_CELLS
 from predvar._model.covariance import DenseCovariance, FactorCovariance
 from predvar._model.filter import Filter, contiguous
 from predvar._model.model import Model, once_a_model
@@ -38,10 +40,30 @@ def exact_relations(model: Model) -> np.ndarray:
     return linalg.svd(axes, full_matrices=False)[0][:, :count] * varies[:, None]
 
 
+def joined(segments: list) -> Iterator[tuple[Any, list[int]]]:
+    """Yield series with their breaks. Short segments are joined, so that a gap costs little."""
+    batch: list = []
+    n_cells = 0
+    for segment in segments:
+        if batch and n_cells + segment.size > CHUNK_CELLS:
+            yield _as_one(batch)
+            batch, n_cells = [], 0
+        batch.append(segment)
+        n_cells += segment.size
+    if batch:
+        yield _as_one(batch)
+
+
+def _as_one(segments: list) -> tuple[Any, list[int]]:
+    if len(segments) == 1:
+        return segments[0], []
+    return np.concatenate(segments), list(accumulate(map(len, segments[:-1])))
+
+
 def measure_slack(model: Model, pieces: list) -> float:
     """Return a departure from `exact_relations` that the training rows stayed well inside."""
     relations, largest = exact_relations(model) * model.inverse_scale[:, None], 0.0
-    for piece in pieces if relations.size else ():
+    for piece, _ in joined(pieces) if relations.size else ():
         for rows in row_blocks(piece.shape):
             departures = _squared_norms((piece[rows] - model.mean) @ relations)
             largest = np.fmax.reduce(departures, initial=largest)
@@ -83,11 +105,11 @@ class System:
             return found
         return np.vstack([found[:, :4] for found, _ in self._through_gaps(values, breaks)])
 
-    def innovations(self, values: Any) -> np.ndarray:
+    def innovations(self, values: Any, breaks: Any) -> np.ndarray:
         """Return (2, n, l): the latent series, and their innovations; NaN where unknown."""
-        if filtered := self._whole_rows(Filter(self.model), values, ()):
+        if filtered := self._whole_rows(Filter(self.model), values, breaks):
             return np.array([filtered.latent, filtered.latent - filtered.predicted])
-        found = np.vstack([found[:, 4:] for found, _ in self._through_gaps(values, ())])
+        found = np.vstack([found[:, 4:] for found, _ in self._through_gaps(values, breaks)])
         return np.array(np.hsplit(found, 3)[:2])
 
     def contributions(self, values: Any, breaks: Any, index: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,12 @@
 """The moments of rows wherever they lie: whole, with forgetting, at lower orders, and by folds."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import pairwise
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,47 +53,69 @@ def _weights(rows: np.ndarray, age: int, half_life: float | None) -> np.ndarray:
     return decay(age + np.arange(len(rows))[::-1], half_life)
 
 
+class _Block(NamedTuple):
+    rows: np.ndarray
+    age: int  # of its last row
+    is_continued: bool  # its first rows also end the block before
+
+
 def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Moments]:
-    """Yield the weighted moments of blocks of windows."""
+    """Yield the weighted moments of groups of blocks of windows."""
     order, p = chunk.order, chunk.segments[0].shape[1]
     step = int(
         max(min(_LONGEST_BLOCK * half_life, max(CHUNK_CELLS / p, 8 * order**2 * p)), order + 1)
     )
-    forgotten = []
+    forgotten, groups = [], defaultdict(list)
     for segment, age in zip(chunk.segments, chunk.ages, strict=True):
         # Windows whose weight is 0 are summed at once, only to be counted and checked.
         first = int(max(len(segment) - order - max(_FORGOTTEN * half_life - age, 0), 0))
         forgotten += [segment[: first + order]] * (first > 0)
         for end in range(len(segment), first + order, -step)[::-1]:
-            rows, later = segment[max(end - step - order, first) : end], age + len(segment) - end
-            block = _weighted(rows, order, precision, half_life)
-            if end - len(rows) > 0:
-                block = block.uncounting(rows[:order], _weights(rows, 0, half_life)[:order])
-            yield block * float(decay(later, half_life))
+            start, later = max(end - step - order, first), age + len(segment) - end
+            # Short segments of like age are summed together, so that a gap costs little.
+            groups[later // step].append(_Block(segment[start:end], later, start > 0))
+    for blocks in groups.values():
+        newest = min(block.age for block in blocks)
+        moments = _weighted(blocks, newest, order, precision, half_life)
+        for rows, age, is_continued in blocks:
+            if is_continued:
+                weights = _weights(rows, age - newest, half_life)
+                moments = moments.uncounting(rows[:order], weights[:order])
+        yield moments * float(decay(newest, half_life))
     if forgotten:
         yield measure(forgotten, order, precision) * 0.0
 
 
-def _weighted(rows: np.ndarray, order: int, precision: float, half_life: float) -> Moments:
+def _weighted(
+    blocks: list[_Block], newest: int, order: int, precision: float, half_life: float
+) -> Moments:
     """Rows scaled by the roots of their weights give the weighted products, lag by lag.
 
     A channel of ones, scaled alike, gives the weighted sums.
     """
-    n, p = len(rows) - order, rows.shape[1]
-    weights, shift = _weights(rows, 0, half_life), np.array(rows[-1], dtype=float)
+    lengths = np.array([len(block.rows) for block in blocks])
+    ends, p = np.cumsum(lengths), blocks[0].rows.shape[1]
+    rows_after = np.repeat(ends, lengths) - 1 - np.arange(ends[-1])
+    ages = np.repeat([block.age - newest for block in blocks], lengths) + rows_after
+    weights = decay(ages, half_life)
+    of_windows = weights[rows_after < np.repeat(lengths, lengths) - order]
+    scaled = np.ones((ends[-1], p + 1))
+    np.concatenate([block.rows for block in blocks], out=scaled[:, :p])
+    shift = scaled[ages.argmin(), :p].copy()
     with np.errstate(invalid="ignore", over="ignore"):
-        scaled = np.c_[rows - shift, np.ones(len(rows))]
+        scaled[:, :p] -= shift
         unit = np.abs(scaled).max(axis=0)
         unit[:p] = np.where(unit[:p] > 0, unit[:p], np.where(shift != 0, np.abs(shift), 1e-100))
         scaled *= np.sqrt(weights)[:, None] / unit
-    products = measure([scaled], order, precision).about(np.zeros(p + 1), np.ones(p + 1)).products
+    pieces = [scaled[start:end] for start, end in pairwise([0, *ends.tolist()])]
+    products = measure(pieces, order, precision).about(np.zeros(p + 1), np.ones(p + 1)).products
     older = np.repeat(decay(-np.arange(order + 1) / 2, half_life), p + 1)
     products *= np.outer(older, older)
     channels = np.arange(len(older)) % (p + 1) < p
     lagged = np.ascontiguousarray(products[channels][:, channels])
     arrays = np.sqrt(weights) @ scaled[:, :p], products[p, channels], lagged
-    totals = weights.sum(), weights[order:].sum(), order, precision, n, np.sum(weights[order:] ** 2)
-    return Moments(shift, unit[:p], *arrays, *totals)
+    totals = weights.sum(), of_windows.sum(), order, precision, len(of_windows)
+    return Moments(shift, unit[:p], *arrays, *totals, np.sum(of_windows**2))
 
 
 def moments_of(rows: Rows, order: int, half_life: float | None = None, age: int = 0) -> Moments:

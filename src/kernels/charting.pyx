@@ -82,3 +82,28 @@ def smooth(double[:, :] values, double[::1] state, double weight):
             for j in range(values.shape[1]):
                 if not isnan(values[i, j]):
                     state[j] = values[i, j] = (1 - weight) * state[j] + weight * values[i, j]
+
+
+def count_repeats(
+    const double[:, ::1] values,
+    double[::1] last,
+    double[::1] current,
+    double[::1] longest,
+    const double[::1] allowed,
+):
+    """Carry each channel's run of repeats on, and tell whether one has just passed `allowed`."""
+    cdef Py_ssize_t i, j, p = values.shape[1]
+    cdef bint passed = False
+    if not p == last.shape[0] == current.shape[0] == longest.shape[0] == allowed.shape[0]:
+        raise ValueError("Expected one count for each channel.")
+    with nogil:
+        for i in range(values.shape[0]):
+            for j in range(p):
+                if values[i, j] == last[j]:
+                    current[j] += 1
+                    longest[j] = max(longest[j], current[j])
+                    passed |= current[j] - 1 <= allowed[j] < current[j]
+                elif values[i, j] == values[i, j]:  # not a gap
+                    last[j] = values[i, j]
+                    current[j] = 0
+    return passed
