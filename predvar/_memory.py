@@ -20,5 +20,15 @@ def require_memory(n_bytes: float, task: str, cure: str) -> None:
         )
 
 
+def require_steps(steps: int, bytes_a_step: float) -> None:
+    """Refuse a result that could not be held, before any of it is computed."""
+    n_bytes = steps * bytes_a_step
+    if n_bytes >= (free := free_memory(n_bytes)):
+        raise MemoryError(
+            f"steps={steps:,} needs about {_size(n_bytes)} of memory, but only {_size(free)} is "
+            f"available. Ask for at most {int(free // bytes_a_step):,} steps."
+        )
+
+
 def _size(n_bytes: float) -> str:
     return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.0f} MB"

@@ -31,6 +31,9 @@ _BATCH = 10  # resamples that share one reading of the cells' moments
 # The resamples' mean squared correlation of one variable with another, where their predictabilities
 # differ by three standard errors. A true tie shows a wider gap once in a hundred.
 _MIXED = 0.03
+_MOST_RESAMPLES = 1_000_000  # a thousand times what an interval needs
+# How far a refit's predictability may move, in standard errors. Filling stops less exactly.
+_SAME, _SAME_FILLED = 0.2, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +82,17 @@ def bootstrap(
         raise ValueError(
             f"block_length is {block_length}, but must be at most half of the {n:.0f} windows."
         )
+    if n_resamples > _MOST_RESAMPLES:
+        raise ValueError(
+            f"n_resamples is {n_resamples:,}, but may be at most {_MOST_RESAMPLES:,}. "
+            "A few hundred are enough."
+        )
+    original = settings._replace(progress=False)
     # Each refit starts from the model, and stops well within the sampling error.
     start = model.weights if settings.iteration in ("ml", "em", "lavar") else settings.start
     settings = as_fitted(settings, model, start=start, progress=False, n_factors=1)
     settings = settings._replace(tol=max(settings.tol or 0, 0.003 / np.sqrt(n)))
-    rows, refit = _training_rows(rows, settings, model)
+    rows, refit = _training_rows(rows, settings, original, model)
     blocks = Blocks(rows, model.order, block_length or _block_length(model, n), settings.half_life)
     threads = n_threads()
     counts = np.array([blocks.draw(rng) for _ in range(n_resamples)], dtype=np.int16)
@@ -116,7 +125,7 @@ def bootstrap(
 
 
 def _training_rows(
-    rows: Rows, settings: Settings, model: Model
+    rows: Rows, settings: Settings, original: Settings, model: Model
 ) -> tuple[Rows, Callable[[Rows, Settings], Model]]:
     """Return the rows to resample and what fits them; refuse others than the model's own."""
     if not rows.in_memory:
@@ -128,15 +137,27 @@ def _training_rows(
     whole = rows.without_gaps()
     fills = settings.missing == "fill" and whole.n_rows < rows.n_rows
     rows, refit = (rows, _fit_filling) if fills else (whole, fit_rows)
-    with collected_warnings(), suppress(ValueError):
-        again = (fit_through_gaps if fills else fit_rows)(rows, settings)
-        moved = np.abs(again.mean - model.mean) * model.inverse_scale
-        if again.n_windows == model.n_windows and moved.max() < 0.05:
-            return rows, refit
+    # A fit that stopped early moves on from its own result, so it may have to be repeated whole.
+    for attempt in (settings, original):
+        with collected_warnings(), suppress(ValueError):
+            again = (fit_through_gaps if fills else fit_rows)(rows, attempt)
+            if _is_same_fit(again, model, fills=fills):
+                return rows, refit
     raise ValueError(
-        "Y is not what the model was fitted to: its mean, or its number of windows "
-        f"({model.n_windows} in the fit), differs. Pass the training rows, all of them."
+        "Y is not what the model was fitted to: its mean, its dynamics or its number of windows "
+        f"({model.n_windows} in the fit) differ. Pass the training rows, all of them."
     )
+
+
+def _is_same_fit(again: Model, model: Model, *, fills: bool) -> bool:
+    """Tell whether two fits differ by less than those of two samples would."""
+    if (again.n_windows, again.n_components) != (model.n_windows, model.n_components):
+        return False
+    moved = np.abs(again.mean - model.mean) * model.inverse_scale
+    before, after = np.sort(model.predictability), np.sort(again.predictability)
+    standard_error = 2 * (1 - before) / np.sqrt(model.n_effective or model.n_windows)
+    allowed = (_SAME_FILLED if fills else _SAME) * standard_error + 1e-5
+    return bool(moved.max() < 0.05 and np.all(np.abs(after - before) < allowed))
 
 
 def _fit_filling(rows: Rows, settings: Settings) -> Model:

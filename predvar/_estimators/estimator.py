@@ -73,8 +73,11 @@ class Estimator(BaseEstimator):
         "explained_variance_ratio",
         "(l,) The share of the standardised channels' variance that each latent variable carries.",
     )
-    n_iter_ = attribute("n_iter", "The number of iterations that the solver took.")
     converged_ = attribute("converged", "Whether the solver met its tolerance.")
+    n_iter_ = attribute(
+        lambda model: model.n_iter if model.n_components else 1,
+        "The number of iterations that the solver took; 1 if no dynamics were found.",
+    )
     objective_ = attribute(
         "objective", "log det Sigma_eps; for one size and one data set, lower is likelier."
     )

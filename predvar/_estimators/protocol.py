@@ -32,6 +32,14 @@ def output_container(estimator: object) -> str:
     return chosen or "default"
 
 
+def _with_nested(params: dict[str, Any]) -> dict[str, Any]:
+    found = dict(params)
+    for name, value in params.items():
+        if isinstance(value, Parameters):
+            found |= {f"{name}__{key}": inner for key, inner in value.get_params().items()}
+    return found
+
+
 class Parameters:
     """Parameters and printing for a class that stores its arguments under their names."""
 
@@ -41,14 +49,14 @@ class Parameters:
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments by name; with `deep`, also "estimator__order" etc."""
         params = {name: getattr(self, name) for name in self._defaults()}
-        for name, value in list(params.items()):
-            if deep and isinstance(value, Parameters):
-                params |= {f"{name}__{key}": inner for key, inner in value.get_params().items()}
-        return params
+        return _with_nested(params) if deep else params
 
     def set_params(self, **params: Any) -> Self:
         """Change some of the constructor's arguments, and return self. `fit` checks them."""
-        known = self.get_params()
+        # A nested name is checked against the estimator that it will be set on.
+        outer = self.get_params(deep=False)
+        outer |= {name: params[name] for name in outer if name in params}
+        known = _with_nested(outer)
         for name in params:
             if name not in known:
                 raise ValueError(
@@ -56,9 +64,9 @@ class Parameters:
                     f"{', '.join(known)}."
                 )
         for name in sorted(params):  # so "estimator" comes before "estimator__order"
-            outer, _, inner = name.partition("__")
+            owner, _, inner = name.partition("__")
             if inner:
-                getattr(self, outer).set_params(**{inner: params[name]})
+                getattr(self, owner).set_params(**{inner: params[name]})
             else:
                 setattr(self, name, params[name])
         return self

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from predvar._memory import require_steps
 from predvar._model.filter import taps_of
 from predvar._model.model import Model
 from predvar._model.static import require_squares, static_variance, varying_bases
@@ -103,6 +104,7 @@ def _standard_responses(model: Model, count: int, shock: str) -> np.ndarray:
     """Return the standardised channels' responses to uncorrelated shocks of unit variance."""
     loadings, root = model.standard_loadings, np.linalg.cholesky(model.innovation_cov)
     if shock == "latent":
+        require_steps(count, 16 * (model.n_channels + model.n_components) * len(root) + 16)
         return _propagate(model, loadings, root, count)
     require_squares(model, count + 6, "shock='orthogonal'")
     # Rotating a root of Sigma_e keeps tiny innovations, which its Cholesky factor would lose.

@@ -11,6 +11,7 @@ from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
 from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.rows import Rows
+from predvar._memory import require_steps
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
@@ -100,6 +101,7 @@ def forecast_from(
 ) -> Forecast:
     """Forecast from the last `order` rows of a series or, if they have gaps, from more."""
     order, dim = model.order, model.n_components
+    require_steps(steps, 8 * (6 * model.n_channels + 2 * (order + 1) * dim**2))
     series, variance = np.zeros((order + steps, dim)), np.zeros((steps, model.n_channels))
     with np.errstate(over="ignore", invalid="ignore"):
         if order and (len(last_rows) != order or np.isnan(last_rows).any()):
