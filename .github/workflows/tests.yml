@@ -32,6 +32,17 @@ jobs:
           libc6-dev-arm64-cross qemu-user wine wine64
       - run: .ci/cross
 
+  oldest:
+    name: the declared lower bounds
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: .ci/oldest
+
   platforms:
     strategy:
       fail-fast: false
