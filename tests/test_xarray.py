@@ -8,6 +8,7 @@ from frame_kinds import HOURS, NAMES, ROWS, read
 from numpy.testing import assert_allclose, assert_array_equal
 
 from predvar import Monitor, PredVAR
+from predvar._input.arrays import read_row
 from predvar._input.rows import read_rows
 from predvar._warnings import GuessedTimeWarning
 
@@ -119,6 +120,7 @@ def test_a_grid_is_matched_by_the_names_of_its_levels():
     assert_allclose(fitted.transform(second), fitted.transform(first))
     assert_allclose(fitted.predict(second).sel(y=0, x=1), fitted.predict(first).sel(y=0, x=1))
     assert_allclose(read_rows([first, second], "raise").runs[1], first)
+    assert_array_equal(read_row(second[0], read(first).labels.names, 4), first[:1])
     with pytest.raises(ValueError, match="stacked from"):
         fitted.transform(FIELD.rename(y="z").stack(cell=["x", "z"]))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from predvar._input.cells import check_dtype, to_numbers
-from predvar._input.channel_names import list_names
+from predvar._input.channel_names import in_level_order, list_names
 from predvar._input.frames import has_labels, is_frame, read_frame
 from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.stored import bands, decoding
@@ -63,6 +63,8 @@ def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
         row = row.to_series() if row.get_index(row.dims[0]).is_unique else row
     elif is_frame(row) and not getattr(row, "dims", True):  # one time of an xarray Dataset
         row = row.expand_dims("row")
+    if getattr(getattr(row, "index", None), "nlevels", 1) > 1 and not is_frame(row):
+        row = row.set_axis(in_level_order(row.index, names))
     if names is not None and hasattr(row, "keys") and not is_frame(row):
         cells = {str(name): cell for name, cell in row.items()}
         if len(cells) < len(row):
