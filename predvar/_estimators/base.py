@@ -15,6 +15,7 @@ from predvar._gaps.fitting import fit_through_gaps
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_choice, check_count, check_seed, check_share
 from predvar._input.suspects import report_suspects
+from predvar._input.time_steps import check_time_step, time_step
 from predvar._model.model import Model
 from predvar._plan import FEW_CHANNELS
 from predvar._progress import progress_bar
@@ -58,6 +59,7 @@ class BaseEstimator(Parameters):
     _n_channels: int | None = None
     _names: tuple | None = None
     _columns: Any = None  # the labels as they were given, where the names do not say it all
+    _time_step: float | None = None  # seconds from row to row, if the fit had regular times
 
     def _settings(self) -> Settings:
         raise NotImplementedError
@@ -90,7 +92,10 @@ class BaseEstimator(Parameters):
         """Change the state in one step, and only after all that can fail."""
         continued = model is None and self._n_channels is not None
         labels = {} if continued else {"_names": rows.names, "_columns": rows.columns}
-        vars(self).update(labels, _solved=model, _stream=stream, _n_channels=rows.n_channels)
+        step = (self._time_step if continued else None) or time_step(rows)
+        vars(self).update(
+            labels, _solved=model, _stream=stream, _n_channels=rows.n_channels, _time_step=step
+        )
         return self
 
     def partial_fit(self, chunk: Any, y: Any = None, *, new_run: bool = False) -> Self:
@@ -138,7 +143,13 @@ class BaseEstimator(Parameters):
     def _rows(self, Y: Any, **options: Any) -> Rows:
         """Read rows of the channels that are known so far."""
         known, keep_ends = (self._names, self._n_channels), self.missing != "raise"
-        return read_rows(Y, self.missing, *known, keep_ends=keep_ends, **options)
+        rows = read_rows(Y, self.missing, *known, keep_ends=keep_ends, **options)
+        return self._at_own_step(rows)
+
+    def _at_own_step(self, rows: Rows) -> Rows:
+        """Return the rows, with a warning if their time step is not that of the fit."""
+        check_time_step(rows, self._time_step)
+        return rows
 
     def _model(self) -> Model:
         model, stream = self._solved, self._stream

@@ -1,5 +1,6 @@
 """Undo `saving`, checking all that an estimator relies on."""
 
+import math
 from typing import Any
 
 from predvar._estimators import methods
@@ -37,6 +38,9 @@ def read_estimator(archive: Archive, record: Any) -> Any:
     estimator._n_channels = n_channels = count(record, "n_channels", least=1)
     if names := read_names(record, "names", n_channels, "channels"):
         estimator._names, estimator._columns = names, record.get("columns")
+    if "time_step" in record:
+        estimator._time_step = step = field(record, "time_step", float)
+        require(0 < step < math.inf, "its time step is no positive number")
     fit, stream = field(record, "fit", dict, None), field(record, "stream", list, None)
     require(fit is not None or stream is not None, "it holds neither a model nor a stream")
     if fit is not None:

@@ -54,6 +54,8 @@ def write_estimator(estimator: Any, arrays: Arrays) -> dict[str, Any]:
     model = estimator._model() if estimator._stream is None else estimator._solved
     record["n_channels"] = int(estimator.n_features_in_)
     record["names"], record["columns"] = estimator._names, estimator._columns
+    if estimator._time_step is not None:
+        record["time_step"] = estimator._time_step
     record["fit"] = model and write_model(model, arrays)
     record["stream"] = None
     if estimator._stream is not None:

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._errors import collected_warnings
+from predvar._forecaster.calendar_rows import add_stand_ins, calendar_slips, within_a_cycle
+from predvar._forecaster.matching import check_alignment, input_rows
 from predvar._forecaster.members import SEASONS_AVERAGED, Record
 from predvar._gaps.table import MEMORY
-from predvar._input.arrays import is_dask, read_table, split_runs
-from predvar._input.labels import UNLABELLED, Labels
+from predvar._input.arrays import is_dask, split_runs
+from predvar._input.labels import Labels
 from predvar._input.rows import Rows, read_rows
 from predvar._scaling import reciprocal
 
 _WARM_UP = 1000  # rows after which a filter has forgotten where it began
+_MOST_STAND_INS = 0.25  # for each given row; more would teach the seasons their own copies
 
 
 class Run(NamedTuple):
@@ -42,7 +44,9 @@ def read_inputs(inputs: Any, rows: Rows, names: tuple | None, count: int | None)
             f"{len(rows.runs)} runs."
         )
     for number, run in enumerate(runs):
-        if hasattr(run, "to_frame"):
+        if hasattr(type(run), "to_series") and hasattr(run, "dims") and run.ndim == 1:  # xarray
+            runs[number] = run.to_series().to_frame()
+        elif hasattr(run, "to_frame"):
             runs[number] = run.to_frame()
         elif np.ndim(run[:1] if isinstance(run, list) else run) == 1:
             runs[number] = np.reshape(run, (-1, 1))
@@ -75,66 +79,46 @@ def lay_out(
         values = np.zeros((n + steps - first, p + (inputs.n_channels if inputs else 0)))
         values[: n - first, :p] = known
     if inputs is not None and n:
-        values[:, p:] = _matched_inputs(inputs, number, labels, first, (n, p), steps)
-    if not any(index == number and start > first for index, start, _ in rows.spans):
+        values[:, p:] = _matched_inputs(inputs, number, labels, first, known, steps)
+    if not n:
+        return Run(values, np.arange(0))
+    gaps, slips = np.zeros(n + steps, np.int64), calendar_slips(labels, seasons, (n, p), steps)
+    if (places := labels.positions()) is not None:
+        gaps[1:n] = np.diff(places) - 1
+    if rows.missing == "raise":  # a jump is then no gap, but it still moves the seasons on
+        skipped, gaps = within_a_cycle(gaps, seasons), np.zeros_like(gaps)
+        if skipped.sum() <= _MOST_STAND_INS * n:
+            slips += skipped
+    gaps, slips = gaps[first:], slips[first:]
+    gaps[0] = slips[0] = 0
+    if not gaps.any() and not slips.any():
         return Run(values, np.arange(n - first))
-    moves = np.r_[0, np.diff(np.asarray(labels.positions())[first:])]
     # A longer jump forgets no more, so it is cut short by whole seasons.
+    moves = 1 + gaps + slips
     most, cycle = MEMORY + SEASONS_AVERAGED * max(seasons, default=0), math.lcm(*seasons)
-    moves = np.where(moves > most, most + (moves - most) % min(cycle, moves.max()), moves)
-    positions = np.cumsum(np.r_[moves, np.ones(steps, int)])
-    grid = np.full((positions[-1] + 1, values.shape[1]), np.nan)
-    grid[positions] = values
+    moves = np.where(moves > most, most + (moves - most) % min(cycle, max(moves.max(), 1)), moves)
+    positions = np.cumsum(moves)
+    positions -= positions.min()
+    grid = np.full((positions.max() + 1, values.shape[1]), np.nan)
+    # Of an hour that the clocks repeat the first pass is kept, so that no row sees a later one.
+    taken, firsts = np.unique(positions[: n - first], return_index=True)
+    grid[taken] = values[firsts]
+    for row in np.flatnonzero((slips > 0) & (gaps == 0)):
+        add_stand_ins(grid, np.arange(positions[row - 1] + 1, positions[row]), seasons)
+    if steps:
+        grid = grid[: positions[-1] + 1]
+        grid[-steps:] = values[-steps:]
     return Run(grid, positions[: n - first])
 
 
-def _input_rows(
-    labels: Labels, own: Labels, first: int, shape: tuple[int, int], steps: int, length: int
-) -> np.ndarray:
-    """Return which of the `length` inputs go with Y[first:n] and the steps that follow.
-
-    They are matched by time, or by index, or else row for row.
-    """
-    n, p = shape
-    wanted, indexed = np.arange(first, n), own.index is not None and labels.index is not None
-    if labels.times and own.times:
-        if labels.times.zoned != own.times.zoned:
-            raise ValueError("Only one of Y and inputs has a time zone. Give both one, or neither.")
-        have, times = own.times.instants, labels.times.instants[first:]
-        with collected_warnings():
-            ahead = labels.wrap_future(np.zeros((steps or 1, p)))
-            future = read_table(ahead, "drop")[1].times
-        if future:
-            times = np.r_[times, future.instants[:steps]]
-        wanted = np.searchsorted(have, times)
-        if (absent := have[np.minimum(wanted, length - 1)] != times).any():
-            raise ValueError(
-                f"inputs has no row for the time {times[absent.argmax()]}. It needs one for each "
-                f"row of Y{f', and for the {steps} future rows' * (steps > 0)}."
-            )
-    elif indexed and own.index.is_unique and labels.index.isin(own.index).all():
-        wanted = own.index.get_indexer(labels.index[first:])
-    else:
-        if labels is not UNLABELLED:  # it may have lost empty margins, or have been turned round
-            wanted = np.array([labels.given_row(row) for row in range(first, n)])
-            if wanted[0] > wanted[-1]:
-                raise ValueError("Y runs newest first, so inputs needs dates to be matched to it.")
-        if not steps and length > (given := labels.n_given or n):
-            raise ValueError(f"inputs has {length} rows, but Y has {given}. Pass one for each.")
-    wanted = np.r_[wanted, wanted[-1] + 1 + np.arange(n + steps - first - len(wanted))]
-    if wanted.max() >= length:
-        raise ValueError(
-            f"inputs has {length} rows, but needs {wanted.max() + 1}: one for each row of "
-            f"Y{f', and then the future values for the {steps} steps' * (steps > 0)}."
-        )
-    return wanted
-
-
 def _matched_inputs(
-    inputs: Rows, number: int, labels: Labels, first: int, shape: tuple[int, int], steps: int
+    inputs: Rows, number: int, labels: Labels, first: int, known: np.ndarray, steps: int
 ) -> np.ndarray:
-    own, length = inputs.labels[number], inputs.runs[number].shape[0]
-    wanted = _input_rows(labels, own, first, shape, steps, length)
+    own, source = inputs.labels[number], inputs.runs[number]
+    shape, length = (first + len(known), known.shape[1]), source.shape[0]
+    wanted, by_position = input_rows(labels, own, first, shape, steps, length)
+    if by_position and steps and wanted[-1] < length - 1:
+        check_alignment(known, np.asarray(source[int(wanted[0]) : length - steps]))
     try:
         values = inputs.read(number, int(wanted.min()), wanted.max() + 1)[wanted - wanted.min()]
     except ValueError as error:

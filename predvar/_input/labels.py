@@ -48,5 +48,21 @@ class Labels:
         """Return each row's place on the regular grid, from 0; None without a grid or a jump."""
         return None
 
+    def has_step(self) -> bool:
+        """Tell whether the times have a usual step."""
+        return False
+
+    def follows_wall_clock(self) -> bool:
+        """Tell whether the grid already moves when the clocks change."""
+        return False
+
+    def workdays(self) -> np.ndarray | None:
+        """Return which days of the week have a row, if the index declares holidays among them."""
+        return None
+
+    def cycles(self) -> dict[int, int]:
+        """Map the steps of a day or a week to its rows, if a part of it never has any."""
+        return {}
+
 
 UNLABELLED = Labels()

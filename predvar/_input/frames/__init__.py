@@ -12,6 +12,7 @@ from predvar._input.frames import misreads
 from predvar._input.frames.base import FrameLabels
 from predvar._input.frames.narwhals_frames import NarwhalsLabels, eager
 from predvar._input.frames.pandas_frames import PandasLabels
+from predvar._input.frames.split_times import join_in_narwhals, join_in_pandas
 from predvar._input.frames.xarray_frames import XarrayLabels
 
 
@@ -39,9 +40,12 @@ def read_frame(
     try:
         labels = kind(frame, names)
         values = labels.read(frame, missing, keep_ends)
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
+        join = join_in_pandas if kind is PandasLabels else join_in_narwhals
+        if (joined := join(frame)) is not None:
+            return read_frame(joined, missing=missing, names=names, keep_ends=keep_ends)
         # The first bad cell or time is often only a symptom of how the whole table is laid out.
-        if cause := misreads.explain(kind.sheet(frame)):
+        if isinstance(error, ValueError) and (cause := misreads.explain(kind.sheet(frame))):
             raise ValueError(cause) from error
         raise
     # Decimal commas can leave one column of valid numbers: the digits after a line's last comma.

@@ -82,6 +82,23 @@ class FrameLabels(Labels, ABC):
     def positions(self) -> np.ndarray | None:
         return None if self._spacing is None else self._spacing.positions()
 
+    def has_step(self) -> bool:
+        return self._spacing is not None or self._declared_step() is not None
+
+    def follows_wall_clock(self) -> bool:
+        if self._spacing is not None:
+            return self._spacing.grid.local
+        return getattr(self._declared_step(), "name", "").endswith("bh")  # business hours
+
+    def workdays(self) -> np.ndarray | None:
+        step = self._declared_step()
+        if type(step).__name__ != "CustomBusinessDay" or abs(step.n) != 1:
+            return None
+        return step.calendar.weekmask
+
+    def cycles(self) -> dict[int, int]:
+        return {} if self._spacing is None else self._spacing.cycles
+
     def _future_instants(self, count: int, to_wall: Callable) -> np.ndarray | None:
         if self._spacing is None or self.times is None:
             return None

@@ -30,6 +30,10 @@ def eager(frame: Any) -> Any:
         if labels.count("") > 1:  # narwhals refuses repeated names
             blank = [label or f"_duplicated_{j}" for j, label in enumerate(labels)]
             frame = frame.rename_columns(blank)
+        for j, kind in enumerate(frame.schema.types):
+            if str(kind) == "date64[ms]":  # narwhals knows only date32
+                days = frame.column(j).cast("date32", safe=False)
+                frame = frame.set_column(j, frame.column_names[j], days)
     wrapped = nw.from_native(frame, pass_through=True)
     if isinstance(wrapped, nw.DataFrame):
         return wrapped

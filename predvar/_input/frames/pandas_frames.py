@@ -11,6 +11,7 @@ import numpy as np
 from predvar._input.cells import COMPLEX, to_numbers
 from predvar._input.channel_names import describe_columns, match_names, plain_name, restore_columns
 from predvar._input.frames.base import FrameLabels
+from predvar._input.frames.calendars import following_dates, own_calendar
 from predvar._input.frames.column_roles import find_time_column, is_unnamed
 from predvar._input.frames.misreads import Sheet
 from predvar._input.frames.time_axis import find_spacing, to_instants
@@ -21,12 +22,18 @@ class IndexLabels(FrameLabels):
     """Rows that are labelled by a pandas index."""
 
     _axis: Any = None  # the time axis as a pandas index, with the caller's rows, unless it is text
+    _calendar: Any = None  # the same, if it holds cftime's dates
 
     def _read_index(self, index: Any, text: bool = True) -> None:
         self.given_index, self.n_given = index, len(index)
         if index.dtype.kind in "iuf":
             if not getattr(index, "step", 0) > 0:
                 self._row_labels = index.to_numpy(float) if index.hasnans else index.to_numpy()
+            return
+        if (dates := own_calendar(index)) is not None:
+            elapsed = dates.asi8.astype("m8[us]")
+            self._time_cells, self._readings = dates, [Reading(elapsed, elapsed)]
+            self._calendar = dates
             return
         levels = [*map(index.get_level_values, range(index.nlevels))]
         axes = [times for times in map(typed_times, levels) if times is not None]
@@ -60,7 +67,7 @@ class IndexLabels(FrameLabels):
     def _future_times(self, count: int) -> Any:
         import pandas as pd
 
-        if self.times is None:
+        if self.times is None or self._calendar is not None:
             return None
         step, name = self._declared_step(), self._time_cells.name
         if step is None:
@@ -95,9 +102,11 @@ class IndexLabels(FrameLabels):
         return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
 
     def _future_numbers(self, count: int) -> Any:
-        """Continue an index of whole numbers; failing that, count the steps ahead."""
+        """Continue an index of whole numbers or of cftime; failing that, count the steps ahead."""
         import pandas as pd
 
+        if self._calendar is not None and self._spacing is not None:
+            return following_dates(self._kept(self._calendar), self._spacing, count)
         index = self.index
         numbers = index.to_numpy() if index.dtype.kind in "iuf" and not index.hasnans else None
         # An empty row in a file turns its integer labels into floats.

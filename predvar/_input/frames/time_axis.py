@@ -1,7 +1,7 @@
 """The order, spacing, jumps and continuation of a time axis, on NumPy times."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,8 +12,10 @@ from predvar._warnings import TimeJumpWarning, UnevenTimeWarning
 
 _HOUR = np.timedelta64(1, "h")
 _DAY = np.timedelta64(1, "D")
+_WEEK = np.timedelta64(7, "D")
 _MONTH = np.timedelta64(1, "M")
 _MAX_UNEVEN_SHARE = 0.2  # of the steps; beyond it, an axis off any grid has no usual step
+_LEAST_CYCLES = 2  # days or weeks that must have passed before their pattern is believed
 # The days of semi-monthly and ten-day series; 31 stands for the last day of any month.
 _USUAL_DAYS = ([1, 15], [1, 16], [15, 31], [1, 11, 21], [10, 20, 31])
 
@@ -34,10 +36,11 @@ class Spacing:
     grid: _Grid
     step: int
     breaks: np.ndarray  # the rows that follow a jump
+    cycles: dict[int, int] = field(default_factory=dict)  # see `Labels.cycles`
 
     def following(self, count: int, to_wall: Callable, offset: Any) -> np.ndarray:
         """Return the next instants; `offset` is the wall clock's lead at the last row."""
-        times = self.grid.after(self.step * np.arange(1, count + 1))
+        times = self.grid.after(self.step * np.arange(1, count + 1, dtype=np.int64))
         return to_instants(times, to_wall, offset) if self.grid.local else times
 
     def positions(self) -> np.ndarray | None:
@@ -118,9 +121,61 @@ def find_spacing(instants: np.ndarray, wall: np.ndarray) -> Spacing | None:
     assert best is not None
     _, grid, step = best
     jumps = np.abs(grid.steps - step) >= step / 2 if grid.jitters else grid.steps != step
-    if (grid.steps % step).any() and np.count_nonzero(jumps) > 1 + _MAX_UNEVEN_SHARE * len(jumps):
+    n_jumps = int(np.count_nonzero(jumps))
+    if n_jumps >= _LEAST_CYCLES and (pattern := _find_pattern(wall, n_jumps)):
+        return pattern
+    if (grid.steps % step).any() and n_jumps > 1 + _MAX_UNEVEN_SHARE * len(jumps):
         return None
     return Spacing(grid, step, np.flatnonzero(jumps) + 1)
+
+
+def _find_pattern(wall: np.ndarray, n_jumps: int) -> Spacing | None:
+    """Return the grid of the same hours each day or each week, if it explains most jumps."""
+    ticks = np.diff(wall).view(np.int64)
+    if wall.dtype.kind != "M" or ticks.min() <= 0:
+        return None
+    tick = np.int64(1).astype(np.diff(wall[:2]).dtype)
+    usual, best, fewest = _usual_step(ticks), None, n_jumps // 2 + 1
+    # Monday, Wednesday and Friday lie on a finer grid than their usual step.
+    for size in dict.fromkeys([usual, int(np.gcd.reduce(ticks))]):
+        unit = size * tick
+        slots = np.rint((wall - wall[0]) / unit).astype(np.int64)
+        for cycle in (_DAY, _WEEK):
+            if cycle % unit or wall[-1] - wall[0] < _LEAST_CYCLES * cycle:
+                continue
+            grid, n_open = _open_slots(slots, int(cycle // unit), wall[-1], unit)
+            jumps = grid.steps != 1
+            repeats = len(wall) > _LEAST_CYCLES * n_open and grid.steps.min() > 0
+            if repeats and np.count_nonzero(jumps) < fewest:
+                fewest = int(np.count_nonzero(jumps))
+                if usual * tick < _DAY:  # a night parts two rows by far more than a step
+                    jumps |= ticks >= 1.5 * usual
+                best = Spacing(grid, 1, np.flatnonzero(jumps) + 1, _cycles(slots, unit))
+    return best
+
+
+def _open_slots(slots: np.ndarray, period: int, last: Any, unit: Any) -> tuple[_Grid, int]:
+    """Return the grid of those slots of a period that ever hold a row, and their number."""
+    turns, phases = np.divmod(slots, period)
+    used, ranks = np.unique(phases, return_inverse=True)
+    places = turns * len(used) + ranks
+
+    def after(count: np.ndarray) -> np.ndarray:
+        turn, rank = np.divmod(places[-1] + count, len(used))
+        return last + (turn * period + used[rank] - slots[-1]) * unit
+
+    return _Grid(np.diff(places), after, True), len(used)
+
+
+def _cycles(slots: np.ndarray, unit: Any) -> dict[int, int]:
+    periods = [int(cycle // unit) for cycle in (_DAY, _WEEK) if not cycle % unit]
+    counts = {period: len(np.unique(slots % period)) for period in periods}
+    # A number that is already a count of rows keeps that meaning; a season needs two rows.
+    return {
+        period: count
+        for period, count in counts.items()
+        if count > 1 and period not in counts.values() and slots[-1] >= period
+    }
 
 
 def find_breaks(
