@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
+from benchmarks import real
 from predvar import BoxTiao, DiCCA, LaVAR, Monitor, OneShot, PredVAR, datasets
 
 pytestmark = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
@@ -54,3 +57,11 @@ def test_a_nested_argument_is_checked_against_the_new_estimator():
 def test_a_search_that_finds_no_dynamics_counts_as_an_iteration():
     model = PredVAR().fit(np.random.default_rng(0).standard_normal((500, 4)))
     assert (model.n_components_, model.n_iter_) == (0, 1)
+
+
+@pytest.mark.usefixtures("data_folder")
+def test_a_window_on_which_divide_and_conquer_fails_is_fitted():
+    rows = real.split(real.load("metro"))[0][160:1160]
+    with threadpool_limits(1):  # the failure depends on the rounding
+        alone = PredVAR().fit(rows)
+    assert_allclose(alone.predictability_, PredVAR().fit(rows).predictability_, atol=1e-3)
