@@ -104,7 +104,7 @@ def _regress(target: np.ndarray, regressors: np.ndarray, times: np.ndarray) -> _
         kept = np.exp(-decay * steps)[:, None]
         fresh = np.sqrt(-np.expm1(-2 * decay * steps))[:, None]
         white = (both - kept * np.roll(both, 1, axis=0)) / fresh
-        upper = np.linalg.qr(white, mode="r")
+        upper = np.asarray(np.linalg.qr(white, mode="r"))
         squares = np.cumsum(upper[::-1, -1] ** 2)[::-1][1:] + LEAST_VARIANCE * n
         n_fitted = sizes + np.isfinite(decay)
         losses = n * np.log(squares) + 2 * np.log(fresh).sum() + np.log(n) * n_fitted
