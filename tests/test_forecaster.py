@@ -16,6 +16,7 @@ from sklearn.base import clone
 from benchmarks import real
 from benchmarks.bench_forecaster import scores
 from predvar import BoxTiao, DataWarning, DiCCA, Forecaster, NotFittedError, PredVAR, datasets, load
+from predvar._warnings import SurprisingRowsWarning
 
 quiet = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 past_horizon = pytest.mark.filterwarnings("ignore:steps=.*beyond the horizon")
@@ -161,7 +162,8 @@ def test_intervals_widen_where_the_errors_have_grown():
     shocks[1500:, :2] *= 4
     Y = lfilter([1], [1, -0.5], shocks, axis=0)
     forecaster = Forecaster(PredVAR(1, 1)).fit(Y[:1500])
-    stds = [forecaster.forecast(Y[:end]).std[0] for end in range(1550, 2000, 50)]
+    with pytest.warns(SurprisingRowsWarning, match=r"validated: (0|1|0, 1)\."):
+        stds = [forecaster.forecast(Y[:end]).std[0] for end in range(1550, 2000, 50)]
     assert_allclose(np.mean(stds, axis=0), [4, 4, 1, 1], rtol=0.12)
     assert 0.92 < forecaster.backtest(Y, start=1550, refit=False).coverage.mean() < 0.97
 
@@ -266,9 +268,9 @@ def test_a_silent_channel_is_forecast_from_the_others():
 def test_a_silent_channel_gets_a_wider_interval(forecasters):
     Y = DRIVEN[:800].copy()
     Y[-4:, 0] = np.nan
-    whole, ragged = (
-        forecasters["fill"].forecast(y, 8, inputs=INPUTS).std for y in (DRIVEN[:800], Y)
-    )
+    # With no season, as an interval also follows the phase of the row that it is for.
+    filling = Forecaster(PredVAR(2, 2, missing="fill")).fit(DRIVEN[:700], INPUTS[:700])
+    whole, ragged = (filling.forecast(y, 8, inputs=INPUTS).std for y in (DRIVEN[:800], Y))
     assert_array_equal(ragged[:4, 0], whole[4:, 0])
     assert_allclose(ragged[:, 1:] / ragged[0, 1:], whole[:, 1:] / whole[0, 1:])
     with pytest.raises(ValueError, match="missing, or time jumps, within the last 2 rows"):

@@ -97,6 +97,22 @@ def test_the_weights_do_not_depend_on_rounding():
     assert_allclose(first, second, rtol=0, atol=1e-5)
 
 
+@given(seeds, st.integers(1, 30), st.integers(0, 59), st.integers(1, 20))
+def test_the_moving_level_is_a_padded_mean_of_the_known_rows(rng, span, first, steps):
+    rows, starts = rng.standard_normal((80, 3)), np.repeat(np.intp([0, 25]), [25, 55])
+
+    def levels():
+        padded = (np.r_[np.zeros((span, 3)), rows[starts[t] : t]][-span:] for t in range(80))
+        return np.array([np.nansum(x, 0) / np.maximum((x == x).sum(0), 1) for x in padded])
+
+    ahead = kernel.level_deviations(rows, starts, 40, span)[None, :steps].copy()
+    kernel.add_level(ahead, rows, np.intp([40]), starts, span, levels()[40:41])
+    assert_allclose(ahead[0], rows[40 : 40 + steps], atol=1e-12)
+    rows[rng.random(rows.shape) < 0.2] = np.nan
+    found = kernel.level_deviations(rows, starts, first, span)
+    assert_allclose(found, (rows - levels())[first:], atol=1e-12)
+
+
 def test_the_level_members_are_statsmodels_regressions():
     from statsmodels.tsa.api import VAR, AutoReg
 
@@ -107,7 +123,9 @@ def test_the_level_members_are_statsmodels_regressions():
         Record(np.c_[Y, inputs], np.zeros(500, np.intp), 3),
         np.c_[inputs[1:], inputs[:-1]],
     )
-    members = fit_members(record.head(480), (), np.zeros(5), rng.standard_normal((3, 3)), (2, 2, 1))
+    members = fit_members(
+        record.head(480), (), np.zeros(5), rng.standard_normal((3, 3)), (2, 2, 1), level_rows=0
+    )
     [(_, ahead)] = members.forecasts(record, np.intp([480]), 10)
     var = VAR(Y[:480], np.r_[exog[:1], exog[:479]]).fit(2)
     assert_allclose(ahead[3, 0], var.forecast(Y[478:480], 10, exog[479:489]), atol=1e-6)

@@ -13,6 +13,10 @@ FOLDERS = sorted(released.RELEASES.iterdir())
 SAVED = [path for folder in FOLDERS for path in sorted(folder.glob("*.npz"))]
 each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
+# A new fit is meant to differ from these, as its level now moves and its intervals follow the
+# season. Their saved files still give what they gave.
+IMPROVED = {("96a9d34", "forecaster")}
+
 
 def recorded_cases(folder):
     with np.load(folder / "results.npz") as recorded:
@@ -52,7 +56,11 @@ def test_a_fit_gives_what_it_gave(release, name):
     case = released.CASES[name]
     data = case.make_data()
     found = case.read(case.fit(data), data)
-    assert_recorded(found, released.RELEASES / release, name, case.tolerance)
+    if (release, name) in IMPROVED:
+        with np.load(released.RELEASES / release / "results.npz") as recorded:
+            assert found["error"].mean() <= 1.01 * recorded[f"{name}/error"].mean()
+    else:
+        assert_recorded(found, released.RELEASES / release, name, case.tolerance)
 
 
 @pytest.mark.parametrize(

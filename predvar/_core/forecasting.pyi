@@ -18,6 +18,17 @@ def add_baseline(
     depth: int,
     drift: np.ndarray,
 ) -> None: ...
+def level_deviations(
+    rows: np.ndarray, starts: np.ndarray, first: int, span: int, coefs: np.ndarray | None = None
+) -> np.ndarray: ...
+def add_level(
+    ahead: np.ndarray,
+    rows: np.ndarray,
+    origins: np.ndarray,
+    starts: np.ndarray,
+    span: int,
+    levels: np.ndarray,
+) -> None: ...
 def run_own_lags(
     ahead: np.ndarray, series: np.ndarray, origins: np.ndarray, coefs: np.ndarray
 ) -> None: ...

@@ -56,3 +56,9 @@ class MetaEstimator(Parameters, Generic[State]):
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        allow_nan = getattr(self.estimator, "missing", "raise") != "raise"
+        return Tags(None, TargetTags(required=False), input_tags=InputTags(allow_nan=allow_nan))

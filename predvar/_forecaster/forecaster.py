@@ -10,16 +10,19 @@ from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
 from predvar._forecaster.ensemble import RECENT
-from predvar._forecaster.members import gapless
+from predvar._forecaster.members import Record, gapless
 from predvar._forecaster.reading import lay_out
 from predvar._forecaster.reports import Backtest, backtest, summarise
 from predvar._forecaster.saving import read_state, write_state
-from predvar._forecaster.state import State, fit_state
+from predvar._forecaster.state import State, check_steps, fit_state
+from predvar._input.channel_names import list_names
 from predvar._input.settings import check_count, check_share
 from predvar._storage.archive import Arrays
 from predvar._uses.forecast import with_intervals
 from predvar._uses.summary import Summary
-from predvar._warnings import BeyondHorizonWarning
+from predvar._warnings import BeyondHorizonWarning, DistantInputsWarning, SurprisingRowsWarning
+
+_DISTANT = 1000  # training ranges; a trending input, such as the time, stays well within them
 
 
 @dataclass(eq=False, repr=False)
@@ -114,18 +117,25 @@ class Forecaster(MetaEstimator[State]):
             they are frames, which continue its time axis if that is regular.
         """
         state, level, steps = self._fitted(), check_share("level", level), self._steps(steps)
+        self._warn_past_horizon(steps)
         (rows, drivers), members = state.read(Y, inputs), state.ensemble.members
         results, reach = [], members.reach + RECENT
         for number, labels in enumerate(rows.labels):
             run = lay_out(rows, drivers, number, members.seasons, steps, reach).values
             (record, usable), origin = state.record([run]), np.array([len(run) - steps])
+            where = f"run {number}" if rows.listed else "the data"
             if origin[0] not in usable:
-                raise state.no_origin(origin[0], f"run {number}" if rows.listed else "the data")
+                raise state.no_origin(origin[0], where)
             with np.errstate(over="ignore", invalid="ignore"):
                 mean = state.in_units(next(state.ensemble.forecasts(record, origin, steps))[1][0])
-                std = state.in_units(state.ensemble.std(record, origin, steps)[0], centred=False)
+                recent = list(state.ensemble.recent_errors(record, origin))
+                std = state.ensemble.std(record, origin, steps, recent)[0]
+                std = state.in_units(std, centred=False)
+                surprised = state.ensemble.surprised(record, origin[0], recent[0])
             if not np.isfinite((mean + std)[:, state.scale[: rows.n_channels] > 0]).all():
                 raise ValueError("The forecast overflows. Look for a vast value in the last rows.")
+            _warn_of_surprises(state, surprised, where)
+            _warn_of_distant_inputs(state, record, steps)
             results.append(with_intervals(mean, std, level, labels))
         return rows.like_input(results)
 
@@ -194,6 +204,16 @@ class Forecaster(MetaEstimator[State]):
         start = bool(refit) * (3 * len(given) // 4) if start is None else start
         if check_count("start", start, int(bool(refit))) >= len(given):
             raise ValueError(f"start is {start}, but Y has only {len(given)} rows.")
+        reached = max(
+            len(run) - max(given[start] - top, 0) for top, run in zip(tops, runs, strict=True)
+        )
+        if steps > reached:
+            raise ValueError(
+                f"There is no row to score at step {reached + 1}: no run of Y has more than "
+                f"{reached} rows from start={start} on. Pass a longer series, an earlier start, "
+                "or fewer steps."
+            )
+        self._warn_past_horizon(steps)
         if refit:
             ends = given[start] - tops
             heads = [run[:end] for run, end in zip(runs, ends, strict=True) if end > 0]
@@ -211,6 +231,18 @@ class Forecaster(MetaEstimator[State]):
         origins = np.intersect1d(origins, given[start:])
         return backtest(state.ensemble, record, origins, steps, level, state.scale[:p] > 0)
 
+    def score(self, Y: Any, inputs: Any = None) -> float:
+        """Return minus the mean error over the horizon, on new rows; higher is better.
+
+        It is that of `backtest` with refit=False, and what scikit-learn's searches maximise.
+
+        Parameters
+        ----------
+        Y, inputs
+            As for `predict`.
+        """
+        return -float(self.backtest(Y, inputs=inputs, refit=False).error.mean())
+
     def summary(self) -> Summary:
         """Return as text the validation errors, the weights, and what the latent dynamics add."""
         state = self._fitted()
@@ -227,10 +259,38 @@ class Forecaster(MetaEstimator[State]):
     def _steps(self, steps: Any) -> int:
         steps = self.horizon_ if steps is None else check_count("steps", steps)
         if steps > self.horizon_:
+            check_steps("steps", steps, self._fitted().estimator.n_features_in_)
+        return steps
+
+    def _warn_past_horizon(self, steps: int) -> None:
+        if steps > self.horizon_:
             warn(
                 f"steps={steps} goes beyond the horizon of {self.horizon_} that was validated: the "
                 "later steps keep its weights, and their intervals are extrapolated. Fit with "
                 f"horizon={steps} to validate them.",
                 BeyondHorizonWarning,
             )
-        return steps
+
+
+def _warn_of_surprises(state: State, channels: np.ndarray, where: str) -> None:
+    if len(channels):
+        names = state.estimator._names or range(state.estimator.n_features_in_)
+        warn(
+            f"In the last {RECENT} rows of {where}, the errors of these channels are far outside "
+            f"those that were validated: {list_names([names[j] for j in channels])}. Their "
+            "forecasts and intervals may be wrong. Correct a spike, or after a shift or a change "
+            "of trend fit again to the rows since then.",
+            SurprisingRowsWarning,
+        )
+
+
+def _warn_of_distant_inputs(state: State, record: Record, steps: int) -> None:
+    read = record.rows[-steps - state.ensemble.members.window :, record.n_channels :]
+    if len(distant := np.flatnonzero((np.abs(read) > _DISTANT).any(axis=0))):
+        names = state.input_names or range(state.n_inputs)
+        warn(
+            f"These inputs lie over {_DISTANT} times their training range from their mean, so "
+            f"their effect is a guess: {list_names([names[j] for j in distant])}. Check their "
+            "units, or leave out an input that hardly varied in training.",
+            DistantInputsWarning,
+        )

@@ -1,6 +1,6 @@
 """The forecasts that are combined, and how each is made from standardised rows.
 
-A view is the rows less a baseline: the mean, the last row, or the mean of the last few seasons.
+A view is the rows less a baseline: the recent mean, the last row, or that of the last seasons.
 Each view gives two members: every channel's own autoregression, and the latent VAR plus an
 autoregression of what that leaves of each channel. The baseline is then added back.
 """
@@ -16,6 +16,7 @@ from predvar._model.filter import taps_of
 from predvar._model.model import Model
 
 SEASONS_AVERAGED = 8  # over the real sets 4 gave 1% more error, and 12 no less
+LEVEL_ROWS = 384  # adds 0.3% to the error of white noise; 256 cost the furnace 8%, and 512 2%
 _BLOCK_CELLS = 1 << 15  # of one member's forecasts at a time, so that they stay in the cache
 
 
@@ -63,14 +64,25 @@ class Record(NamedTuple):
 
 
 class Baseline(NamedTuple):
-    """The mean of the rows one to `depth` periods earlier."""
+    """The mean of the rows one to `depth` periods earlier, each moved on by the drift."""
 
     period: int
     depth: int
+    is_level: bool = False  # then with no drift, and the training mean for rows before the run
+
+    def deviations(
+        self, record: Record, first: int, drift: np.ndarray, coefs: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the rows from `first` on less the baseline; `coefs` fill their gaps in place."""
+        rows, starts = record.rows, record.starts
+        if self.is_level:
+            return kernel.level_deviations(rows, starts, first, self.depth, coefs)
+        return kernel.deviations(rows, starts, first, self.period, self.depth, drift, coefs)
 
 
-def baselines(seasons: tuple[int, ...]) -> list[Baseline]:
-    return [Baseline(1, 0), Baseline(1, 1), *(Baseline(s, SEASONS_AVERAGED) for s in seasons)]
+def baselines(seasons: tuple[int, ...], level_rows: int) -> list[Baseline]:
+    levels = Baseline(1, level_rows, is_level=level_rows > 0)
+    return [levels, Baseline(1, 1), *(Baseline(s, SEASONS_AVERAGED) for s in seasons)]
 
 
 class View(NamedTuple):
@@ -100,6 +112,11 @@ class Members(NamedTuple):
     drift: np.ndarray  # (p + k,) a row; 0 unless the column has a trend
     weights: np.ndarray  # R (p, l)
     views: list[View]
+    level_rows: int  # 0 in files of earlier releases, whose level is the training mean
+
+    @property
+    def baselines(self) -> list[Baseline]:
+        return baselines(self.seasons, self.level_rows)
 
     @property
     def n_members(self) -> int:
@@ -123,7 +140,7 @@ class Members(NamedTuple):
     @property
     def reach(self) -> int:
         """How many rows before the origin matter, if none has a gap."""
-        return self.window + max(period * depth for period, depth in baselines(self.seasons))
+        return self.window + max(base.period * base.depth for base in self.baselines)
 
     def completed(self, record: Record, model: Model | None) -> Record:
         """Fill the gaps in partly known rows, from the cells so far and the latent model if any.
@@ -156,7 +173,7 @@ class Members(NamedTuple):
         first = 0 if has_gaps else int(origins[0]) - self.window
         pasts = [
             _Past(self, view, baseline, record, first, has_gaps)
-            for view, baseline in zip(self.views, baselines(self.seasons), strict=True)
+            for view, baseline in zip(self.views, self.baselines, strict=True)
         ]
         trend = np.arange(1, steps + 1)[:, None] * self.drift[:p]
         size = max(_BLOCK_CELLS // (steps * p), 4)
@@ -175,12 +192,10 @@ class Members(NamedTuple):
         starts = np.zeros(order + 1, np.intp)
         responses = np.zeros((len(self.views), 1, steps, p))
         responses[:, 0, 0] = [np.sqrt(view.noise) for view in self.views]
-        for response, view, base in zip(
-            responses, self.views, baselines(self.seasons), strict=True
-        ):
+        for response, view, base in zip(responses, self.views, self.baselines, strict=True):
             kernel.run_own_lags(response, calm, origin, view.own)
-            if base.period == 1:  # a season's mean takes up little of an error
-                kernel.add_baseline(response, calm, origin, starts, *base, calm[0])
+            if base == Baseline(1, 1):  # a mean of many rows takes up little of an error
+                kernel.add_baseline(response, calm, origin, starts, 1, 1, calm[0])
         return np.cumsum(responses[:, 0] ** 2, axis=1)
 
 
@@ -201,7 +216,7 @@ class _Past:
         rows = record.rows.copy() if has_gaps else record.rows
         coefs = np.zeros((len(view.own), rows.shape[1]))
         coefs[:, :p] = view.own
-        found = kernel.deviations(rows, self.starts, first, *baseline, members.drift, coefs)
+        found = baseline.deviations(record._replace(rows=rows), first, members.drift, coefs)
         self.rows, self.channels = map(np.ascontiguousarray, (rows[:, :p], found[:, :p]))
         self.inputs = found[:, p:]
         self.latent = self.channels @ members.weights
@@ -226,6 +241,18 @@ class _Past:
             np.dot(terms, view.static_effects, out=latent.reshape(-1, p))
             kernel.run_own_lags(latent, self.static, at, view.static)
             latent += (series[:, order:].reshape(-1, dim) @ view.loadings).reshape(latent.shape)
-        drift = self.members.drift[:p]
         for ahead in [own] if latent is None else [own, latent]:
-            kernel.add_baseline(ahead, self.rows, origins, self.starts, *self.baseline, drift)
+            self._add_baseline(ahead, origins)
+
+    def _add_baseline(self, ahead: np.ndarray, origins: np.ndarray) -> None:
+        rows, starts, (period, depth, is_level) = self.rows, self.starts, self.baseline
+        if not is_level:
+            drift = self.members.drift[: rows.shape[1]]
+            kernel.add_baseline(ahead, rows, origins, starts, period, depth, drift)
+            return
+        # Moved on from the row before, since not even the rounding of an origin's row may count.
+        last = origins - 1
+        leaving = rows[np.maximum(last - depth, 0)]
+        leaving[last - depth < starts[last]] = 0
+        levels = rows[last] - self.channels[last - self.first] + (rows[last] - leaving) / depth
+        kernel.add_level(ahead, rows, origins, starts, depth, levels)

@@ -16,10 +16,14 @@ from predvar._scaling import EPS, LEAST_VARIANCE
 from predvar._statistics.moments import measure
 from predvar._uses.dynamics import roots
 
-_MOST_OWN_LAGS = 12  # a year of months; longer cycles are for `seasons`
+MOST_OWN_LAGS = 12  # a year of months; longer cycles are for `seasons`
 _LAG_PRICE = 4  # of n log(variance): between AIC's 2 and BIC's log n
 _TREND_BLOCKS = 7  # enough for a t statistic, and each long enough to average noise out
 _TREND_T = 5  # a random walk with no drift passes about once in a hundred
+_SHORTEST_STALL = 8  # rows in a block: fewer cannot average the noise out
+_STALL_STDS = 3  # twice running, which chance does about once in a hundred thousand
+_MAD_TO_STD = 1.4826  # for normal values
+_MOST_LEVERAGE = 4  # an ordinary row's is about the latent variables over the rows, so under 1
 
 
 def find_drift(record: Record, seasons: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +42,32 @@ def find_drift(record: Record, seasons: tuple[int, ...]) -> tuple[np.ndarray, np
     return np.nan_to_num(rise), steady
 
 
+def find_stalls(record: Record, seasons: tuple[int, ...], drift: np.ndarray) -> np.ndarray:
+    """Return which columns have lost more than half of their drift in the last rows.
+
+    Means of blocks are compared, at each length of block. The last two rises must both fall short,
+    which a spike cannot bring about.
+    """
+    stalled, columns = np.zeros(len(drift), bool), np.flatnonzero(drift)
+    season = max(seasons, default=1)
+    rows = record.rows[:, columns] * np.sign(drift[columns])
+    size = -(-_SHORTEST_STALL // season) * season
+    while len(columns) and (count := len(rows) // size) > _TREND_BLOCKS:
+        first = len(rows) - count * size
+        blocks = rows[first:].reshape(count, size, -1).swapaxes(0, 1)
+        rises = np.diff(known_mean(blocks), axis=0)
+        rises[record.ages()[first + 2 * size - 1 :: size] < 2 * size - 1] = np.nan  # across runs
+        ends_known = ~np.isnan(rises[-2:]).any(axis=0)
+        if ends_known.any():
+            rises = rises[:, ends_known]
+            usual = np.nanmedian(rises, axis=0)
+            scatter = _MAD_TO_STD * np.nanmedian(np.abs(rises - usual), axis=0)
+            least = np.minimum(usual / 2, usual - _STALL_STDS * scatter)
+            stalled[columns[ends_known]] |= (usual > 0) & (rises[-2:] < least).all(axis=0)
+        size *= 2
+    return stalled
+
+
 def known_mean(rows: np.ndarray) -> np.ndarray:
     """Like np.nanmean, but silent of an empty column."""
     if len(rows) and not np.isnan(total := rows.sum(axis=0)).any():
@@ -50,7 +80,7 @@ def known_mean(rows: np.ndarray) -> np.ndarray:
 def own_order(record: Record) -> int:
     """Return as many lags as leave half of the windows that one lag would, and six for each."""
     streaks = record.streaks(gapless(record.rows))
-    orders = np.arange(1, _MOST_OWN_LAGS + 1)
+    orders = np.arange(1, MOST_OWN_LAGS + 1)
     windows = np.count_nonzero(streaks > 1 + orders[:, None], axis=1)
     return max(1, int(np.count_nonzero(windows >= np.maximum(windows[0] / 2, 6 * orders))))
 
@@ -61,10 +91,13 @@ def fit_members(
     drift: np.ndarray,
     weights: np.ndarray,
     orders: tuple[int, int, int],
+    *,
+    level_rows: int,
 ) -> Members:
     """`orders` are the lags of each channel, of the latent series and of the inputs."""
-    views = [_fit_view(record, base, drift, weights, orders) for base in baselines(seasons)]
-    return Members(seasons, orders[2], drift, weights, views)
+    bases = baselines(seasons, level_rows)
+    views = [_fit_view(record, base, drift, weights, orders) for base in bases]
+    return Members(seasons, orders[2], drift, weights, views, level_rows)
 
 
 def _fit_view(
@@ -74,7 +107,7 @@ def _fit_view(
     weights: np.ndarray,
     orders: tuple[int, int, int],
 ) -> View:
-    found = kernel.deviations(record.rows, record.starts, 0, *baseline, drift)
+    found = baseline.deviations(record, 0, drift)
     known = gapless(found)
     whole = record.streaks(known) > max(orders)
     if whole.sum() <= max(orders):
@@ -140,6 +173,12 @@ class _Windows:
         segments = [latent[first - order : end] for first, end in self.spans.tolist()]
         moments = measure(segments, order, EPS)
         sums = moments.about(np.zeros(dim), np.ones(dim)).products
+        # A late jump reaches the first lags only, and the others would multiply it by chance.
+        for lag in range(1, order + 1):
+            block, unseen = slice(lag * dim, (lag + 1) * dim), segments[-1][-lag:]
+            leverage = np.sum(unseen.T * _solve(sums[block, block], unseen.T), axis=0)
+            jumps = unseen[leverage > _MOST_LEVERAGE]
+            sums[block, block] += jumps.T @ jumps
         explained = np.hstack([*self._explained(latent, order)])
         sums += np.diag(LEAST_VARIANCE * sums.diagonal()) - explained.T @ explained
         coefs = _solve(sums[dim:, dim:], sums[dim:, :dim]).reshape(order, dim, dim)

@@ -64,7 +64,8 @@ def backtest(
     origins = thinned(origins, steps * record.n_channels)
     sums, trend = np.zeros((5, steps)), np.outer(np.arange(1, steps + 1), ensemble.members.drift)
     if len(origins):
-        stds, done = ensemble.std(record, origins, steps), 0
+        recent = ensemble.recent_errors(record, origins)
+        stds, done = ensemble.std(record, origins, steps, recent), 0
         for block, mean, ahead in ensemble.forecasts(record, origins, steps):
             truth = np.where(varying, record.following(block, steps), np.nan)
             margin = half_width(level) * stds[done : done + len(block)]

@@ -11,6 +11,9 @@ from predvar._forecaster.state import State
 from predvar._model.model import Model
 from predvar._storage.archive import Archive, Arrays, count, field, read_names, require
 
+# What a file means if it lacks these fields.
+_EARLIER_RELEASES = {"level_rows": 0, "by_phase": False, "has_usual_error": False}
+
 
 def write_state(state: State, arrays: Arrays) -> dict[str, Any]:
     ensemble, members, p = state.ensemble, state.ensemble.members, state.estimator.n_features_in_
@@ -21,6 +24,10 @@ def write_state(state: State, arrays: Arrays) -> dict[str, Any]:
     for name in View._fields:
         arrays[f"forecaster/{name}"] = np.array([getattr(view, name) for view in members.views])
     record = {"seasons": list(members.seasons), "input_lags": members.input_lags}
+    record |= {"level_rows": members.level_rows, "by_phase": ensemble.by_phase}
+    record["has_usual_error"] = ensemble.usual_error is not None
+    if ensemble.usual_error is not None:
+        arrays["forecaster/usual_error"] = ensemble.usual_error
     return {"ensemble": record, "input_names": state.input_names}
 
 
@@ -45,6 +52,7 @@ def _read_ensemble(
     def read(name: str, *shape: int | None) -> np.ndarray:
         return np.ascontiguousarray(archive.floats(f"forecaster/{name}", shape))
 
+    record = _EARLIER_RELEASES | record
     seasons, lags = tuple(field(record, "seasons", list)), count(record, "input_lags", most=2**31)
     require(all(type(s) is int and 1 < s < 2**31 for s in seasons), "a season is no count of rows")
     require(n_inputs or not lags, "it has lags of no inputs")
@@ -54,7 +62,8 @@ def _read_ensemble(
     shapes = own, effects, (p,), model.coefs.shape, (terms, dim), (dim, p), own, effects
     parts = [read(name, n_views, *shape) for name, shape in zip(View._fields, shapes, strict=True)]
     views = [View(*view) for view in zip(*parts, strict=True)]
-    members = Members(seasons, lags, read("drift", p + n_inputs), model.standard_weights, views)
+    drift, level_rows = read("drift", p + n_inputs), count(record, "level_rows", most=2**31)
+    members = Members(seasons, lags, drift, model.standard_weights, views, level_rows)
     weights = read("weights", None, p, members.n_members)
     variance, errors = read("variance", len(weights), p), read("errors", 4, len(weights))
     require(order and len(weights), "it has no lags or no horizon")
@@ -63,4 +72,7 @@ def _read_ensemble(
     )
     positive = (variance >= 0).all() and all((view.noise > 0).all() for view in views)
     require(positive, "a variance is negative")
-    return Ensemble(members, weights, variance, errors, model if fills else None)
+    usual = read("usual_error", p) if field(record, "has_usual_error", bool) else None
+    by_phase = field(record, "by_phase", bool)
+    require(seasons or not by_phase, "its intervals follow no season")
+    return Ensemble(members, weights, variance, errors, model if fills else None, usual, by_phase)

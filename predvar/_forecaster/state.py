@@ -15,6 +15,11 @@ from predvar._input.rows import Rows, read_rows
 from predvar._threads import one_blas_thread
 from predvar._warnings import CounterWarning, ShortHorizonWarning, TrendWarning
 
+_MOST_STEPS = 1_000_000  # each is a turn of a loop, so these take seconds
+_MOST_VALUES = 20_000_000  # steps x channels; with a copy for each member, about a gigabyte
+_ROUNDING = 1e-13  # of a value: what a few hundred operations in float64 can leave
+_ROUNDING_32 = 4e-7  # the last two bits of a float32
+
 
 class State(NamedTuple):
     estimator: Estimator
@@ -75,6 +80,7 @@ def fit_state(
     settings, seasons = estimator._settings(), tuple(sorted({*seasons}))
     with collected_warnings():  # the estimator reads Y again, and gives them
         rows = read_rows(Y, settings.missing)
+    check_steps("horizon", horizon, rows.n_channels)
     drivers = None if inputs is None else read_inputs(inputs, rows, None, None)
     runs = [lay_out(rows, drivers, number, seasons).values for number in range(len(rows.runs))]
     _check_seasons(seasons, runs)
@@ -82,8 +88,7 @@ def fit_state(
         model = estimator._fit_to(Y, continuable=False)._model()
     p, known = rows.n_channels, np.concatenate([run[:, rows.n_channels :] for run in runs])
     centre = np.nan_to_num(known_mean(known))
-    spread = np.nan_to_num(np.fmax.reduce(known) - np.fmin.reduce(known))
-    mean, scale = np.r_[model.mean, centre], np.r_[model.scale, spread]
+    mean, scale = np.r_[model.mean, centre], np.r_[model.scale, _spread(known)]
     filled = record = record_of(runs, mean, scale, p)
     if settings.missing == "fill" and not record.complete().all():
         whole = np.concatenate(estimator.impute([run[:, :p] for run in runs]))
@@ -103,6 +108,24 @@ def fit_state(
             ShortHorizonWarning,
         )
     return State(estimator, ensemble, drivers.names if drivers else None, mean, scale)
+
+
+def check_steps(name: str, steps: int, n_channels: int) -> None:
+    most = max(min(_MOST_STEPS, _MOST_VALUES // n_channels), 100)  # a short one is never absurd
+    if steps > most:
+        raise ValueError(
+            f"{name}={steps} is too far ahead: the limit for {n_channels} channels is {most:,} "
+            f"steps. Lower {name}, or resample the rows to a longer time step."
+        )
+
+
+def _spread(inputs: np.ndarray) -> np.ndarray:
+    """Return the range of each input, or 0 if that is only rounding."""
+    high, low = np.nan_to_num(np.fmax.reduce(inputs)), np.nan_to_num(np.fmin.reduce(inputs))
+    with np.errstate(over="ignore"):
+        was_single = (high.astype(np.float32) == high) & (low.astype(np.float32) == low)
+    rounding = np.where(was_single, _ROUNDING_32, _ROUNDING) * np.maximum(high, -low)
+    return np.where(high - low > rounding, high - low, 0)
 
 
 def _check_seasons(seasons: tuple[int, ...], runs: list[np.ndarray]) -> None:

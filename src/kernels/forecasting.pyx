@@ -107,6 +107,65 @@ def add_baseline(
                     add_scaled(&ahead[i, h, 0], &drift[0], period * (count + 1) / 2.0, p)
 
 
+def level_deviations(
+    double[:, ::1] rows, const Py_ssize_t[::1] starts, Py_ssize_t first, Py_ssize_t span,
+    const double[:, ::1] coefs=None,
+):
+    """Like `deviations`, from the mean of the last `span` rows. Those before a run count as 0."""
+    cdef Py_ssize_t n = rows.shape[0], p = rows.shape[1], begin = max(first - span, 0), t, j, k
+    cdef double value, level
+    cdef bint fills = coefs is not None, leaves
+    require(starts.shape[0] == n and 0 <= first <= n and span > 0)
+    require(np.min(starts, initial=0) >= 0 and (not fills or coefs.shape[1] == p))
+    cdef double[:, ::1] out = np.empty((n - first, p))
+    cdef double[::1] total = np.empty(p), count = np.empty(p)
+    with nogil:
+        for t in range(begin, n):
+            for j in range(p if t == begin or t == starts[t] else 0):
+                total[j], count[j] = 0, span
+            for j in range(p if t >= first else 0):
+                level = total[j] / count[j] if count[j] else 0
+                out[t - first, j] = rows[t, j] - level
+                if fills and isnan(rows[t, j]):
+                    value = 0
+                    for k in range(min(coefs.shape[0], t - max(first, starts[t]))):
+                        value += coefs[k, j] * out[t - first - 1 - k, j]
+                    out[t - first, j] = value
+                    rows[t, j] = value + level
+            leaves = t - span >= max(begin, starts[t])
+            for j in range(p):
+                value = rows[t, j]
+                total[j] += value if value == value else 0
+                count[j] += 1.0 if value == value else 0
+                value = rows[t - span, j] if leaves else 0
+                total[j] -= value if value == value else 0
+                count[j] -= 1.0 if value == value else 0
+    return out.base
+
+
+def add_level(
+    double[:, :, ::1] ahead, const double[:, ::1] rows, const Py_ssize_t[::1] origins,
+    const Py_ssize_t[::1] starts, Py_ssize_t span, const double[:, ::1] levels,
+):
+    """Like `add_baseline`, for `level_deviations`; `levels` is the baseline at each origin."""
+    cdef Py_ssize_t p = rows.shape[1], i, h
+    require(ahead.shape[0] == origins.shape[0] == levels.shape[0] and span > 0)
+    require(ahead.shape[2] == p == levels.shape[1] and starts.shape[0] == rows.shape[0])
+    for i in range(origins.shape[0]):
+        require(0 <= origins[i] < rows.shape[0] and starts[origins[i]] >= 0)
+    cdef double[::1] level = np.empty(p)
+    with nogil:
+        for i in range(ahead.shape[0]):
+            memcpy(&level[0], &levels[i, 0], 8 * p)
+            for h in range(ahead.shape[1]):
+                add_scaled(&ahead[i, h, 0], &level[0], 1, p)
+                add_scaled(&level[0], &ahead[i, h, 0], 1.0 / span, p)
+                if h >= span:
+                    add_scaled(&level[0], &ahead[i, h - span, 0], -1.0 / span, p)
+                elif origins[i] + h - span >= starts[origins[i]]:
+                    add_scaled(&level[0], &rows[origins[i] + h - span, 0], -1.0 / span, p)
+
+
 def run_own_lags(
     double[:, :, ::1] ahead, const double[:, ::1] series, const Py_ssize_t[::1] origins,
     const double[:, ::1] coefs,
