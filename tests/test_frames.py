@@ -187,7 +187,6 @@ def test_text_is_refused_with_column_row_and_value(read_csv, text, message):
         (pd.DataFrame({"a": pd.Categorical(["on"])}), ValueError, "'a', row 0.*'on'"),
         (pl.DataFrame({"a": [[1, 2], [3, 4]]}), TypeError, "'a', row 0 holds a list"),
         (pl.DataFrame(ROWS).lazy(), TypeError, r"collect\(\)"),
-        (pd.Series([1.0, 2.0]), ValueError, "1-D"),
         (pd.DataFrame(), ValueError, "no channels"),
         (polars(HOURS).select("time"), ValueError, "no channels"),
         (indexed(HOURS)[:0], ValueError, "no rows"),

@@ -203,6 +203,7 @@ class Estimator(BaseEstimator):
         """
         model = self._model()
         rows = read_rows(Y, "fill", self._names, model.n_channels, keep_ends=True)
+        rows = self._at_own_step(rows)
         found = [rows.like_input(rows.wrapped(runs)) for runs in impute(model, rows, return_std)]
         return tuple(found) if return_std else found[0]
 
@@ -244,7 +245,7 @@ class Estimator(BaseEstimator):
         )
         fills, known = self.missing == "fill", (self._names, model.n_channels)
         rows = read_rows(Y, "drop", *known, jumps=self.missing, keep_ends=fills)
-        return forecast(model, rows, steps, level, fills)
+        return forecast(model, self._at_own_step(rows), steps, level, fills)
 
     def score(self, Y: Any, y: Any = None) -> float:
         """Return the one-step R^2 over standardised channels.

@@ -165,7 +165,7 @@ class DiCCA(Estimator):
         smaller = clone(self, n_components=k, order=model.order)
         smaller._solved, smaller._stream = model.leading(k), self._stream
         smaller._names, smaller._columns = self._names, self._columns
-        smaller._n_channels = self._n_channels
+        smaller._n_channels, smaller._time_step = self._n_channels, self._time_step
         return smaller
 
 
