@@ -102,9 +102,11 @@ class Forecaster(MetaEstimator[State]):
         Parameters
         ----------
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
-            It needs about a dozen rows more than the longest season, and up to eight seasons help.
+            It needs about a dozen rows more than the longest season. Up to 400 rows or eight
+            seasons help. If the last ones were missed by far, there is a warning.
         steps : int, default `horizon_`
-            Past `horizon_` the last step's weights are kept, with a warning.
+            Past `horizon_` the last step's weights are kept, with a warning. The limit is a
+            million, or 20 million over the number of channels.
         level : float, default 0.95
             The probability that each interval is to cover.
         inputs : array or frame of shape (n + steps, n_inputs), or a list of them
