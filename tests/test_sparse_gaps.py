@@ -106,3 +106,15 @@ def test_an_empty_channel_is_left_out_of_stored_rows(storage, tmp_path):
             assert_left_out(PredVAR(2, 1, missing="fill").fit(stored))
         with pytest.warns(EmptyChannelWarning):
             assert PredVAR(missing="fill").fit(stored).n_components_ == 2
+
+
+def test_an_empty_channel_is_left_out_of_a_stream(tmp_path):
+    with pytest.warns(EmptyChannelWarning):
+        begun = PredVAR(2, 1, missing="fill").fit(MASKED[:300])
+    for model in begun, PredVAR(2, 1, missing="fill").partial_fit(MASKED[:300]):
+        model.partial_fit(da.from_array(MASKED[300:900])).save(tmp_path / "stream.npz")
+        resumed = predvar.load(tmp_path / "stream.npz")
+        with pytest.raises(ValueError, match="some chunks only"):
+            resumed.partial_fit(np.nan_to_num(MASKED[900:]))
+        with pytest.warns(EmptyChannelWarning):
+            assert_left_out(resumed.partial_fit(MASKED[900:]))

@@ -24,6 +24,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from predvar import DataWarning, PredVAR
 
+# One hourly model continues every calendar here. test_time_grid.py tests the warning of that.
+pytestmark = pytest.mark.filterwarnings("ignore::predvar._warnings.TimeStepWarning")
+
 
 @pytest.fixture(scope="module")
 def model():

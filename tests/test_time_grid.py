@@ -166,3 +166,14 @@ def test_cftime_is_continued_in_pandas_and_from_mid_month(calendar):
         assert list(model.forecast(Y, 3).mean.index) == list(times[600:])
         array = xr.DataArray(ROWS, {"time": times[:600]}, ("time", "channel"))
         assert list(model.forecast(array, 3).mean.time.values) == list(times[600:])
+
+
+def test_a_week_of_seven_days_keeps_its_phase_in_a_shop_that_is_shut_on_sundays():
+    days = pd.date_range("2023-01-02", periods=420, freq="D")
+    days = days[days.dayofweek < 6]
+    noise = np.random.default_rng(0).normal(0, 0.1, (len(days), 3))
+    sales = pd.DataFrame(noise + 5 * (days.dayofweek == 5)[:, None], index=days)
+    forecaster = Forecaster(PredVAR(1, 1), seasons=7).fit(sales)
+    ahead = forecaster.forecast(sales, 12).mean
+    assert not (ahead.index.dayofweek == 6).any()
+    assert np.abs(ahead[0] - 5 * (ahead.index.dayofweek == 5)).max() < 0.5

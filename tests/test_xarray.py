@@ -7,7 +7,7 @@ import pytest
 from frame_kinds import HOURS, NAMES, ROWS, read
 from numpy.testing import assert_allclose, assert_array_equal
 
-from predvar import Monitor, PredVAR
+from predvar import Monitor, PredVAR, load
 from predvar._input.arrays import read_row
 from predvar._input.rows import read_rows
 from predvar._warnings import GuessedTimeWarning
@@ -102,6 +102,7 @@ def test_missing_labels_are_named_and_empty_ends_are_no_data(model):
 
 @pytest.mark.parametrize("calendar", ["360_day", "noleap"])
 @pytest.mark.parametrize("freq", ["D", "MS"])
+@pytest.mark.filterwarnings("ignore::predvar._warnings.TimeStepWarning")
 def test_the_calendars_of_climate_models_continue(model, calendar, freq):
     pytest.importorskip("cftime")
     times = xr.date_range("2000-01-01", periods=302, freq=freq, calendar=calendar, use_cftime=True)
@@ -114,10 +115,12 @@ def test_the_calendars_of_climate_models_continue(model, calendar, freq):
 FIELD = xr.DataArray(np.c_[ROWS, ROWS[::-1, 0]].reshape(300, 2, 2), dims=("time", "y", "x"))
 
 
-def test_a_grid_is_matched_by_the_names_of_its_levels():
+def test_a_grid_is_matched_by_the_names_of_its_levels(tmp_path):
     first, second = FIELD.stack(cell=["y", "x"]), FIELD.stack(cell=["x", "y"])
     fitted = PredVAR(2, 1).fit(first)
     assert_allclose(fitted.transform(second), fitted.transform(first))
+    fitted.save(tmp_path / "grid.npz")
+    assert_allclose(load(tmp_path / "grid.npz").transform(second), fitted.transform(first))
     assert_allclose(fitted.predict(second).sel(y=0, x=1), fitted.predict(first).sel(y=0, x=1))
     assert_allclose(read_rows([first, second], "raise").runs[1], first)
     assert_array_equal(read_row(second[0], read(first).labels.names, 4), first[:1])

@@ -12,6 +12,7 @@ from predvar._estimators.protocol import CONTAINERS, Parameters, clone
 from predvar._estimators.saving import write_estimator
 from predvar._fit.fitting import fit_space, fit_stream, space_of
 from predvar._gaps.fitting import fit_through_gaps
+from predvar._input.empty_channels import training_rows
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_choice, check_count, check_seed, check_share
 from predvar._input.suspects import report_suspects
@@ -33,7 +34,7 @@ def fit_and_screen(
     screened: bool = True,
 ) -> tuple[Model, Rows, NestedMoments | None]:
     """Fit rows as they were read; also return those without a gap, and their moments if formed."""
-    whole, sums = rows.without_gaps(), None
+    whole, sums = training_rows(rows), None
     if settings.missing == "fill":
         model = fit_through_gaps(rows, settings)
     else:
@@ -132,7 +133,7 @@ class BaseEstimator(Parameters):
         rows = self._rows(chunk, allow_empty=True)
         stream = self._stream or Stream.empty(rows.n_channels, settings)
         stream.check(settings)
-        if _needs_filling(whole := rows.without_gaps()):
+        if _needs_filling(whole := training_rows(rows)):
             raise ValueError(
                 "The chunk has a gap. missing='fill' reads the rows several times, and partial_fit "
                 "does not keep them. Pass all the rows to fit; or fill each chunk with a fitted "

@@ -5,6 +5,7 @@ from typing import Any
 
 from predvar._estimators import methods
 from predvar._estimators.protocol import CONTAINERS
+from predvar._input.channel_names import with_levels
 from predvar._storage.archive import Archive, count, field, newer, read_names, require
 from predvar._storage.results import read_model
 from predvar._storage.streams import read_stream
@@ -24,7 +25,8 @@ def read_settings(archive: Archive, record: Any) -> Any:
         value = field(params, key, None, bool, int, float, str, dict)
         if isinstance(value, dict):
             value = archive.entry(field(value, "array", str))
-            require(key != "shrink_to" or value.ndim == 1, "its shrink_to is no vector")
+            is_vector = value.ndim == 1 and value.dtype.kind == "f"
+            require(key != "shrink_to" or is_vector, "its shrink_to is no vector of numbers")
         setattr(estimator, key, value)
     output = field(record, "output", str, None)
     require(output in (None, *CONTAINERS), f"it has output = {output!r:.40}")
@@ -37,7 +39,8 @@ def read_estimator(archive: Archive, record: Any) -> Any:
     require(missing in ("raise", "drop", "fill"), "its treatment of gaps is unknown")
     estimator._n_channels = n_channels = count(record, "n_channels", least=1)
     if names := read_names(record, "names", n_channels, "channels"):
-        estimator._names, estimator._columns = names, record.get("columns")
+        estimator._columns = record.get("columns")
+        estimator._names = with_levels(names, estimator._columns)
     if "time_step" in record:
         estimator._time_step = step = field(record, "time_step", float)
         require(0 < step < math.inf, "its time step is no positive number")

@@ -7,6 +7,7 @@ import numpy as np
 from predvar._errors import collected_warnings, warn
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.protocol import clone
+from predvar._forecaster.calendar_rows import seasons_in_rows
 from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
 from predvar._forecaster.members import Record
 from predvar._forecaster.reading import lay_out, read_inputs, record_of
@@ -36,6 +37,7 @@ class State(NamedTuple):
         estimator = self.estimator
         missing, names, p = estimator.missing, estimator._names, estimator.n_features_in_
         rows = read_rows(Y, missing, names, p, keep_ends=keep_ends and missing != "raise")
+        rows = estimator._at_own_step(rows)
         if inputs is None and self.n_inputs:
             raise ValueError(
                 "This Forecaster was fitted with inputs, so it needs inputs=: a row for each row "
@@ -77,9 +79,10 @@ def fit_state(
     Y: Any, inputs: Any, template: Estimator, horizon: int, seasons: tuple[int, ...], lags: int
 ) -> State:
     estimator = clone(template)
-    settings, seasons = estimator._settings(), tuple(sorted({*seasons}))
+    settings = estimator._settings()
     with collected_warnings():  # the estimator reads Y again, and gives them
         rows = read_rows(Y, settings.missing)
+    seasons = seasons_in_rows(seasons, rows)
     check_steps("horizon", horizon, rows.n_channels)
     drivers = None if inputs is None else read_inputs(inputs, rows, None, None)
     runs = [lay_out(rows, drivers, number, seasons).values for number in range(len(rows.runs))]

@@ -1,6 +1,7 @@
 """The one input type: runs of rows, however they were given and wherever they lie."""
 
 import mmap
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -179,13 +180,17 @@ class Rows:
 
     def within(self, *ranges: tuple[int, int]) -> Self:
         """Keep these ranges of positions among the spans' rows."""
-        spans, position = [], 0
-        for run, start, stop in self.spans:
-            for first, last in ranges:
-                a, b = max(start, start + first - position), min(stop, start + last - position)
-                if a < b:
-                    spans.append((run, a, b))
-            position += stop - start
+        spans = []
+        edges = [0, *accumulate([stop - start for _, start, stop in self.spans])]
+        for first, last in ranges:
+            low, high = max(bisect_right(edges, first) - 1, 0), bisect_left(edges, last)
+            touched = self.spans[low:high] if first < last else []
+            if touched:  # only the first and the last of them can be cut
+                run, start, stop = touched[-1]
+                touched[-1] = run, start, min(stop, start + last - edges[low + len(touched) - 1])
+                run, start, stop = touched[0]
+                touched[0] = run, max(start, start + first - edges[low]), stop
+            spans += [span for span in touched if span[1] < span[2]]
         return replace(self, spans=spans)
 
     def folds(self, count: int) -> Iterator[tuple[Self, Self]]:

@@ -197,12 +197,6 @@ class Monitor(MetaEstimator[State]):
 
     _read = staticmethod(read_parts)
 
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import InputTags, Tags, TargetTags
-
-        allow_nan = getattr(self.estimator, "missing", "raise") != "raise"
-        return Tags(None, TargetTags(required=False), input_tags=InputTags(allow_nan=allow_nan))
-
     def _rows(self, Y: Any) -> Rows:
         rows = _in_reach(self._fitted().estimator._rows, Y)
         rows.refuse_bad_cells()

@@ -19,8 +19,7 @@ def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[st
     _, system, chart, rounding, repeats = state
     entries = chart._asdict() | {"slack": system.slack, "resolution": system.resolution}
     entries["rounding"] = rounding
-    if np.isfinite(repeats).any():
-        entries["repeats"] = np.nan_to_num(repeats, posinf=0)  # 0 stands for any number
+    entries["repeats"] = np.nan_to_num(repeats, posinf=0)  # 0 stands for any number
     if system.jumps.size:
         entries["steps"] = [system.jumps, system.levels]
     arrays.update({f"monitor/{name}": np.array(each, np.float64) for name, each in entries.items()})
@@ -37,6 +36,7 @@ def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[st
         "smoothing": smoothing if type(smoothing) is int or smoothing is None else float(smoothing),
         "resolution": resolution,
         "n_steps": system.jumps.shape[1],
+        "repeats": True,
     }
 
 
@@ -53,7 +53,7 @@ def read_parts(archive: Archive, record: Any, fitted: Estimator) -> tuple[State,
     require(0 < slack < _LARGEST, "the monitor's slack is out of range")
     p, size = model.n_channels, model.n_components
     repeats = np.full(p, np.inf)
-    if "monitor/repeats" in archive:
+    if "repeats" in record and field(record, "repeats", bool):
         stored = sizes("repeats", p)
         repeats = np.where(stored > 0, stored, np.inf)
     if not {"smoothing", "resolution", "n_steps"} & set(record):  # format version 1

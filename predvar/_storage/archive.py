@@ -149,9 +149,6 @@ class Archive:
         inner._members = {k.removeprefix(prefix): v for k, v in members if k.startswith(prefix)}
         return inner
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._members
-
     def _check_format(self) -> None:
         mark = self.entry("format")
         if mark.shape != () or mark.item() != FORMAT.encode():

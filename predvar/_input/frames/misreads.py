@@ -23,7 +23,9 @@ class Sheet(NamedTuple):
     library: str
 
     def cells(self, n_rows: int | None = None) -> list[list]:
-        return [getattr(part, "iloc", part)[:n_rows].to_list() for part in self.parts]
+        # narwhals before 2.14 cannot slice a series up to None.
+        stop = max(map(len, self.parts), default=0) if n_rows is None else n_rows
+        return [getattr(part, "iloc", part)[:stop].to_list() for part in self.parts]
 
 
 def explain(sheet: Sheet) -> str | None:
