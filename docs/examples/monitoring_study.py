@@ -4,6 +4,8 @@ Usage: python docs/examples/monitoring_study.py
 Data and PCA figures: Russell, Chiang and Braatz (2000).
 """
 
+import warnings
+
 import numpy as np
 from scipy import signal, stats
 
@@ -11,6 +13,8 @@ from predvar import Monitor, PredVAR, datasets
 
 COLUMNS = [*range(22), *range(41, 52)]  # XMEAS 1-22 and XMV 1-11
 ALPHA, ONSET, ORDER, HALF_LIFE = 0.01, 160, 3, 10
+# Fault 21 is a stuck valve, of which the monitor warns. The study counts only alarms.
+warnings.filterwarnings("ignore", "A sensor seems to be frozen")
 # Rows in a thousand that PCA's T² and Q miss, for faults 1 to 21: their Table 4, at second hand.
 PCA_MISSES = (
     "8 20 998 956 775 11 85 34 994 666 794 29 60 158 988 834 259 113 996 701 736",

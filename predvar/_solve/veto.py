@@ -28,9 +28,7 @@ from predvar._warnings import VetoedSizeWarning
 
 _MOST_COMPONENTS = 6  # any dynamics show in the first few variables
 _MOST_ORDER = 4  # and at the first few lags, or else at the order that was chosen
-_STANDARD_ERRORS = (
-    2.5  # over the blocks, by which the gain must exceed 0; at 2, noise passed 1 in 20
-)
+_STANDARD_ERRORS = 2.5  # by which the mean gain must exceed 0; at 2, noise passed 1 in 20
 _CHANCE = 5  # over N, times the variance's share: two deviations of what white noise gains
 _GLANCE_CHANNELS = 24  # real dynamics nearly always show in so few, at a small part of the cost
 _MOST_BYTES = 8 * NEGLIGIBLE_BYTES  # of moments; past that the check would outweigh the fit

@@ -67,12 +67,15 @@ def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Momen
     )
     forgotten, groups = [], defaultdict(list)
     for segment, age in zip(chunk.segments, chunk.ages, strict=True):
+        # Short segments of like age are summed together, so that a gap costs little.
+        if order < len(segment) <= step and age + len(segment) < _FORGOTTEN * half_life:
+            groups[age // step].append(_Block(segment, age, False))
+            continue
         # Windows whose weight is 0 are summed at once, only to be counted and checked.
         first = int(max(len(segment) - order - max(_FORGOTTEN * half_life - age, 0), 0))
         forgotten += [segment[: first + order]] * (first > 0)
         for end in range(len(segment), first + order, -step)[::-1]:
             start, later = max(end - step - order, first), age + len(segment) - end
-            # Short segments of like age are summed together, so that a gap costs little.
             groups[later // step].append(_Block(segment[start:end], later, start > 0))
     for blocks in groups.values():
         newest = min(block.age for block in blocks)
