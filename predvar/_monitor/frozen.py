@@ -58,6 +58,11 @@ def allowed_repeats(segments: list, resolution: np.ndarray) -> np.ndarray:
 
 def report_frozen(values: Any, alarm: np.ndarray, allowed: np.ndarray, names: tuple | None) -> None:
     """Warn of repeats among the rows that raised no alarm."""
+    # Any run that is too long holds two of these rows in turn, so most data needs no count.
+    sample = np.asarray(values[:: _LEAST_ALLOWED // 2])
+    moves = (sample[1:] > sample[:-1]) | (sample[1:] < sample[:-1])
+    if np.all(moves.all(axis=0) | np.isinf(allowed)):
+        return
     repeats = Repeats(allowed)
     for rows in row_blocks(values.shape):
         repeats.add(np.asarray(values[rows])[~alarm[rows]])
