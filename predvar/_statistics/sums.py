@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import pairwise
 from operator import add
-from typing import NamedTuple
 
 import numpy as np
 
@@ -53,10 +52,19 @@ def _weights(rows: np.ndarray, age: int, half_life: float | None) -> np.ndarray:
     return decay(age + np.arange(len(rows))[::-1], half_life)
 
 
-class _Block(NamedTuple):
-    rows: np.ndarray
-    age: int  # of its last row
-    is_continued: bool  # its first rows also end the block before
+@dataclass
+class _Group:
+    """Blocks of rows that are summed together. They may be thousands, so none is an object."""
+
+    blocks: list[np.ndarray] = field(default_factory=list)
+    ages: list[int] = field(default_factory=list)  # of each block's last row
+    continued: list[int] = field(default_factory=list)  # those that overlap the block before
+
+    def add(self, rows: np.ndarray, age: int, *, is_continued: bool) -> None:
+        if is_continued:
+            self.continued.append(len(self.blocks))
+        self.blocks.append(rows)
+        self.ages.append(age)
 
 
 def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Moments]:
@@ -65,45 +73,46 @@ def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Momen
     step = int(
         max(min(_LONGEST_BLOCK * half_life, max(CHUNK_CELLS / p, 8 * order**2 * p)), order + 1)
     )
-    forgotten, groups = [], defaultdict(list)
+    forgotten = []
+    groups: dict[int, _Group] = defaultdict(_Group)
     for segment, age in zip(chunk.segments, chunk.ages, strict=True):
         # Short segments of like age are summed together, so that a gap costs little.
         if order < len(segment) <= step and age + len(segment) < _FORGOTTEN * half_life:
-            groups[age // step].append(_Block(segment, age, False))
+            groups[age // step].add(segment, age, is_continued=False)
             continue
         # Windows whose weight is 0 are summed at once, only to be counted and checked.
         first = int(max(len(segment) - order - max(_FORGOTTEN * half_life - age, 0), 0))
         forgotten += [segment[: first + order]] * (first > 0)
         for end in range(len(segment), first + order, -step)[::-1]:
             start, later = max(end - step - order, first), age + len(segment) - end
-            groups[later // step].append(_Block(segment[start:end], later, start > 0))
-    for blocks in groups.values():
-        newest = min(block.age for block in blocks)
-        moments = _weighted(blocks, newest, order, precision, half_life)
-        for rows, age, is_continued in blocks:
-            if is_continued:
-                weights = _weights(rows, age - newest, half_life)
-                moments = moments.uncounting(rows[:order], weights[:order])
+            groups[later // step].add(segment[start:end], later, is_continued=start > 0)
+    for group in groups.values():
+        newest = min(group.ages)
+        moments = _weighted(group, newest, order, precision, half_life)
+        for index in group.continued:
+            rows = group.blocks[index]
+            weights = _weights(rows, group.ages[index] - newest, half_life)
+            moments = moments.uncounting(rows[:order], weights[:order])
         yield moments * float(decay(newest, half_life))
     if forgotten:
         yield measure(forgotten, order, precision) * 0.0
 
 
 def _weighted(
-    blocks: list[_Block], newest: int, order: int, precision: float, half_life: float
+    group: _Group, newest: int, order: int, precision: float, half_life: float
 ) -> Moments:
     """Rows scaled by the roots of their weights give the weighted products, lag by lag.
 
     A channel of ones, scaled alike, gives the weighted sums.
     """
-    lengths = np.array([len(block.rows) for block in blocks])
-    ends, p = np.cumsum(lengths), blocks[0].rows.shape[1]
+    lengths = np.array([len(rows) for rows in group.blocks])
+    ends, p = np.cumsum(lengths), group.blocks[0].shape[1]
     rows_after = np.repeat(ends, lengths) - 1 - np.arange(ends[-1])
-    ages = np.repeat([block.age - newest for block in blocks], lengths) + rows_after
+    ages = np.repeat(group.ages, lengths) - newest + rows_after
     weights = decay(ages, half_life)
     of_windows = weights[rows_after < np.repeat(lengths, lengths) - order]
     scaled = np.ones((ends[-1], p + 1))
-    np.concatenate([block.rows for block in blocks], out=scaled[:, :p])
+    np.concatenate(group.blocks, out=scaled[:, :p])
     shift = scaled[ages.argmin(), :p].copy()
     with np.errstate(invalid="ignore", over="ignore"):
         scaled[:, :p] -= shift
