@@ -36,7 +36,9 @@ class SlidSpace(Space):
         self.lag_products = products
 
     def _moments(self, lagged: bool) -> Moments:
-        order, kept, p = self.order, self.lag_products, self.rows.n_channels
+        order = self.order
+        kept = self.lag_products
+        p = self.rows.n_channels
         sums = (kept.sums, kept.moments()) if lagged else (kept.sums[:p], kept.products[:p])
         n, arrays = self.n_windows(order), (kept.shift, kept.unit, kept.row_sums, *sums)
         n_rows = n + order * len(self.rows.segments(order))

@@ -60,6 +60,10 @@ class _Group:
     ages: list[int] = field(default_factory=list)  # of each block's last row
     continued: list[int] = field(default_factory=list)  # those that overlap the block before
 
+    @property
+    def newest(self) -> int:
+        return min(self.ages)
+
     def add(self, rows: np.ndarray, age: int, *, is_continued: bool) -> None:
         if is_continued:
             self.continued.append(len(self.blocks))
@@ -87,8 +91,8 @@ def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Momen
             start, later = max(end - step - order, first), age + len(segment) - end
             groups[later // step].add(segment[start:end], later, is_continued=start > 0)
     for group in groups.values():
-        newest = min(group.ages)
-        moments = _weighted(group, newest, order, precision, half_life)
+        newest = group.newest
+        moments = _weighted(group, order, precision, half_life)
         for index in group.continued:
             rows = group.blocks[index]
             weights = _weights(rows, group.ages[index] - newest, half_life)
@@ -98,9 +102,7 @@ def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Momen
         yield measure(forgotten, order, precision) * 0.0
 
 
-def _weighted(
-    group: _Group, newest: int, order: int, precision: float, half_life: float
-) -> Moments:
+def _weighted(group: _Group, order: int, precision: float, half_life: float) -> Moments:
     """Rows scaled by the roots of their weights give the weighted products, lag by lag.
 
     A channel of ones, scaled alike, gives the weighted sums.
@@ -108,7 +110,7 @@ def _weighted(
     lengths = np.array([len(rows) for rows in group.blocks])
     ends, p = np.cumsum(lengths), group.blocks[0].shape[1]
     rows_after = np.repeat(ends, lengths) - 1 - np.arange(ends[-1])
-    ages = np.repeat(group.ages, lengths) - newest + rows_after
+    ages = np.repeat(group.ages, lengths) - group.newest + rows_after
     weights = decay(ages, half_life)
     of_windows = weights[rows_after < np.repeat(lengths, lengths) - order]
     scaled = np.ones((ends[-1], p + 1))
