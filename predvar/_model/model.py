@@ -32,6 +32,7 @@ class Model:
     lag_cov: np.ndarray  # (s l, s l): the covariance of [v_(k-1), ..., v_(k-s)]
     covariance: Covariance
     n_windows: int
+    lag: int = 1  # the rows in one step of the VAR: B_j weighs the row j * lag rows earlier
     univariate: bool = False  # each latent variable was regressed on its own past alone (DiCCA)
     held_out: HeldOut | None = None
     n_effective: float | None = None  # what the windows are worth, if older ones count for less
