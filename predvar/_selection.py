@@ -11,6 +11,7 @@ from predvar._gaps.fitting import drawn_rows
 from predvar._input.row_counts import check_windows, report_losses
 from predvar._input.rows import read_rows
 from predvar._input.settings import CRITERIA, check_choice, check_count
+from predvar._input.subseries import subseries
 from predvar._model.reports import SizeSelection
 from predvar._progress import progress_bar
 from predvar._solve.sizes import make_grid
@@ -64,8 +65,8 @@ def select_size(
         raise ValueError("An init array fixes one size. Give select_size a named init instead.")
     criterion = check_choice("criterion", criterion, CRITERIA)
     settings = settings._replace(n_components=None, order=lags[0], criterion=criterion)
-    given = read_rows(Y, settings.missing).without_short_runs(lags[0])
-    rows = given.without_gaps()
+    given = read_rows(Y, settings.missing).without_short_runs(lags[0], settings.lag)
+    rows = subseries(given, settings.lag)
     with one_blas_thread, progress_bar(settings.progress):
         if settings.missing == "fill":
             rows = drawn_rows(given, settings._replace(order=None, criterion=None))

@@ -19,8 +19,8 @@ from test_predict import peak_memory
 import predvar
 from benchmarks import real
 from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, OneShot, PredVAR, datasets, metrics
-from predvar._gaps.table import on_grid
 from predvar._input.rows import read_rows
+from predvar._input.time_grid import on_grid
 
 TRUTH, LOADINGS = datasets.planted(1500, 8, 2, 2, seed=3)
 TRUTH = TRUTH * np.geomspace(0.1, 10, 8) + 7

@@ -25,7 +25,7 @@ class Blocks:
         self.spans = [span for span in rows.spans if span[2] - span[1] > order]
         self.ends = np.cumsum([stop - start - order for _, start, stop in self.spans])
         total = int(self.ends[-1])
-        n = int(min(total, _REMEMBERED * half_life)) if half_life else total
+        n = int(min(total, _REMEMBERED * half_life * rows.row_counts.lag)) if half_life else total
         self.n_blocks = max(round(n / length), 2)
         self.width = max(1, min(_CELLS_A_BLOCK, n // self.n_blocks, _MOST_CELLS // self.n_blocks))
         self.n_cells, self.length = self.n_blocks * self.width, n / self.n_blocks
@@ -39,6 +39,8 @@ class Blocks:
 
     def _between(self, first: int, last: int) -> list[Span]:
         """Return the spans that hold the windows from `first` to before `last`."""
+        if self.rows.interleaving:
+            return self.rows.interleaved_spans(first, last, self.order)
         low, high = self.ends.searchsorted([first, last - 1], side="right").tolist()
         spans = zip(self.spans[low : high + 1], self.ends[low : high + 1].tolist(), strict=True)
         return [

@@ -11,9 +11,10 @@ from predvar._bootstrap.blocks import Blocks, CellMoments
 from predvar._errors import collected_warnings, warn
 from predvar._fit.fitting import as_fitted, fit_rows, fit_space
 from predvar._gaps.fitting import fit_through_gaps
-from predvar._gaps.table import on_grid
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
+from predvar._input.subseries import subseries
+from predvar._input.time_grid import on_grid
 from predvar._memory import NEGLIGIBLE_BYTES, require_memory
 from predvar._model.alignment import aligned, overlap
 from predvar._model.model import Model
@@ -134,7 +135,7 @@ def _training_rows(
         rows = rows.gathered()
     rows.refuse_bad_cells()
     rows = on_grid(rows)[0] if settings.missing == "fill" else rows
-    whole = rows.without_gaps()
+    whole = subseries(rows, model.lag)
     fills = settings.missing == "fill" and whole.n_rows < rows.n_rows
     rows, refit = (rows, _fit_filling) if fills else (whole, fit_rows)
     # A fit that stopped early moves on from its own result, so it may have to be repeated whole.
@@ -168,7 +169,7 @@ def _fit_filling(rows: Rows, settings: Settings) -> Model:
 
 
 def _block_length(model: Model, n_windows: float) -> int:
-    memory = 1 / max(1 - roots(model.coefs).modulus.max() ** 2, 1e-9)
+    memory = model.lag / max(1 - roots(model.coefs).modulus.max() ** 2, 1e-9)
     length = min(max(np.sqrt(n_windows), _MEMORIES_A_BLOCK * memory), n_windows / _FEWEST_BLOCKS)
     return max(round(length), 1)
 

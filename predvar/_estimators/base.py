@@ -15,11 +15,13 @@ from predvar._gaps.fitting import fit_through_gaps
 from predvar._input.empty_channels import training_rows
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import Settings, check_choice, check_count, check_seed, check_share
+from predvar._input.subseries import subseries
 from predvar._input.suspects import report_suspects
 from predvar._input.time_steps import check_time_step, time_step
 from predvar._model.model import Model
 from predvar._plan import FEW_CHANNELS
 from predvar._progress import progress_bar
+from predvar._statistics.interleaved_stream import AnyStream, InterleavedStream
 from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments
@@ -34,7 +36,8 @@ def fit_and_screen(
     screened: bool = True,
 ) -> tuple[Model, Rows, NestedMoments | None]:
     """Fit rows as they were read; also return those without a gap, and their moments if formed."""
-    whole, sums = training_rows(rows), None
+    whole = training_rows(rows) if settings.lag == 1 else subseries(rows, settings.lag)
+    sums = None
     if settings.missing == "fill":
         model = fit_through_gaps(rows, settings)
     else:
@@ -56,7 +59,7 @@ class BaseEstimator(Parameters):
     missing: str
     shrink_to: Any
     _solved: Model | None = None  # None while chunks wait to be solved
-    _stream: Stream | None = None
+    _stream: AnyStream | None = None
     _n_channels: int | None = None
     _names: tuple | None = None
     _columns: Any = None  # the labels as they were given, where the names do not say it all
@@ -78,18 +81,21 @@ class BaseEstimator(Parameters):
         return self._fit_to(Y, continuable=True)
 
     def _fit_to(self, Y: Any, continuable: bool, settings: Settings | None = None) -> Self:
-        settings, stream = settings or self._settings(), None
-        rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1)
+        settings = settings or self._settings()
+        stream: AnyStream | None = None
+        rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1, settings.lag)
         with one_blas_thread, progress_bar(settings.progress):
             model, whole, sums = fit_and_screen(rows, settings)
-            if continuable and not _needs_filling(whole):
+            if continuable and settings.lag > 1:
+                stream = InterleavedStream.after_fit(rows, settings)
+            elif continuable and not _needs_filling(whole):
                 stream = Stream.after_fit(whole, settings, sums)
         return self._keep(model, stream, rows)
 
     def _unfitted(self) -> Self:
         return clone(self).set_output(**getattr(self, "_sklearn_output_config", {}))
 
-    def _keep(self, model: Model | None, stream: Stream | None, rows: Rows) -> Self:
+    def _keep(self, model: Model | None, stream: AnyStream | None, rows: Rows) -> Self:
         """Change the state in one step, and only after all that can fail."""
         continued = model is None and self._n_channels is not None
         labels = {} if continued else {"_names": rows.names, "_columns": rows.columns}
@@ -131,8 +137,11 @@ class BaseEstimator(Parameters):
                 "fit_rolling never. Give all the data to a new estimator through partial_fit."
             )
         rows = self._rows(chunk, allow_empty=True)
-        stream = self._stream or Stream.empty(rows.n_channels, settings)
+        kind = Stream if settings.lag == 1 else InterleavedStream
+        stream = self._stream or kind.empty(rows.n_channels, settings)
         stream.check(settings)
+        if isinstance(stream, InterleavedStream):
+            return self._keep(None, stream.extended(rows, bool(new_run)), rows)
         if _needs_filling(whole := training_rows(rows)):
             raise ValueError(
                 "The chunk has a gap. missing='fill' reads the rows several times, and partial_fit "

@@ -42,7 +42,7 @@ class Estimator(BaseEstimator):
     scale_ = attribute("scale", "(p,) Each channel's standard deviation; 0 if constant.")
     loadings_ = attribute("loadings", "(p, l) P: how the latent variables show in channels.")
     weights_ = attribute("weights", "(p, l) R: v = R'(y - mean), and R'P = I.")
-    coefs_ = attribute("coefs", "(s, l, l) B_1 to B_s: v_k = sum_j B_j v_(k-j) + eps_k.")
+    coefs_ = attribute("coefs", "(s, l, l) B_1 to B_s: v_k = sum_j B_j v_(k - j lag) + eps.")
     innovation_cov_ = attribute("innovation_cov", "(l, l) Sigma_eps, the covariance of eps.")
     predictability_ = attribute(
         "predictability", "(l,) The one-step R^2 of each latent variable in training."
@@ -143,6 +143,7 @@ class Estimator(BaseEstimator):
     def predict(self, Y: Any) -> Any:
         """Predict each row of Y from the `order_` rows before it; the result has Y's shape.
 
+        With a `lag` h, those are the rows h, 2h, ... before it, and `order_` * h rows count here.
         The first `order_` rows of a run are NaN. With missing="drop", so are the `order_` rows
         after a gap or a jump in time; the row with the gap is itself predicted. With "fill", each
         row is predicted from all the cells before it.
@@ -218,8 +219,8 @@ class Estimator(BaseEstimator):
         Parameters
         ----------
         Y : data of shape (n, n_channels)
-            Only its last `order_` rows are read, and they must have no gap. With missing="fill"
-            they may: earlier rows then stand in, and the intervals widen.
+            Only its last `order_` * `lag` rows are read, and they must have no gap. With
+            missing="fill" they may: earlier rows then stand in, and the intervals widen.
         steps : int
             How many rows to forecast.
         level : float, default 0.95
@@ -270,7 +271,8 @@ class Estimator(BaseEstimator):
         """Draw a Gaussian series of shape (n, n_channels), stationary from its first row.
 
         `seed` fixes the draw. An unstable model has no stationary distribution: it warns, and
-        starts from the distribution of the training data.
+        starts from the distribution of the training data. The model says nothing of rows that are
+        closer than its `lag`, so the subseries ``Y[i::lag]`` are drawn independently.
         """
         return likelihood.simulate(self._model(), check_count("n", n), check_seed(seed))
 
@@ -297,10 +299,13 @@ class Estimator(BaseEstimator):
         >>> round(float(PredVAR(1, 2).fit(Y).roots().period[0]))
         12
         """
-        return dynamics.roots(self._model().coefs)
+        model = self._model()
+        return dynamics.roots(model.coefs, model.lag)
 
     def impulse_response(self, steps: int = 10, shock: str = "latent") -> np.ndarray:
         """Return how each channel moves, in its own units, 0 to `steps` rows after a shock.
+
+        With a `lag` above 1, a shock to one row reaches only every `lag`-th row after it.
 
         Parameters
         ----------
@@ -348,7 +353,8 @@ class Estimator(BaseEstimator):
         ----------
         Y : data of shape (n, n_channels)
         lags : int, optional
-            Autocorrelations up to this lag are tested. The default is `order_` + 10.
+            Autocorrelations up to this lag are tested. The default is `order_` + 10. With a
+            `lag` above 1, they count steps of that many rows, and only ``Y[::lag]`` is tested.
         adjusted : bool, default True
             Use the Ljung-Box weights, which keep the level right with many channels.
         held_out : bool, default False
@@ -391,7 +397,7 @@ class Estimator(BaseEstimator):
     def var_coefs(self) -> np.ndarray:
         """Return A_j = P B_j R', of shape (order_, n_channels, n_channels).
 
-        They write the model as a VAR: y_k - mean = sum_j A_j (y_(k-j) - mean) + e_k.
+        They write the model as a VAR: y_k - mean = sum_j A_j (y_(k - j lag) - mean) + e_k.
         """
         static.require_squares(model := self._model(), model.order, "var_coefs()")
         return model.loadings @ model.coefs @ model.weights.T

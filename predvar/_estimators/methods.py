@@ -56,6 +56,9 @@ class PredVAR(Estimator):
         The variance of that noise at a shrinkage of 1: each channel's whole variance, the part
         that its own past does not predict, or these numbers, in the channels' squared units.
         "auto" is "noise" where the shrinkage is automatic, and "variance" where it is a number.
+    lag : int, default 1
+        h: the lags are h, 2h, ..., sh rows, for data that is sampled faster than it changes. Every
+        row is used, and results stay in the caller's rows. The model predicts h rows ahead.
 
     Examples
     --------
@@ -82,6 +85,7 @@ class PredVAR(Estimator):
     progress: bool = False
     half_life: float | None = None
     shrink_to: Any = "auto"
+    lag: int = 1
 
     def _settings(self) -> Settings:
         solver = check_choice("solver", self.solver, ("ml", "em"))
@@ -115,6 +119,7 @@ class LaVAR(Estimator):
     progress: bool = False
     half_life: float | None = None
     shrink_to: Any = "auto"
+    lag: int = 1
 
     def _settings(self) -> Settings:
         return read_settings(self, "lavar", check_init(self.init), self.tol, self.max_iter)
@@ -147,6 +152,7 @@ class DiCCA(Estimator):
     progress: bool = False
     half_life: float | None = None
     shrink_to: Any = "auto"
+    lag: int = 1
 
     def _settings(self) -> Settings:
         return read_settings(self, "dicca", "none", self.tol, self.max_iter)
@@ -185,6 +191,7 @@ class _Direct(Estimator):
     progress: bool = False
     half_life: float | None = None
     shrink_to: Any = "auto"
+    lag: int = 1
 
     def _settings(self) -> Settings:
         return read_settings(self, "none", self._start)

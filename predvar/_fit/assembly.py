@@ -39,6 +39,7 @@ def assemble(
         scale,
         covariance=_covariance(problem, standard, units),
         n_windows=root.n_windows(order),
+        lag=problem.settings.lag,
         n_effective=_n_effective(root, order) if problem.settings.half_life else None,
         shrinkage=choice.shrinkage,
         shrink_to=problem.settings.shrink_to,
@@ -90,7 +91,7 @@ def _covariances(
     if not root.shape(1, order).is_wide and root.half_life is None:
         now = np.eye(len(weights), (order + 1) * len(weights))  # this keeps no long series
         return covariances(root.rows, order, standard.mean, standard.scale, weights, now)
-    windows = root.layout.windows(order, order)[0]
+    windows = root.layout.windows(order, order)
     latent = root.products.multiply(weights)
     cross = root.products.adjoint(latent * (windows.weights / windows.total))
     return windows.products(latent, latent) / windows.total, cross

@@ -31,8 +31,8 @@ from predvar._solve.problem import Problem, make_problem
 from predvar._solve.shrinkage import ShrinkageChoice, choose_shrinkage, will_shrink
 from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
 from predvar._solve.veto import check_rows, report_veto
+from predvar._statistics.interleaved_stream import AnyStream
 from predvar._statistics.space import Space, SummedSpace
-from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments, check_half_life
 from predvar._threads import n_threads
 from predvar._warnings import (
@@ -49,7 +49,7 @@ def fit_space(space: Space, settings: Settings) -> Model:
     machine = machine_for(space)
     check_windows(space.row_counts, space.n_windows(order or 1), k or 1, order or 1)
     if settings.half_life:
-        check_half_life(settings.half_life, space.shape(k or 1, order or 1))
+        check_half_life(settings.half_life, space.shape(k or 1, order or 1), settings.lag)
     selection = None
     if k is None or order is None:
         selection = _choose_size(space, settings, machine)
@@ -95,19 +95,20 @@ def fit_rows(rows: Rows, settings: Settings) -> Model:
     return fit_space(space_of(rows, settings), settings)
 
 
-def fit_stream(stream: Stream, settings: Settings, names: tuple | None) -> Model:
+def fit_stream(stream: AnyStream, settings: Settings, names: tuple | None) -> Model:
     model = _fit_stream(stream, settings, names)
     report_unobserved(stream.unobserved, names)
     return replace(model, unobserved=stream.unobserved) if stream.unobserved else model
 
 
-def _fit_stream(stream: Stream, settings: Settings, names: tuple | None) -> Model:
+def _fit_stream(stream: AnyStream, settings: Settings, names: tuple | None) -> Model:
     stream, row_counts = stream.settled(), stream.row_counts._replace(names=names)
-    if stream.summed is None:
+    sums = stream.sums()
+    if sums is None:
         space = space_of(stream.waiting_rows(), settings)
         space.row_counts = row_counts
         return fit_space(space, settings)
-    space = SummedSpace(stream.sums(stream.summed), row_counts)
+    space = SummedSpace(sums, row_counts)
     chooses = settings.shrinkage is None and not settings.half_life
     if chooses and space.shape(1, settings.order or 1).is_wide:
         settings = settings._replace(shrinkage=stream.shrinkage or None)
@@ -124,6 +125,7 @@ def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
     kept = settings._replace(
         n_components=model.n_components or 1,
         order=model.order or 1,
+        lag=model.lag,
         shrinkage=model.shrinkage,
         shrink_to=model.shrink_to if model.shrinkage else "variance",
         tol=_tolerance(settings, model.shrinkage),

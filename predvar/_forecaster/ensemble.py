@@ -21,9 +21,9 @@ from predvar._forecaster.regressions import (
     own_order,
 )
 from predvar._forecaster.seasonal_scatter import phase_factors
-from predvar._gaps.table import MEMORY
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
+from predvar._input.time_grid import MEMORY
 from predvar._model.model import Model
 
 # The next three were chosen on twelve real sets and their halves, where the error is flat in each.

@@ -8,10 +8,10 @@ import numpy as np
 from predvar._forecaster.calendar_rows import add_stand_ins, calendar_slips, within_a_cycle
 from predvar._forecaster.matching import check_alignment, input_rows
 from predvar._forecaster.members import SEASONS_AVERAGED, Record
-from predvar._gaps.table import MEMORY
 from predvar._input.arrays import is_dask, split_runs
 from predvar._input.labels import Labels
 from predvar._input.rows import Rows, read_rows
+from predvar._input.time_grid import MEMORY
 from predvar._scaling import reciprocal
 
 _WARM_UP = 1000  # rows after which a filter has forgotten where it began

@@ -80,6 +80,11 @@ def fit_state(
 ) -> State:
     estimator = clone(template)
     settings = estimator._settings()
+    if settings.lag > 1:
+        raise ValueError(
+            f"A Forecaster predicts each row from the latest rows, which lag={settings.lag} would "
+            "skip. Give it an estimator with lag=1, or use the estimator's own forecast."
+        )
     with collected_warnings():  # the estimator reads Y again, and gives them
         rows = read_rows(Y, settings.missing)
     seasons = seasons_in_rows(seasons, rows)

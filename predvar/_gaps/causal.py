@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from predvar._core.kalman import Kalman
-from predvar._gaps.estimation import gap_model_of
+from predvar._gaps.estimation import gap_model_of, refuse_lag
 from predvar._input.arrays import row_blocks
 from predvar._model.covariance import DenseCovariance
 from predvar._model.filter import Filter, Filtered, contiguous
@@ -33,6 +33,7 @@ def run_kalman(
     model: Model, values: np.ndarray, breaks: Any = ()
 ) -> tuple[np.ndarray, np.ndarray, Kalman]:
     """Return the (n, l) estimates of v and its predictions, and the filter in its last state."""
+    refuse_lag(model)
     begins = np.isin(np.arange(len(values)), breaks)
     with one_blas_thread:
         kalman = Kalman(_system(model))
@@ -48,6 +49,7 @@ class GapFilter(Filter):
     """The one-step filter, which no gap interrupts."""
 
     def __init__(self, model: Model) -> None:
+        refuse_lag(model)
         super().__init__(model, "fill")
         self.model = model
 

@@ -149,3 +149,11 @@ def gap_model_of(model: Model) -> GapModel:
     shocks = model.standard_loadings @ np.linalg.cholesky(model.innovation_cov)
     factors = np.hstack([shocks, static.static_part(model, covariance.factors.T).T])
     return _white(model, FactorCovariance(factors, covariance.remainder + ridge), ridge, 1)
+
+
+def refuse_lag(model: Model) -> None:
+    if model.lag > 1:
+        raise ValueError(
+            f"A model with lag={model.lag} cannot fill gaps: it does not see the rows next to a "
+            "gap, which fill it best. Impute with a model fitted with lag=1 and missing='fill'."
+        )

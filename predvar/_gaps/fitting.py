@@ -11,13 +11,14 @@ from predvar._fit.fitting import as_fitted, fit_rows
 from predvar._gaps.estimation import OWN_LAGS, estimate, independent_channels
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.sparse import hold_sparse_channels
-from predvar._gaps.table import Table, lay_out, on_grid, require_in_memory
+from predvar._gaps.table import Table, lay_out, require_in_memory
 from predvar._input.arrays import row_blocks
 from predvar._input.channel_names import list_names
 from predvar._input.chunks import find_gaps
 from predvar._input.empty_channels import report_unobserved, zeroed
 from predvar._input.rows import Rows
 from predvar._input.settings import Settings
+from predvar._input.time_grid import on_grid
 from predvar._memory import SPARE_BYTES
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model

@@ -3,10 +3,11 @@
 import numpy as np
 
 from predvar._errors import warn
-from predvar._gaps.estimation import gap_model_of
+from predvar._gaps.estimation import gap_model_of, refuse_lag
 from predvar._gaps.smoother import Smoother
-from predvar._gaps.table import Table, lay_out, on_grid, require_in_memory
+from predvar._gaps.table import Table, lay_out, require_in_memory
 from predvar._input.rows import Rows
+from predvar._input.time_grid import on_grid
 from predvar._model.model import Model
 from predvar._threads import one_blas_thread
 from predvar._warnings import UnsettledFillWarning
@@ -19,6 +20,7 @@ _ROUGH_TOL = 1e-2  # for the draws that measure the deviations
 
 def impute(model: Model, rows: Rows, with_std: bool) -> list[list[np.ndarray]]:
     """Return the filled runs and, if asked, the runs of their standard deviations."""
+    refuse_lag(model)
     require_in_memory(rows, "impute")
     rows.refuse_bad_cells()
     rows, places = on_grid(rows)

@@ -17,6 +17,7 @@ class RowCounts(NamedTuple):
     n_runs: int
     gaps: np.ndarray | None  # (p,) missing cells in each channel; None if none were looked for
     names: tuple | None = None
+    lag: int = 1
 
 
 def check_windows(counts: RowCounts, n_windows: int, n_components: int, order: int) -> None:
@@ -30,9 +31,11 @@ def check_windows(counts: RowCounts, n_windows: int, n_components: int, order: i
             f"Gaps leave only {n_windows} usable windows of {order + 1} rows, but {size}. "
             + _blame(counts)
         )
+    spacing = f" that lie lag={counts.lag} apart" if counts.lag > 1 else ""
     raise ValueError(
-        f"Too few rows: {counts.n_rows} sample(s) give {n_windows} windows of {order + 1} rows, "
-        f"but {size}. Pass a longer series, with time down the rows, or ask for a smaller size."
+        f"Too few rows: {counts.n_rows} sample(s) give {n_windows} windows of {order + 1} rows"
+        f"{spacing}, but {size}. Pass a longer series, with time down the rows, or ask for a "
+        f"smaller size{' or lag' if spacing else ''}."
     )
 
 

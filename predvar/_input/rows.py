@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import accumulate, pairwise
 from operator import add
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,15 @@ Span = tuple[int, int, int]  # run, first row, end
 _PRECISIONS = {size: float(np.finfo(f"f{size}").eps) for size in (2, 4, 8)}  # by a float's bytes
 
 
+class Interleaving(NamedTuple):
+    """Says that the runs are subseries, which take turns in time. Time counts the caller's rows."""
+
+    lag: int  # the time from one row of a run to its next
+    first_times: list[int]  # of each run's first row
+    end_time: int  # the number of the caller's rows
+    source: "Rows | None" = None  # those rows, by which a bad cell is named
+
+
 @dataclass(eq=False)
 class Rows:
     """Runs of rows, oldest first, and the spans of consecutive times within them."""
@@ -40,6 +49,7 @@ class Rows:
     missing: str = "raise"
     gaps: np.ndarray | None = None  # (p,) the missing cells that `without_gaps` left out
     unobserved: tuple[int, ...] = ()  # channels without a value, in which the runs hold zeros
+    interleaving: Interleaving | None = None
 
     def __post_init__(self) -> None:
         self.labels = self.labels or [UNLABELLED] * len(self.runs)
@@ -50,6 +60,9 @@ class Rows:
             self.in_memory &= isinstance(run, np.ndarray)
             self.rows_from_each_run.append(total := total + run.shape[0])
         self.rows_from_each_run.reverse()
+        if self.interleaving:
+            lag, first_times, end_time, _ = self.interleaving
+            self.rows_from_each_run = [-((time - end_time) // lag) for time in first_times]
 
     @classmethod
     def of(cls, runs: list[np.ndarray], precision: float = EPS) -> Self:
@@ -74,6 +87,9 @@ class Rows:
 
     @property
     def row_counts(self) -> RowCounts:
+        if self.interleaving:
+            lag, _, n_rows, _ = self.interleaving
+            return RowCounts(n_rows, len(self.runs), self.gaps, self.names, lag)
         return RowCounts(self.rows_from_each_run[0], len(self.runs), self.gaps, self.names)
 
     @property
@@ -106,6 +122,16 @@ class Rows:
     def segments(self, order: int) -> list[np.ndarray]:
         """Return the rows of each span that holds a window."""
         return [self.runs[run][a:b] for run, a, b in self.spans if b - a > order]
+
+    def times(self, order: int = 0) -> np.ndarray:
+        """Return the time of each window's newest row, span by span, in the caller's rows."""
+        if self.interleaving:
+            lag, first_times, _, _ = self.interleaving
+        else:
+            lag = 1
+            first_times = [self.rows_from_each_run[0] - n for n in self.rows_from_each_run]
+        times = [first_times[run] + lag * np.arange(a + order, b) for run, a, b in self.spans]
+        return np.concatenate([np.empty(0, int), *times])
 
     def take(self, positions: np.ndarray) -> np.ndarray:
         """Return the rows at these ascending positions among the spans' rows, as float64."""
@@ -167,11 +193,16 @@ class Rows:
     def projected(self, mean: np.ndarray, weights: np.ndarray) -> Self:
         """Return the rows weights @ (y - mean)."""
         runs = self.map(partial(_project, mean, weights), 0, len(weights))
-        return type(self)(runs, self.spans, self.precision)
+        return type(self)(runs, self.spans, self.precision, interleaving=self.interleaving)
 
     def renumbered(self, values: np.ndarray) -> Self:
         """Return rows with the same spans, from values that lie row for row with those spans."""
         ends = accumulate((stop - start for _, start, stop in self.spans), initial=0)
+        if self.interleaving:
+            lag, first_times, _, _ = self.interleaving
+            times = [first_times[run] + lag * start for run, start, _ in self.spans]
+            rows = self.of([values[a:b] for a, b in pairwise(ends)], self.precision)
+            return replace(rows, interleaving=self.interleaving._replace(first_times=times))
         return type(self)([values], [(0, a, b) for a, b in pairwise(ends)], self.precision)
 
     def gathered(self) -> Self:
@@ -179,7 +210,10 @@ class Rows:
         return replace(self, runs=[chunks.readable(np.asarray(run)) for run in self.runs])
 
     def within(self, *ranges: tuple[int, int]) -> Self:
-        """Keep these ranges of positions among the spans' rows."""
+        """Keep these ranges of the spans' rows, which are counted in the order of time."""
+        if self.interleaving:
+            spans = [span for each in ranges for span in self.interleaved_spans(*each)]
+            return replace(self, spans=sorted(spans))
         spans = []
         edges = [0, *accumulate([stop - start for _, start, stop in self.spans])]
         for first, last in ranges:
@@ -193,6 +227,26 @@ class Rows:
             spans += [span for span in touched if span[1] < span[2]]
         return replace(self, spans=spans)
 
+    def interleaved_spans(self, first: int, last: int, order: int = 0) -> list[Span]:
+        """Return the spans that hold the windows `first` to `last` - 1, in the order of time.
+
+        Neighbouring subseries are nearly copies, so a held-out block must be cut from all of them.
+        """
+        assert self.interleaving is not None
+        lag, first_times, _, _ = self.interleaving
+        times = np.sort(self.times(order))[max(first, 0) : max(last, 0)]
+        if not len(times):
+            return []
+        earliest = int(times[0])
+        latest = int(times[-1])
+        spans = []
+        for run, start, stop in self.spans:
+            first_row = max(start, -((first_times[run] - earliest) // lag) - order)
+            end_row = min(stop, (latest - first_times[run]) // lag + 1)
+            if end_row - first_row > order:
+                spans.append((run, first_row, end_row))
+        return spans
+
     def folds(self, count: int) -> Iterator[tuple[Self, Self]]:
         """Yield (training, held-out) rows, holding out each of `count` blocks in turn."""
         n_rows = self.n_rows
@@ -200,8 +254,10 @@ class Rows:
             first, last = n_rows * fold // count, n_rows * (fold + 1) // count
             yield self.within((0, first), (last, n_rows)), self.within((first, last))
 
-    def without_short_runs(self, order: int) -> Self:
+    def without_short_runs(self, order: int, lag: int = 1) -> Self:
         """Leave out, with a warning, the runs of a list that hold no window."""
+        size = f"order {order}" + (f" and lag {lag}" if lag > 1 else "")
+        order *= lag
         short = [index for index, run in enumerate(self.runs) if run.shape[0] <= order]
         if short:
             self.refuse_bad_cells(only_shorter_than=order + 1)
@@ -209,7 +265,7 @@ class Rows:
             return self
         warn(
             f"Skipped {len(short)} of {len(self.runs)} runs as too short (run {list_names(short)})"
-            f": at order {order} a run needs at least {order + 1} rows.",
+            f": at {size} a run needs at least {order + 1} rows.",
             ShortRunsWarning,
         )
         return replace(self, spans=[s for s in self.spans if self.runs[s[0]].shape[0] > order])
@@ -222,9 +278,17 @@ class Rows:
 
     def refuse_bad_cells(self, only_shorter_than: float = np.inf) -> None:
         """Name the first bad cell. A Dask array names its own, when it is computed."""
+        if self.interleaving and self.interleaving.source:
+            # A subseries that is too short for a window can lie in a run of any length.
+            if only_shorter_than == np.inf or self._has_run_shorter_than(only_shorter_than):
+                self.interleaving.source.refuse_bad_cells()
+            return
         for index, run in enumerate(self.runs):
             if not is_dask(run) and run.shape[0] < only_shorter_than:
                 self._refuse(run, index, 0)
+
+    def _has_run_shorter_than(self, n_rows: float) -> bool:
+        return any(run.shape[0] < n_rows for run in self.runs)
 
     def _refuse(self, values: Any, run: int, first: int) -> None:
         number = run if self.listed else None

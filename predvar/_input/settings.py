@@ -23,9 +23,10 @@ class Settings(NamedTuple):
     missing: str
     criterion: str | None
     progress: bool
-    half_life: float | None = None
+    half_life: float | None = None  # in steps of `lag` rows
     n_factors: int | None = None  # of a wide fit's covariance, where a refit must match another
     shrink_to: str | np.ndarray = "variance"  # or "noise", or (p,) variances
+    lag: int = 1
 
 
 def is_between(value: Any, least: float, most: float) -> bool:
@@ -115,11 +116,20 @@ def read_settings(
     if not isinstance(estimator.progress, (bool, np.bool_)):
         raise ValueError(f"progress must be True or False, but is {estimator.progress!r}.")
     criterion = check_choice("criterion", estimator.criterion, ("auto", *CRITERIA))
+    missing = check_choice("missing", estimator.missing, ("raise", "drop", "fill"))
+    lag = check_count("lag", estimator.lag)
+    if lag > 1 and missing == "fill":
+        raise ValueError(
+            f"missing='fill' cannot be combined with lag={lag}: a gap is best filled from the rows "
+            "next to it, which such a model does not see. Set missing='drop', or fill the gaps "
+            "first with the impute method of a model with lag=1."
+        )
     shrinkage, half_life = estimator.shrinkage, estimator.half_life
     if half_life is not None:
-        if not is_between(half_life, 1, np.inf):
+        if not is_between(half_life, lag, np.inf):
             raise ValueError(
-                f"half_life must be a number of rows of at least 1, or None, but is {half_life!r}."
+                f"half_life must be a number of rows of at least {lag}"
+                f"{' (the lag)' if lag > 1 else ''}, or None, but is {half_life!r}."
             )
         if max_rank is not None or criterion in ("cv", "factors"):
             raise ValueError(
@@ -135,10 +145,11 @@ def read_settings(
         check_count("max_iter", max_iter, 0),
         None if _is_auto(shrinkage) else _amount("shrinkage", shrinkage, _MOST_SHRINKAGE, "'auto'"),
         max_rank,
-        check_choice("missing", estimator.missing, ("raise", "drop", "fill")),
+        missing,
         None if criterion == "auto" else criterion,
         bool(estimator.progress),
-        None if half_life is None or half_life == np.inf else float(half_life),
+        None if half_life is None or half_life == np.inf else float(half_life) / lag,
+        lag=lag,
         shrink_to=_check_shrink_to(
             estimator.shrink_to, is_chosen=_is_auto(shrinkage) and criterion != "factors"
         ),

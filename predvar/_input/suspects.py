@@ -39,6 +39,10 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
 
     Rows on disk or in Dask are not read again, so only a counter shows, by its variance.
     """
+    lag = 1
+    if rows.interleaving and rows.interleaving.source:
+        lag = rows.interleaving.lag
+        rows = rows.interleaving.source
     if not rows.in_memory:
         n = rows.runs[0].shape[0]
         steps = scale / np.sqrt(max(n * n - 1, 1) / 12)
@@ -47,7 +51,7 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
         return
     found = screen(rows.runs, mean, scale)
     is_explained = found is not None and _report_screened(rows, *found)
-    spike_shares, second, fourth = habits(max(rows.runs, key=len), mean, scale)
+    spike_shares, second, fourth = habits(max(rows.runs, key=len)[::lag], mean, scale)
     if not spike_shares:
         return
     if not is_explained and (share := median_low(spike_shares)) > _SPIKE_SHARE:

@@ -58,6 +58,11 @@ class Model:
         return self.coefs.shape[0]
 
     @property
+    def reach(self) -> int:
+        """How many rows back the oldest lag lies."""
+        return self.order * self.lag
+
+    @property
     def predictability(self) -> np.ndarray:
         return 1 - np.diagonal(self.innovation_cov)
 

@@ -1,11 +1,13 @@
 """From the raw indices to what a monitor shows: on the scale of whole rows, smoothed, alarmed."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from predvar._core.charting import full_scale, smooth
 from predvar._input.settings import is_between
+from predvar._input.subseries import by_subseries
 from predvar._monitor.system import System
 
 # One row enters a smoothed index with at most this many times the usual combined index, so that a
@@ -82,7 +84,8 @@ class Chart(NamedTuple):
         self, system: System, values: Any, breaks: list[int], index: str
     ) -> np.ndarray:
         """Return each channel's contribution, scaled and smoothed as the index is."""
-        found, falls = system.contributions(values, breaks, index)
+        of_subseries = partial(system.contributions, index=index)
+        found, falls = by_subseries(of_subseries, system.model.lag, values, breaks)
         parts = {"dynamic": [0], "static": [1], "combined": [0, 1]}[index]
         raw, shown = found[:, parts].sum(axis=1), self.entries(system, found)[:, parts].sum(axis=1)
         falls *= np.divide(shown, raw, out=np.ones_like(raw), where=raw > 0)[:, None]

@@ -167,11 +167,18 @@ def _held_out_indices(
             continue
         alike = [_around(model, system, rows) for system in systems]
         runs, resolution = block.segments(order), systems[0].resolution
+        parts = []
         for values, breaks in joined(runs):
             values = rounded(values, resolution)
             indices = np.array([system.indices(values, breaks) for system in alike])
             # A channel that only this block has is, to the fold, missing throughout.
             indices[..., 3] += len(model.unobserved) - len(systems[0].model.unobserved)
+            parts.append(indices)
+        if parts:
+            indices = np.hstack(parts)
+            if block.interleaving:  # smoothing depends on how the index moves from row to row
+                spans = [span for span in block.spans if span[2] - span[1] > order]
+                indices = indices[:, np.argsort(replace(block, spans=spans).times())]
             found.append(indices[:, ~np.isnan(indices[0, :, 0])])
         if runs and systems[0].fills:
             thinned += _thinned(alike[-1], rounded(max(runs, key=len), resolution))

@@ -42,7 +42,10 @@ class LiveMonitor:
 
     def reset(self) -> None:
         """Forget the past rows. Call it after a jump in time, which one row cannot show."""
-        self._kalman, self._smoothed = Kalman(self._state.system.space), self._state.chart.start()
+        system = self._state.system
+        # One filter for each subseries. They take turns, and the next row's comes first.
+        self._filters = deque(Kalman(system.space) for _ in range(system.model.lag))
+        self._smoothed = self._state.chart.start()
         self._repeats = Repeats(self._state.allowed_repeats)
 
     def check(self, row: np.ndarray | Mapping | Any) -> Check:
@@ -63,7 +66,8 @@ class LiveMonitor:
         allowed = ~np.isinf(values) if estimator.missing != "raise" else np.isfinite(values)
         if not allowed.all():
             refuse_bad_cells(values, estimator.missing, estimator._names)
-        shown = chart.entries(system, system.advance(self._kalman, values)[0])
+        shown = chart.entries(system, system.advance(self._filters[0], values)[0])
+        self._filters.rotate(-1)
         if chart.weight < 1:
             smooth(shown, self._smoothed, chart.weight)
         dynamic, static = shown[0].tolist()

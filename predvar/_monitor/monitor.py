@@ -13,10 +13,11 @@ from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
 from predvar._estimators.protocol import clone
-from predvar._gaps.table import on_grid
 from predvar._input.arrays import is_dask, split_runs
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import check_choice, check_share
+from predvar._input.subseries import by_subseries, subseries
+from predvar._input.time_grid import on_grid
 from predvar._monitor.chart import Check, Limits, newest_weight
 from predvar._monitor.folds import fit_folds
 from predvar._monitor.frozen import allowed_repeats, report_frozen
@@ -104,12 +105,14 @@ class Monitor(MetaEstimator[State]):
                 "is the step between values, such as 0.01, and not a number of digits."
             )
         # Without their labels, so that no fold takes its held-out block for a jump in time.
-        rows = replace(on_grid(rows)[0], labels=()) if fills else rows.without_gaps()
+        given = rows
+        rows = replace(on_grid(rows)[0], labels=()) if fills else subseries(rows, model.lag)
         none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
         system = System(model, fills, slack, resolution, none, none)
-        repeats = allowed_repeats(rows.segments(0), resolution)
+        consecutive = given.without_gaps() if rows.interleaving else rows
+        repeats = allowed_repeats(consecutive.segments(0), resolution)
         if settings.half_life:  # older rows may be of a process that the model has forgotten
-            recent = math.ceil(min(_HALF_LIVES * settings.half_life, rows.n_rows))
+            recent = math.ceil(min(_HALF_LIVES * settings.half_life * model.lag, rows.n_rows))
             rows = rows.within((rows.n_rows - recent, rows.n_rows))
         with one_blas_thread:
             system, chart = cross_validate(
@@ -204,8 +207,10 @@ class Monitor(MetaEstimator[State]):
 
     def _check(self, rows: Rows) -> list[Check]:
         state, checks, warned = self._fitted(), [], False
-        for values, breaks, place in _series(rows):
-            found = state.chart.check(state.system, state.system.indices(values, breaks), breaks)
+        lag = state.system.model.lag
+        for values, breaks, place in _series(rows, lag):
+            indices = by_subseries(state.system.indices, lag, values, breaks)
+            found = state.chart.check(state.system, indices, breaks)
             checks.append(Check(*(each[place] for each in found)))
             report_frozen(values, found.alarm, state.allowed_repeats, state.estimator._names)
             if not warned and found.alarm.sum() > _SUSPECT_SHARE * len(found.alarm):
@@ -218,14 +223,14 @@ class Monitor(MetaEstimator[State]):
         _, system, chart, *_ = self._fitted()
         return [
             chart.contributions(system, values, breaks, index)[place]
-            for values, breaks, place in _series(rows)
+            for values, breaks, place in _series(rows, system.model.lag)
         ]
 
 
-def _series(rows: Rows) -> list[tuple[Any, list[int], Any]]:
+def _series(rows: Rows, lag: int) -> list[tuple[Any, list[int], Any]]:
     """Return each run, the rows that begin a new series in it, and where the user's rows lie."""
     places = [slice(None)] * len(rows.runs)
-    if rows.missing == "fill":
+    if rows.missing == "fill" or lag > 1:
         rows, places = on_grid(rows)
     return list(zip(rows.runs, rows.breaks(), places, strict=True))
 

@@ -105,7 +105,8 @@ def fit_rolling(
         raise ValueError(f"window is {window}, but the data has only {n_rows} rows.")
     k, order = settings.n_components or 1, settings.order or 1
     try:
-        check_windows(RowCounts(window, 1, None), max(window - order, 0), k, order)
+        counts = RowCounts(window, 1, None, lag=settings.lag)
+        check_windows(counts, max(window - order * settings.lag, 0), k, order)
     except ValueError as error:
         raise ValueError(f"window={window} is too short. {error}") from None
 
@@ -149,6 +150,7 @@ def _slides(settings: Settings, p: int, window: int, step: int) -> bool:
     return (
         cost <= window - order
         and not Shape(window - order, p, 1, order).is_wide  # such a fit reads the rows anyway
+        and settings.lag == 1
         and window * p * p >= _WORTH_SLIDING
         and not (settings.half_life or settings.max_rank or settings.missing == "fill")
     )
@@ -223,7 +225,7 @@ class _WindowSequence:
         rows = cut(self.rows, first, first + self.window)
         rows.labels = [_Shifted(self.labels[0], start, self.window)]
         slid = partial(self.slider.space, first=first)
-        space = slid if len(self.starts) > 1 else None
+        space = slid if len(self.starts) > 1 and settings.lag == 1 else None
         screened = start in (self.starts[0], self.starts[-1])  # those two hold every row
         with collected_warnings() as heard:
             try:

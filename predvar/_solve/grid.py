@@ -116,7 +116,8 @@ class InSampleGrid(Grid):
     def _criteria_of(self, variances: np.ndarray, noisy: np.ndarray, order: int) -> list[float]:
         univariate = self.problem.settings.iteration == "dicca"
         n = self.problem.shape.n_windows
-        return in_sample_scores(variances, noisy, order, self._freedom, n, univariate)
+        lag = self.problem.settings.lag
+        return in_sample_scores(variances, noisy, order, self._freedom, n, univariate, lag)
 
     def _score(self, order: int, components: list[int]) -> Cells:
         univariate = self.problem.settings.iteration == "dicca"

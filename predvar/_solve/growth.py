@@ -62,7 +62,7 @@ class _Subspace:
         self.n_principal = sketch.n_axes
         self.shrinkage = shrinkage
         self.order = order
-        self.windows: Windows = sketch.layout.windows(order, top)[0]
+        self.windows: Windows = sketch.layout.windows(order, top)
         self.products = sketch.blocks(top)[-1].shortened(order).products
         self.squared_norm = float(np.sum(sketch.directions.scores[0] ** 2))  # of Z
         self._route: MomentRoute | None = None

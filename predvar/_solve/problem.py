@@ -227,7 +227,7 @@ class GrowingProblem(Problem):
         """One last pass gives the weights, the loadings, and the sketch's axes for the model."""
         _, _, k, order = self.shape
         grown = self._grow(k, order, tol, max_iter)
-        windows = self.sketch.layout.windows(order, order)[0]
+        windows = self.sketch.layout.windows(order, order)
         shares = windows.weights / windows.total
         coordinates = grown.coordinates
         is_rougher = coordinates.dtype == np.float32 and self.space.precision == EPS

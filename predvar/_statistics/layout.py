@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Layout:
         """How many rows, gaps included, lie between each position and the last."""
         later = self.rows.rows_from_each_run
         ages = np.concatenate([later[run] - np.arange(a, b) for run, a, b in self.stretches])
-        return ages - ages[-1]
+        return ages - ages.min()
 
     def weights(self, order: int) -> np.ndarray:
         """Return the weight of the window that ends at each position; at order 0, of the row."""
@@ -64,18 +65,37 @@ class Layout:
         weights = self.weights(order)
         return float(weights.sum() ** 2 / (weights @ weights)) if weights @ weights else 0.0
 
-    def windows(self, order: int, top: int, edges: tuple[int, ...] = ()) -> list[Windows]:
-        """Return the windows of the order `top`, cut to `order`, as parts between the `edges`.
+    def windows(self, order: int, top: int) -> Windows:
+        """Return the windows of the order `top`, cut to `order`.
 
         Their weights add up to the effective number of windows.
         """
-        weights = self.weights(top)
+        return Windows(self._window_weights(top), order, self._growth, 0, self.size)
+
+    def blocks(self, order: int, row_weights: np.ndarray, count: int) -> list[Windows]:
+        """Cut the windows into `count` blocks of time, whose rows weigh alike."""
+        weights = self._window_weights(order)
+        if not self.rows.interleaving:
+            ends = pairwise(_equal_shares(row_weights, count))
+            return [Windows(weights, order, self._growth, first, last) for first, last in ends]
+        by_time = np.argsort(replace(self.rows, spans=self.stretches).times())
+        blocks = []
+        for first, last in pairwise(_equal_shares(row_weights[by_time], count)):
+            own = np.zeros(self.size)
+            own[by_time[first:last]] = weights[by_time[first:last]]
+            blocks.append(Windows(own, order, self._growth, 0, self.size))
+        return blocks
+
+    def _window_weights(self, order: int) -> np.ndarray:
+        weights = self.weights(order)
         if self.half_life is not None and weights.any():
-            weights *= self.n_effective(top) / weights.sum()
-        growth = 1 / float(decay(1.0, self.half_life))
-        firsts = (0, *edges)
-        lasts = (*edges, self.size)
-        return [Windows(weights, order, growth, a, b) for a, b in zip(firsts, lasts, strict=True)]
+            weights *= self.n_effective(order) / weights.sum()
+        return weights
+
+    @property
+    def _growth(self) -> float:
+        """The factor from the weight of one window to that of the next."""
+        return 1 / float(decay(1.0, self.half_life))
 
     def take(self, positions: np.ndarray) -> np.ndarray:
         """Return the rows at these ascending positions, as float64."""
@@ -88,4 +108,11 @@ class Layout:
         for run, start, stop in self.stretches:
             runs[run][start:stop] = series[:, position : position + stop - start].T
             position += stop - start
-        return Rows(runs, self.rows.spans, self.rows.precision)
+        return Rows(runs, self.rows.spans, self.rows.precision, interleaving=self.rows.interleaving)
+
+
+def _equal_shares(weights: np.ndarray, count: int) -> list[int]:
+    """Return the edges of `count` stretches of about equal weight."""
+    totals = np.cumsum(weights)
+    shares = totals[-1] * np.arange(1, count) / count
+    return [0, *totals.searchsorted(shares, side="right").tolist(), len(weights)]

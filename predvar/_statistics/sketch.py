@@ -67,12 +67,10 @@ class Sketch:
         """Return the moments about 0 of each fold's windows, and last those of them all."""
         if order not in self._blocks:
             scores = self.directions.scores
-            weights = np.cumsum(self.coordinates.products.row_weights)
-            shares = weights[-1] * np.arange(1, N_FOLDS) / N_FOLDS
-            edges = tuple(weights.searchsorted(shares, side="right").tolist())
+            row_weights = self.coordinates.products.row_weights
             blocks = [
                 centred_moments(part.products(scores, scores), part.total, order)
-                for part in self.layout.windows(order, order, edges)
+                for part in self.layout.blocks(order, row_weights, N_FOLDS)
                 if part.total > 0
             ]
             products = blocks[0].products.copy()

@@ -160,7 +160,7 @@ class Space:
         """Return the data route's products at `order`, over the windows of the order `top`."""
         if not self._core_reads_rows:
             products = Products(self.layout, Standard(mean, scale))
-            return CalledPasses(ProductPasses(products, self.layout.windows(order, top)[0]))
+            return CalledPasses(ProductPasses(products, self.layout.windows(order, top)))
         chunk = Chunk([rows[top - order :] for rows in self.rows.segments(top)], order)
         return make_passes(chunk, mean, scale, k)
 

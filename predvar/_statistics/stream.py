@@ -87,8 +87,8 @@ class Stream:
         vars(twin).update(vars(self), waiting=list(self.waiting))
         return twin
 
-    def check(self, settings: Settings) -> None:
-        """Refuse settings that the rows so far cannot serve."""
+    def check(self, settings: Settings, lag: int = 1) -> None:
+        """Refuse settings that the rows so far, which lie `lag` apart, cannot serve."""
         reads_again = settings.criterion in ("cv", "factors")
         if (settings.max_rank or self.n_channels) < self.n_channels or reads_again:
             option = f"criterion={settings.criterion!r}" if reads_again else "max_rank"
@@ -96,12 +96,12 @@ class Stream:
                 f"{option} reads the rows several times, and partial_fit does not keep them. "
                 "Pass a memmap or a Dask array to fit instead."
             )
-        if (settings.order or 1) > self.order or settings.half_life != self.half_life:
-            name = "order" if settings.half_life == self.half_life else "half_life"
-            raise ValueError(
-                f"{name} is now {getattr(settings, name)}, but the rows so far were summed at "
-                f"{name} {getattr(self, name)}. Set it back, or start again with a new estimator."
-            )
+        refuse_changed_setting("lag", settings.lag, lag)
+        if settings.half_life != self.half_life:
+            now, then = (each and each * lag for each in (settings.half_life, self.half_life))
+            refuse_changed_setting("half_life", now, then)
+        if (settings.order or 1) > self.order:
+            refuse_changed_setting("order", settings.order, self.order)
 
     def wait_on(self, segments: list[Piece], is_open: bool, continued: bool) -> None:
         self.waiting, self.continued, self.n_waiting, self.n_waiting_windows = [], continued, 0, 0
@@ -120,15 +120,9 @@ class Stream:
         """Return the stream with these runs added; the first continues the last unless new."""
         rows.refuse_bad_cells()
         self._check_unobserved(rows)
-        before, added, (first_time, last_time) = self.row_counts, rows.row_counts, rows.time_range
-        comparable = None not in (first_time, self.last_time) and not new_run
-        if comparable and type(first_time) is type(self.last_time) and first_time <= self.last_time:
-            new_run = True  # as when a newest-first file is read in chunks
-            warn(
-                "The chunk begins before the last one ended, so it is taken as a new run. Pass "
-                "chunks oldest first, or new_run=True.",
-                EarlierChunkWarning,
-            )
+        before = self.row_counts
+        added = rows.row_counts
+        new_run = new_run or begins_too_early(rows, self.last_time)
         joined, gaps = before.n_runs > 0 and not new_run, added.gaps
         if before.gaps is not None:
             gaps = before.gaps + (0 if gaps is None else gaps)
@@ -138,7 +132,7 @@ class Stream:
         stream = self._copy()
         stream.precision, stream.row_counts = max(self.precision, rows.precision), row_counts
         stream.unobserved = self.unobserved or rows.unobserved
-        stream.last_time = last_time if added.n_rows else self.last_time
+        stream.last_time = rows.time_range[1] if added.n_rows else self.last_time
         step = max(_LONGEST_BATCH, CHUNK_CELLS // self.n_channels)  # of a long chunk
         end, later = (0, 0) if joined else None, rows.rows_from_each_run
         for run, start, stop in rows.spans:
@@ -228,14 +222,48 @@ class Stream:
             run[start:stop] = piece.rows
         return Rows([run], spans, self.precision)
 
-    def sums(self, summed: Moments) -> NestedMoments:
-        """Return a settled stream's moments with their heads, as they weigh after the last."""
-        short = [] if self.continued else self.segments()
-        heads = [] if self.heads is None else [*self.heads, *short]
-        now = max([self.summed_end, *(end for rows, end, _ in heads if len(rows) > 1)])
-        aged = tuple((rows, now - end) for rows, end, _ in heads)
-        return NestedMoments(self._decayed(summed, now), aged, self.half_life)
+    def sums(self) -> NestedMoments | None:
+        """Return a settled stream's moments and heads; None while it has its rows instead."""
+        if self.summed is None:
+            return None
+        now = self.row_counts.n_rows - self.newest_age()
+        return NestedMoments(self._decayed(self.summed, now), self.heads_as_of(now), self.half_life)
+
+    def newest_age(self) -> int:
+        """Return how many rows follow the newest window of a settled stream."""
+        ends = [piece.end for piece in self._all_heads() if len(piece.rows) > 1]
+        return self.row_counts.n_rows - max([self.summed_end, *ends])
+
+    def heads_as_of(self, now: int) -> tuple[tuple[np.ndarray, int], ...]:
+        """Return the heads, each with the age of its last row when `now` rows had come."""
+        return tuple((piece.rows, now - piece.end) for piece in self._all_heads())
+
+    def _all_heads(self) -> list[Piece]:
+        if self.heads is None:
+            return []
+        return [*self.heads, *([] if self.continued else self.segments())]
 
     def _decayed(self, summed: Moments, now: int) -> Moments:
         weight = float(decay(now - self.summed_end, self.half_life))
         return summed if weight == 1 else summed * weight
+
+
+def begins_too_early(rows: Rows, last_time: Any) -> bool:
+    """Tell, with a warning, a chunk from before `last_time`, as of a file that is newest first."""
+    first_time = rows.time_range[0]
+    if first_time is None or type(first_time) is not type(last_time) or first_time > last_time:
+        return False
+    warn(
+        "The chunk begins before the last one ended, so it is taken as a new run. Pass "
+        "chunks oldest first, or new_run=True.",
+        EarlierChunkWarning,
+    )
+    return True
+
+
+def refuse_changed_setting(name: str, now: Any, then: Any) -> None:
+    if now != then:
+        raise ValueError(
+            f"{name} is now {now}, but the rows so far were summed at {name} {then}. Set it back, "
+            "or start again with a new estimator."
+        )

@@ -24,13 +24,14 @@ def decay(ages: np.ndarray | float, half_life: float | None) -> np.ndarray:
     return np.exp2(np.negative(ages) / (half_life or np.inf))
 
 
-def check_half_life(half_life: float | None, shape: Shape) -> None:
+def check_half_life(half_life: float | None, shape: Shape, lag: int) -> None:
     """Refuse a size that the rows would allow, but not what is remembered of them."""
     n, _, k, order = shape
     if half_life and n < (needed := (order + 1) * k + 1):
         raise ValueError(
-            f"half_life={half_life:g} leaves the weight of only {n} windows, but n_components={k} "
-            f"and order={order} need at least {needed}. Raise half_life, or ask for a smaller size."
+            f"half_life={half_life * lag:g} leaves the weight of only {n} windows, but "
+            f"n_components={k} and order={order} need at least {needed}. Raise half_life, or ask "
+            "for a smaller size."
         )
 
 
@@ -201,6 +202,10 @@ def fold_moments(rows: Rows, order: int, count: int) -> Iterator[tuple[Moments |
 
     edges = [rows.n_rows * fold // count for fold in range(count + 1)]
     blocks = [of(first, last) for first, last in pairwise(edges)]
+    if rows.interleaving:  # a seam's length in rows depends on the gaps in each subseries
+        for (training, _), block in zip(rows.folds(count), blocks, strict=True):
+            yield moments_of(training, order) if training.n_windows(order) else None, block
+        return
     seams = [of(edge - order, edge + order) if edges[1] > order else None for edge in edges[1:-1]]
     # The blocks count a seam's rows in the mean.
     seams = [seam and replace(seam, row_sums=0 * seam.row_sums, n_rows=0) for seam in seams]

@@ -50,6 +50,8 @@ def write_model(model: Model, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     if model.gap_model is not None:
         put("gap_model", model.gap_model, *_GAP_MODEL)
         record["gap_model"] = put_covariance("gap_model", model.gap_model.covariance)
+    if model.lag > 1:
+        record["lag"] = model.lag
     if model.unobserved:
         record["unobserved"] = list(model.unobserved)
     if model.held_out is not None:
@@ -86,6 +88,7 @@ def read_model(archive: Archive, record: Any, n_channels: int) -> Model:
         **parts,
         covariance=_read_covariance(archive, record, "covariance", parts["scale"], dim),
         n_windows=count(record, "n_windows", least=1),
+        lag=count(record, "lag", least=1) if "lag" in record else 1,
         univariate=field(record, "univariate", bool),
         held_out=_read_held_out(archive, p, dim) if field(record, "held_out", bool) else None,
         n_effective=_read_n_effective(archive) if record.get("n_effective") else None,

@@ -1,8 +1,11 @@
 """A stream as arrays. Every name here is part of the file format, for good."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from predvar._input.row_counts import RowCounts
+from predvar._statistics.interleaved_stream import AnyStream, InterleavedStream
 from predvar._statistics.moments import ARRAYS, Moments
 from predvar._statistics.stream import Piece, Stream
 from predvar._storage.archive import Archive, Arrays, require
@@ -10,9 +13,36 @@ from predvar._storage.archive import Archive, Arrays, require
 _ROUNDING = 1 + 1e-6  # by which sums of the same weights, added in another order, may differ
 
 
-def write_stream(stream: Stream) -> Arrays:
+def write_stream(stream: AnyStream) -> Arrays:
+    if isinstance(stream, Stream):
+        return _write_plain(stream, with_ends=stream.half_life is not None)
+    arrays = {"lag_and_hold": np.array([stream.lag, stream.hold], dtype=np.int64)}
+    for offset, subseries in enumerate(stream.streams):
+        for name, array in _write_plain(subseries, with_ends=True).items():
+            arrays[f"{offset}/{name}"] = array
+    return arrays
+
+
+def read_stream(archive: Archive, entries: list, p: int) -> AnyStream:
+    """Undo `write_stream`; `entries` are the names that it wrote."""
+    if "lag_and_hold" not in entries:
+        return _read_plain(archive, entries, p)
+    lag, hold = archive.integers("lag_and_hold", (2,)).tolist()
+    require(1 < lag <= len(entries) and hold >= 0, "its stream has an impossible lag")
+    by_folder = defaultdict(list)
+    for entry in entries:
+        folder, _, name = str(entry).partition("/")
+        by_folder[folder].append(name)
+    folders = map(str, range(lag))
+    streams = [_read_plain(archive.within(each), by_folder[each], p) for each in folders]
+    kinds = {(each.order, each.hold, each.half_life, each.heads is None) for each in streams}
+    require(len(kinds) == 1, "the subseries of its stream contradict each other")
+    return InterleavedStream(streams, hold)
+
+
+def _write_plain(stream: Stream, *, with_ends: bool) -> Arrays:
     stream, forgets = stream.settled(), stream.half_life is not None
-    n_rows, n_runs, gaps, _ = stream.row_counts
+    n_rows, n_runs, gaps, *_ = stream.row_counts
     counts = stream.order, stream.hold, n_rows, n_runs, stream.n_open > 0, stream.continued
     arrays = {"counts": np.array(counts, dtype=np.int64)}
     arrays["amounts"] = np.array([stream.precision, stream.shrinkage])
@@ -27,7 +57,7 @@ def write_stream(stream: Stream) -> Arrays:
             rows = [piece.rows for piece in pieces]
             arrays[name] = np.concatenate([np.empty((0, stream.n_channels)), *rows])
             arrays[f"{name}_lengths"] = np.array([*map(len, rows)], dtype=np.int64)
-            if forgets:
+            if with_ends:
                 arrays[f"{name}_ends"] = np.array([piece.end for piece in pieces], dtype=np.int64)
     if (summed := stream.summed) is not None:
         arrays |= {name: getattr(summed, name) for name in ARRAYS}
@@ -40,9 +70,7 @@ def write_stream(stream: Stream) -> Arrays:
     return arrays
 
 
-def read_stream(archive: Archive, entries: list, p: int) -> Stream:
-    """Undo `write_stream`; `entries` are the names that it wrote."""
-
+def _read_plain(archive: Archive, entries: list, p: int) -> Stream:
     def counted(name: str, *shape: int | None) -> np.ndarray:
         array = archive.integers(name, shape)
         require((array >= 0).all(), f"the stream's {name} is negative")
@@ -51,7 +79,9 @@ def read_stream(archive: Archive, entries: list, p: int) -> Stream:
     def pieces(name: str) -> list[Piece]:
         lengths = counted(f"{name}_lengths", None).tolist()
         rows = np.array(archive.floats(name, (sum(lengths), p)), order="C")
-        ends = counted(f"{name}_ends", len(lengths)).tolist() if half_life else [0] * len(lengths)
+        ends = [0] * len(lengths)
+        if half_life or f"{name}_ends" in entries:
+            ends = counted(f"{name}_ends", len(lengths)).tolist()
         require(max(ends, default=0) <= n_rows, "the stream has rows from the future")
         return list(map(Piece, np.split(rows, np.cumsum(lengths, dtype=int)), ends))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from predvar._core import residual_filter as kernel
 from predvar._input.rows import Rows
+from predvar._input.subseries import by_subseries
 from predvar._model.filter import contiguous, taps_of
 from predvar._model.model import Model
 
@@ -32,7 +33,8 @@ def latent(model: Model, rows: Rows) -> Rows:
 
 def predicted(model: Model, rows: Rows) -> list:
     one_step = partial(_predict_latent, taps_of(model.coefs))
-    series = latent(model, rows).map(one_step, model.order, model.n_components)
+    one_step = partial(by_subseries, one_step, model.lag)
+    series = latent(model, rows).map(one_step, model.reach, model.n_components)
     return [
         ahead @ _by_channels(model.loadings, run).T + _by_channels(model.level, run)
         for ahead, run in zip(series, rows.runs, strict=True)

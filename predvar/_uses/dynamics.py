@@ -1,5 +1,6 @@
 """How the latent VAR moves: its roots, its responses to shocks, and their shares of the error."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,8 @@ class Roots:
     Attributes
     ----------
     values : complex ndarray of shape (order * n_components,)
-        The eigenvalues. Their reciprocals solve det(I - B_1 z - ... - B_s z^s) = 0.
+        The eigenvalues. Their reciprocals solve det(I - B_1 z - ... - B_s z^s) = 0. With a
+        `lag` above 1, they are taken to the power 1 / lag, so that they too are those of one row.
     modulus : ndarray
         The factor by which each mode shrinks in one row.
     period : ndarray
@@ -44,8 +46,11 @@ def companion(coefs: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def roots(coefs: np.ndarray) -> Roots:
+def roots(coefs: np.ndarray, lag: int = 1) -> Roots:
+    """Return the roots for one row, of a VAR whose step is `lag` rows."""
     values = np.linalg.eigvals(companion(coefs)).astype(complex)
+    if lag > 1:
+        values **= 1 / lag
     values = values[np.lexsort((-values.imag, -np.abs(values)))]
     modulus, angle = np.abs(values), np.abs(np.angle(values))
     period = np.divide(2 * np.pi, angle, out=np.full(len(angle), np.inf), where=angle > 0)
@@ -70,6 +75,24 @@ def moving_average(coefs: np.ndarray, steps: int) -> np.ndarray:
 
 def impulse_response(model: Model, steps: int, shock: str) -> np.ndarray:
     """Return (steps + 1, p, shocks) responses in the user's units."""
+    by_step = _responses_by_step(model, steps // model.lag, shock)
+    if model.lag == 1:
+        return by_step
+    require_steps(steps + 1, by_step[0].nbytes)
+    by_row = np.zeros((steps + 1, *by_step.shape[1:]))
+    by_row[:: model.lag] = by_step
+    return by_row
+
+
+def rows_from_steps(by_step: np.ndarray, lag: int, n_rows: int) -> np.ndarray:
+    """Return what holds 1 to `n_rows` rows ahead: up to `lag` rows ahead is one step of the VAR."""
+    if lag == 1:
+        return by_step
+    require_steps(n_rows, by_step[0].nbytes)
+    return by_step[np.arange(n_rows) // lag]
+
+
+def _responses_by_step(model: Model, steps: int, shock: str) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         if shock == "unit":
             require_squares(model, steps + 2, "shock='unit'")
@@ -85,7 +108,7 @@ def impulse_response(model: Model, steps: int, shock: str) -> np.ndarray:
 def variance_decomposition(model: Model, steps: int, shock: str) -> np.ndarray:
     """Return (steps, p, sources) shares; for latent shocks the last source is the static noise."""
     with np.errstate(over="ignore", invalid="ignore"):
-        parts = _standard_responses(model, steps, shock)
+        parts = _standard_responses(model, math.ceil(steps / model.lag), shock)
         np.cumsum(np.square(parts, out=parts), axis=0, out=parts)
         if shock == "latent":
             static = np.broadcast_to(static_variance(model)[:, None], (*parts.shape[:2], 1))
@@ -93,7 +116,7 @@ def variance_decomposition(model: Model, steps: int, shock: str) -> np.ndarray:
         total = parts.sum(axis=2, keepdims=True)
     _refuse_overflow(total)
     parts /= np.where((total > 0) & (model.scale[:, None] > 0), total, np.nan)
-    return parts
+    return rows_from_steps(parts, model.lag, steps)
 
 
 def _propagate(model: Model, loadings: np.ndarray, impact: np.ndarray, count: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Forecasts past the end of a series, with Gaussian intervals."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,15 +8,16 @@ import numpy as np
 
 from predvar._errors import warn
 from predvar._gaps.causal import run_kalman
-from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
 from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.rows import Rows
+from predvar._input.subseries import interleaved
+from predvar._input.time_grid import MEMORY, on_grid
 from predvar._memory import require_steps
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
-from predvar._uses.dynamics import free_response, moving_average, roots
+from predvar._uses.dynamics import free_response, moving_average, roots, rows_from_steps
 from predvar._uses.inference import half_width
 from predvar._uses.predict import run_forward
 from predvar._warnings import UnstableModelWarning, WildForecastWarning
@@ -53,7 +55,7 @@ class Forecast:
 def forecast(model: Model, rows: Rows, steps: int, level: float, fills: bool) -> Any:
     results, grid = [], on_grid(rows)[0] if fills else rows
     for index, labels in enumerate(rows.labels):
-        last_rows = _last_rows(grid, index, model.order, fills)
+        last_rows = _last_rows(grid, index, model.reach, fills)
         results.append(forecast_from(model, last_rows, steps, level, labels))
     return rows.like_input(results)
 
@@ -99,23 +101,24 @@ def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
 def forecast_from(
     model: Model, last_rows: np.ndarray, steps: int, level: float, labels: Labels = UNLABELLED
 ) -> Forecast:
-    """Forecast from the last `order` rows of a series or, if they have gaps, from more."""
-    order, dim = model.order, model.n_components
+    """Forecast from the last `reach` rows of a series or, if they have gaps, from more."""
+    order = model.order
+    dim = model.n_components
     require_steps(steps, 8 * (6 * model.n_channels + 2 * (order + 1) * dim**2))
-    series, variance = np.zeros((order + steps, dim)), np.zeros((steps, model.n_channels))
     with np.errstate(over="ignore", invalid="ignore"):
-        if order and (len(last_rows) != order or np.isnan(last_rows).any()):
+        by_step = _error_variance(model, math.ceil(steps / model.lag))
+        variance = rows_from_steps(by_step, model.lag, steps)
+        if order and (len(last_rows) != model.reach or np.isnan(last_rows).any()):
             kalman = run_kalman(model, last_rows)[2]
-            series[:order] = kalman.mean.reshape(order, dim)[::-1]
+            past = kalman.mean.reshape(order, dim)[::-1]
             values, axes = np.linalg.eigh(kalman.covariance)
             doubts = (axes * np.sqrt(np.maximum(values, 0))).reshape(order, dim, -1)[::-1]
             for row, doubt in zip(variance, free_response(model.coefs, doubts, steps), strict=True):
-                row[:] = np.sum((model.standard_loadings @ doubt) ** 2, axis=1)
+                row += np.sum((model.standard_loadings @ doubt) ** 2, axis=1)
         else:
-            series[:order] = Filter(model)(last_rows).latent
-        run_forward(model.coefs, series)
-        mean = expand(series[order:], model.loadings, model.mean)
-        std = np.sqrt(variance + _error_variance(model, steps)) * model.scale
+            past = Filter(model)(last_rows).latent
+        mean = expand(_continued(model, past, steps), model.loadings, model.mean)
+        std = np.sqrt(variance) * model.scale
         finite = np.isfinite(np.abs(mean) + half_width(level) * std).all(axis=1)
     if not finite.all():
         raise ValueError(
@@ -128,6 +131,18 @@ def forecast_from(
     return with_intervals(mean, std, level, labels)
 
 
+def _continued(model: Model, past: np.ndarray, steps: int) -> np.ndarray:
+    """Return the latent rows that follow these `reach` rows, if no more shocks come."""
+    subseries = []
+    for offset in range(min(model.lag, steps)):
+        count = len(range(offset, steps, model.lag))
+        series = np.zeros((model.order + count, model.n_components))
+        series[: model.order] = past[offset :: model.lag]
+        run_forward(model.coefs, series)
+        subseries.append(series[model.order :])
+    return interleaved(subseries)
+
+
 def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
     """Warn of an explosion. Decaying modes can make one too, from rows unlike the training's."""
     start = np.fmax.reduce(np.abs(last_rows - model.mean) * model.inverse_scale, initial=_USUAL)
@@ -135,7 +150,7 @@ def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: n
     spread, strays = (std[-1] * model.inverse_scale).max(), reach > _GROWTH * start
     if not model.order or not (strays.any() or spread > _GROWTH):
         return
-    if (modulus := roots(model.coefs).modulus[0]) >= 1:
+    if (modulus := roots(model.coefs, model.lag).modulus[0]) >= 1:
         warn(
             f"The model is unstable (its largest root is {modulus:.4g}), so within {len(mean)} "
             f"steps the forecast or its error grows to {max(reach.max(), spread):.3g} standard "

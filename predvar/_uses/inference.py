@@ -76,7 +76,8 @@ def infer(model: Model, level: float) -> Inference:
     else:
         of_lags = _inverse(model.lag_cov)
         predicted_cov = np.eye(dim) - model.innovation_cov
-    n_windows = model.n_effective or model.n_windows
+    # Neighbouring subseries nearly repeat each other, so they count as one.
+    n_windows = (model.n_effective or model.n_windows) / model.lag
     of_lags /= n_windows
     of_predictions = _inverse(predicted_cov) / n_windows
 

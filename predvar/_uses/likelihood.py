@@ -6,17 +6,19 @@ from scipy import linalg
 from predvar._errors import warn
 from predvar._input.arrays import row_blocks
 from predvar._input.rows import Rows
+from predvar._input.subseries import interleaved
 from predvar._model.filter import Filter, Filtered, expand
 from predvar._model.model import Model
 from predvar._model.static import draw_static, static_norm
 from predvar._scaling import EPS
 from predvar._uses.dynamics import companion
-from predvar._uses.predict import run_forward, total
+from predvar._uses.predict import run_forward, total, windows_of
 from predvar._warnings import UnstableModelWarning
 
 
 def log_likelihood(model: Model, rows: Rows) -> float:
-    n_windows, dynamic, static = total(rows, Filter(model, rows.missing, "static"), _distances)
+    through = Filter(model, rows.missing, "static")
+    n_windows, dynamic, static = total(windows_of(model, rows), through, _distances)
     constant = model.covariance.rank * np.log(2 * np.pi) + static_norm(model)[1]
     return float(-(n_windows * constant + dynamic + static) / 2)
 
@@ -44,11 +46,17 @@ def _draw_latent(model: Model, n: int, rng: np.random.Generator) -> np.ndarray:
     order, dim = model.order, model.n_components
     if dim == 0:
         return np.empty((n, 0))
-    series = np.empty((order + n, dim))
-    series[:order] = (_start_root(model) @ rng.standard_normal(order * dim)).reshape(-1, dim)[::-1]
-    series[order:] = rng.standard_normal((n, dim)) @ _roots(model.innovation_cov)[0].T
-    run_forward(model.coefs, series)
-    return series[order:]
+    start_root = _start_root(model)
+    shock_root = _roots(model.innovation_cov)[0]
+    subseries = []
+    for offset in range(min(model.lag, n)):
+        count = len(range(offset, n, model.lag))
+        series = np.empty((order + count, dim))
+        series[:order] = (start_root @ rng.standard_normal(order * dim)).reshape(-1, dim)[::-1]
+        series[order:] = rng.standard_normal((count, dim)) @ shock_root.T
+        run_forward(model.coefs, series)
+        subseries.append(series[order:])
+    return interleaved(subseries)
 
 
 def _start_root(model: Model) -> np.ndarray:

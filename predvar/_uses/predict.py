@@ -8,10 +8,11 @@ import numpy as np
 
 from predvar._core import residual_filter as kernel
 from predvar._gaps.causal import GapFilter
-from predvar._gaps.table import MEMORY, on_grid
 from predvar._input.arrays import row_blocks
 from predvar._input.chunks import Chunk, has_split_rows
 from predvar._input.rows import Rows
+from predvar._input.subseries import by_subseries, subseries
+from predvar._input.time_grid import MEMORY, on_grid
 from predvar._model.filter import Filter, Filtered, expand, taps_of
 from predvar._model.model import Model
 from predvar._uses import by_columns
@@ -26,10 +27,18 @@ class Decomposition(NamedTuple):
 
 def _filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callable) -> list:
     """Return use(filter, values, breaks) for each run, row for row."""
-    if rows.missing != "fill":
+    if rows.missing == "fill":
+        function = partial(use, GapFilter(model))
+        history += MEMORY
+    elif history and model.lag > 1:
+        function = partial(by_subseries, partial(use, Filter(model, rows.missing)), model.lag)
+        history *= model.lag
+    else:
         return rows.map(partial(use, Filter(model, rows.missing)), history, width)
+    if any(rows.breaks()):
+        rows.refuse_bad_cells()  # while the rows still have the caller's numbers
     grid, places = on_grid(rows)
-    results = grid.map(partial(use, GapFilter(model)), history + MEMORY, width)
+    results = grid.map(function, history, width)
     return [result[place] for result, place in zip(results, places, strict=True)]
 
 
@@ -104,19 +113,24 @@ def _dynamic(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
     return dynamic
 
 
+def windows_of(model: Model, rows: Rows) -> Rows:
+    """Return the rows as runs in which the model's lags are consecutive. They keep their gaps."""
+    return subseries(rows, model.lag, drop_gaps=False) if model.order else rows
+
+
 def total(rows: Rows, through: Filter, terms: Callable[[Filtered], list]) -> list[float]:
     """Return the count of whole windows, and the sum over them of each of the (n,) `terms`."""
     order = through.order
     rows.refuse_bad_cells(only_shorter_than=order + 1)
     sums = rows.total(order, _sum_terms, through, terms) if rows.n_windows(order) else [0]
-    return _counted(sums, order)
+    return _counted(sums, order * rows.row_counts.lag)
 
 
-def _counted(sums: Any, order: int) -> list[float]:
+def _counted(sums: Any, reach: int) -> list[float]:
     if sums[0] == 0:
         raise ValueError(
-            f"There is no row to score: at order {order} that takes {order + 1} consecutive rows "
-            "without a gap. Pass a longer series, or one that impute has filled."
+            f"There is no row to score: that takes {reach + 1} consecutive rows without a gap. "
+            "Pass a longer series, or one that impute has filled."
         )
     return [*map(float, sums)]
 
@@ -138,7 +152,8 @@ def score(model: Model, rows: Rows) -> float:
         loadings = model.standard_loadings
         extra = loadings * model.inverse_scale[:, None]
         through = Filter(model, rows.missing, "standardised", extra)
-        _, explained, squares = total(rows, through, partial(_explained, loadings.T @ loadings))
+        terms = partial(_explained, loadings.T @ loadings)
+        _, explained, squares = total(windows_of(model, rows), through, terms)
     if squares == 0:
         return 0.0 if explained == 0 else -np.inf
     return min(explained / squares, 1.0)

@@ -1,7 +1,7 @@
 """Portmanteau tests of whether the one-step errors are serially uncorrelated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from predvar._model import static
 from predvar._model.filter import Filter
 from predvar._model.model import Model
 from predvar._plan import WINDOWS_A_CHANNEL
-from predvar._uses.predict import total
+from predvar._uses.predict import total, windows_of
 
 _MOST_DIRECTIONS = 500  # the sums take their square for each row and lag
 
@@ -63,6 +63,11 @@ def whiteness_test(
             f"lags must exceed the order, {model.order}, but is {lags}: the fit has already "
             "removed the autocorrelation up to there."
         )
+    rows = windows_of(model, rows)
+    if rows.interleaving:
+        # The errors of neighbouring rows overlap in time, and would not be independent evidence.
+        times = rows.interleaving.first_times
+        rows = replace(rows, spans=[s for s in rows.spans if times[s[0]] % model.lag == 0])
     n_windows = int(total(rows, Filter(model, rows.missing), _nothing)[0])
     if n_windows <= max(lags, model.n_components + 1):
         raise ValueError(
