@@ -2,8 +2,8 @@
 
 from libc.math cimport fabs, sqrt
 
-from predvar._core.series cimport Series, Tile, band_of, stage_rows
-from predvar._core.workspace cimport Matrix, Workspace, matrix
+from predvar._core.series cimport Series, cell, cells
+from predvar._core.workspace cimport Matrix, Workspace
 
 cdef double SPIKE = 5  # standard deviations, which the spikes themselves have inflated
 cdef double CALM = 2  # the same, within which a spike's neighbours lie
@@ -18,7 +18,7 @@ def habits(values, const double[:] mean, const double[:] scale):
     The first is the share of the variance that lies in lone spikes. The others are the lag-1
     autocorrelations of the second and the fourth differences.
     """
-    cdef Py_ssize_t index, channel, n = len(values), p = len(mean)
+    cdef Py_ssize_t index, channel, t, n = len(values), p = len(mean)
     cdef Py_ssize_t count = min(p, max(3, min(p // 4, 9)) | 1)
     cdef list shares = [], second = [], fourth = []
     if n < FEWEST_ROWS:
@@ -26,30 +26,36 @@ def habits(values, const double[:] mean, const double[:] scale):
     cdef Series series = Series([values], 0, n)
     cdef Workspace work = Workspace()
     cdef Matrix column
-    cdef Tile tile
-    cdef double gain, unused = 0
+    cdef cells source = series.tiles[0].source
     if series.n_channels != p or len(scale) != p:
         raise ValueError("The mean and the scale do not match the values.")
-    work.new(&column, 1, n)
+    work.new(&column, 1, min(n, FILTER_ROWS))
     for index in range(count):
         channel = (2 * index + 1) * p // (2 * count)
         if not scale[channel] > 0:
             continue
-        gain = 1 / scale[channel]
-        tile = band_of(series.tiles, channel)
-        stage_rows(&tile, 0, &mean[channel], &gain, matrix(column.data, 1, n), True, &unused)
-        shares.append(spike_share(column.data, n))
-        second.append(autocorrelation_of_differences(column.data, min(n, FILTER_ROWS)))
-        fourth.append(autocorrelation_of_differences(column.data, min(n, FILTER_ROWS) - 2))
+        shares.append(spike_share(source, channel, n, mean[channel], scale[channel]))
+        for t in range(column.columns):
+            column.data[t] = (cell(&source, t, channel) - mean[channel]) / scale[channel]
+        second.append(autocorrelation_of_differences(column.data, column.columns))
+        fourth.append(autocorrelation_of_differences(column.data, column.columns - 2))
     return shares, second, fourth
 
 
-cdef double spike_share(const double* z, Py_ssize_t n) noexcept nogil:
+cdef double spike_share(
+    cells source, Py_ssize_t channel, Py_ssize_t n, double mean, double scale
+) noexcept nogil:
     cdef Py_ssize_t t
+    cdef double deviation, before, after
+    cdef double least_spike = SPIKE * scale
     cdef double total = 0
     for t in range(NEIGHBOUR, n - NEIGHBOUR):
-        if fabs(z[t]) > SPIKE and fabs(z[t - NEIGHBOUR]) < CALM and fabs(z[t + NEIGHBOUR]) < CALM:
-            total += z[t] * z[t]
+        deviation = fabs(cell(&source, t, channel) - mean)
+        if deviation > least_spike:
+            before = fabs(cell(&source, t - NEIGHBOUR, channel) - mean)
+            after = fabs(cell(&source, t + NEIGHBOUR, channel) - mean)
+            if before < CALM * scale and after < CALM * scale:
+                total += (deviation / scale) ** 2
     return total / n
 
 

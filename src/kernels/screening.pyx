@@ -4,13 +4,8 @@ from bisect import insort
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, fabs, sqrt
-from libc.string cimport memcpy
 
-from predvar._core.series cimport cells
-
-
-cdef extern from "staging.h" nogil:
-    double read_cell(const cells* source, Py_ssize_t row, Py_ssize_t column)
+from predvar._core.series cimport cell, cells
 
 
 cdef enum:
@@ -49,14 +44,6 @@ cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) exc
     finally:
         PyBuffer_Release(&buffer)
     return source
-
-
-cdef inline double cell(const cells* source, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
-    cdef double value
-    if source.size != 8 or source.kind != b"f" or source.swapped:
-        return read_cell(source, row, column)
-    memcpy(&value, source.data + row * source.row_step + column * source.column_step, 8)
-    return value
 
 
 cdef void spread_rows(Py_ssize_t* rows, Py_ssize_t count, Py_ssize_t n_rows) noexcept nogil:

@@ -1,3 +1,5 @@
+from libc.string cimport memcpy
+
 from predvar._core.workspace cimport Matrix, Workspace
 
 
@@ -6,6 +8,8 @@ cdef extern from "staging.h" nogil:
         const char* data
         Py_ssize_t row_step, column_step
         char kind, size, swapped
+
+    double read_cell(const cells* source, Py_ssize_t row, Py_ssize_t column)
 
 
 # Consecutive windows. `source` starts `order` rows before the first window's own row.
@@ -24,6 +28,15 @@ cdef class Series:
 
     cdef void survey(self, double* shift, double* unit, double least) noexcept nogil
     cdef int widen(self, const double* shift, double* unit, Workspace work) except -1 nogil
+
+
+cdef inline double cell(const cells* source, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+    """Read one value of any type; a native double takes no call."""
+    cdef double value
+    if source.size != 8 or source.kind != b"f" or source.swapped:
+        return read_cell(source, row, column)
+    memcpy(&value, source.data + row * source.row_step + column * source.column_step, 8)
+    return value
 
 
 cdef inline Tile band_of(const Tile* tile, Py_ssize_t left) noexcept nogil:

@@ -14,7 +14,6 @@ cdef extern from "staging.h" nogil:
         Py_ssize_t row_step, column_step
         double* squares
 
-    double read_cell(const cells* source, Py_ssize_t row, Py_ssize_t column)
     void stage(
         const cells* source, Py_ssize_t rows, Py_ssize_t columns, const double* shift,
         const double* gain, const staged* out, double* sums,
