@@ -76,8 +76,6 @@ def test_a_stacked_field_unstacks_again():
         np.c_[ROWS, ROWS[::-1, 0]].reshape(300, 2, 2),
         {"time": HOURS, "lat": [10.5, 11.5], "lon": [3, 4]},
     )
-    with pytest.raises(ValueError, match=r"Y\.stack"):
-        read(field)
     values, labels, _ = read(field.stack(cell=["lat", "lon"]))
     for result in labels.wrap(values), labels.wrap(values, labels.names, labels.columns):
         xr.testing.assert_identical(result.unstack("cell"), field)

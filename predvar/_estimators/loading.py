@@ -6,7 +6,9 @@ from typing import Any
 from predvar._estimators import methods
 from predvar._estimators.protocol import CONTAINERS
 from predvar._input.channel_names import with_levels
-from predvar._storage.archive import Archive, count, field, newer, read_names, require
+from predvar._input.grid import Grid
+from predvar._storage.archive import Archive, count, field, newer, require
+from predvar._storage.grids import read_names_or_grid
 from predvar._storage.results import read_model
 from predvar._storage.streams import read_stream
 
@@ -38,7 +40,10 @@ def read_estimator(archive: Archive, record: Any) -> Any:
     missing = field(record["params"], "missing", str)  # the one argument that changes the results
     require(missing in ("raise", "drop", "fill"), "its treatment of gaps is unknown")
     estimator._n_channels = n_channels = count(record, "n_channels", least=1)
-    if names := read_names(record, "names", n_channels, "channels"):
+    names = read_names_or_grid(archive, record, "names", n_channels, folder="grid", what="channels")
+    if isinstance(names, Grid):
+        estimator._names = names
+    elif names:
         estimator._columns = record.get("columns")
         estimator._names = with_levels(names, estimator._columns)
     if "time_step" in record:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from predvar._storage.archive import Arrays
+from predvar._storage.grids import write_names_or_grid
 from predvar._storage.results import write_model
 from predvar._storage.streams import write_stream
 
@@ -53,7 +54,8 @@ def write_estimator(estimator: Any, arrays: Arrays) -> dict[str, Any]:
     # A stream is saved unsolved if it is so: a checkpoint must not fail for want of rows.
     model = estimator._model() if estimator._stream is None else estimator._solved
     record["n_channels"] = int(estimator.n_features_in_)
-    record["names"], record["columns"] = estimator._names, estimator._columns
+    record["names"] = write_names_or_grid(estimator._names, "grid", arrays)
+    record["columns"] = estimator._columns
     if estimator._time_step is not None:
         record["time_step"] = estimator._time_step
     record["fit"] = model and write_model(model, arrays)

@@ -9,7 +9,9 @@ import numpy as np
 
 from predvar._input.cells import check_dtype, to_numbers
 from predvar._input.channel_names import in_level_order, list_names
-from predvar._input.frames import has_labels, is_frame, read_frame
+from predvar._input.frames import has_labels, is_frame, read_field, read_frame
+from predvar._input.frames.xarray_fields import is_field
+from predvar._input.grid import Grid
 from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.stored import bands, decoding
 
@@ -25,25 +27,23 @@ def read_table(
     allow_empty: bool = False,
     keep_ends: bool = False,
 ) -> tuple[Any, Labels]:
-    """Return one run as a 2-D array of real numbers, and its labels. No array is copied or scanned.
+    """Return one run as a 2-D array of real numbers, and its labels. No table is copied or scanned.
 
-    A frame's columns are matched to `names`, if given. `allow_empty` accepts a run of no rows.
+    A frame's columns, or a field's cells, are matched to `names`, if given. Without them, a field
+    is searched for its empty cells. `allow_empty` accepts a run of no rows.
     `keep_ends` keeps a frame's empty first and last rows as gaps, unless they lack a time.
     """
     labels = UNLABELLED
     if type(Y) is np.ndarray and Y.dtype.kind in "fiub":
         values = Y
+    elif is_field(Y, names):
+        grid = _known_grid(Y, names, n_channels)
+        values, labels = read_field(Y, missing=missing, grid=grid, keep_ends=keep_ends)
     elif has_labels(Y):
         values, labels = read_frame(Y, missing=missing, names=names, keep_ends=keep_ends)
     elif _is_series(Y):
         frame = _one_channel(Y, n_channels)
         values, labels = read_frame(frame, missing=missing, names=names, keep_ends=keep_ends)
-    elif hasattr(type(Y), "coords") and hasattr(Y, "dims") and Y.ndim > 2:
-        raise ValueError(
-            f"Expected an array of time and channels, but its dimensions are {Y.dims}. Join the "
-            "channels' dimensions with Y.stack(channel=[...]), or pass separate runs as a list, "
-            "such as list(Y.transpose('trial', ...))."
-        )
     elif is_dask(Y) or _is_on_disk(Y):
         check_dtype(Y.dtype)
         values = Y if is_dask(Y) or len(Y.shape) != 2 else decoding(Y)
@@ -53,10 +53,24 @@ def read_table(
     return values, labels
 
 
+def _known_grid(field: Any, names: Any, n_channels: int | None) -> Grid | None:
+    """Return the grid that a field must lie on; None if nothing is known of the channels yet."""
+    if isinstance(names, Grid) or (names is None and n_channels is None):
+        return names
+    raise ValueError(
+        f"Expected a table of time and channels, but got a field with the dimensions "
+        f"{tuple(field.dims)}, whose cells cannot be matched to the known channels. Join its "
+        "dimensions as for the fit, with Y.stack(channel=[...]), pass separate runs as a list, "
+        "or fit the model to a field."
+    )
+
+
 def read_row(row: Any, names: tuple | None, n_channels: int) -> np.ndarray:
     """Return one row as float64 of shape (1, n_channels); a dict or series is matched by name."""
     if type(row) is np.ndarray and row.shape == (n_channels,) and row.dtype == np.float64:
         return row[None]
+    if isinstance(names, Grid) and is_field(row, names) and set(row.dims) == set(names.dims):
+        row = row.expand_dims("one time")
     if isinstance(row, Mapping) and names is None:
         raise TypeError("The model was fitted without channel names. Pass the row as an array.")
     if hasattr(row, "indexes") and getattr(row, "ndim", 0) == 1 and row.dims[0] in row.indexes:

@@ -13,7 +13,9 @@ from predvar._input.frames.base import FrameLabels
 from predvar._input.frames.narwhals_frames import NarwhalsLabels, eager
 from predvar._input.frames.pandas_frames import PandasLabels
 from predvar._input.frames.split_times import join_in_narwhals, join_in_pandas
+from predvar._input.frames.xarray_fields import FieldLabels
 from predvar._input.frames.xarray_frames import XarrayLabels
+from predvar._input.grid import Grid
 
 
 def is_frame(Y: Any) -> bool:
@@ -54,6 +56,14 @@ def read_frame(
     if (lone or not len(frame)) and (cause := misreads.wrong_separator(kind.sheet(frame.head(9)))):
         raise ValueError(cause)
     return values, labels
+
+
+def read_field(
+    field: Any, *, missing: str, grid: Grid | None, keep_ends: bool
+) -> tuple[Any, FrameLabels]:
+    """Return the cells of a field that `grid` keeps, or else those with a value, and its labels."""
+    labels = FieldLabels(field, grid)
+    return labels.read(field, missing, keep_ends), labels
 
 
 def _is_a(Y: Any, library: str, kind: str) -> bool:

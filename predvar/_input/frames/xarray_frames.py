@@ -20,6 +20,8 @@ from predvar._input.channel_names import (
     with_levels,
 )
 from predvar._input.frames.pandas_frames import IndexLabels, typed_times
+from predvar._input.frames.xarray_grids import on_grid
+from predvar._input.grid import Grid
 from predvar._input.stored import CODING_ATTRIBUTES, Stored, Variables
 from predvar._input.text_dates import Reading, read_dates
 from predvar._warnings import GuessedTimeWarning
@@ -35,9 +37,10 @@ class XarrayLabels(IndexLabels):
     def __init__(self, data: Any, names: tuple | None) -> None:
         self._is_dataset = not hasattr(data, "dtype")
         array = self._stack(data, names) if self._is_dataset else data
-        self._time_dim = array.dims[1] if self._is_dataset else _time_dimension(array, names)
+        self._time_dim = array.dims[1] if self._is_dataset else time_dimension(array, names)
         self._turned = array.dims[0] != self._time_dim
         self._channel_dim = array.dims[0 if self._turned else 1]
+        self._channel_dims: tuple = (self._channel_dim,)
 
         labels, self.names = array.indexes.get(self._channel_dim), None
         if labels is not None and labels.is_unique:
@@ -50,7 +53,10 @@ class XarrayLabels(IndexLabels):
             if chosen != list(found):
                 array = array.isel({self._channel_dim: chosen})
         self._array = array
-        index = _row_index(array, self._time_dim)
+        self._read_times()
+
+    def _read_times(self) -> None:
+        index = _row_index(self._array, self._time_dim)
         self._read_index(index, text=not _has_own_calendar(index))
         if _has_own_calendar(index):  # NumPy has no such dates, but can count the time between them
             elapsed = index.asi8.astype("m8[us]")
@@ -63,7 +69,7 @@ class XarrayLabels(IndexLabels):
         labels = [name for name, each in variables.items() if each.ndim] or list(variables)
         labels = [labels[j] for j in match_names(dict(enumerate(map(plain_name, labels))), names)]
         _check_variables({name: variables[name] for name in labels})
-        chosen = [_decoded(variables[name]) for name in labels]
+        chosen = [decoded(variables[name]) for name in labels]
         sizes = [each.dtype.itemsize for each in chosen if each.dtype.kind == "f"]
         self.float_size = min(sizes, default=8)
         self._on_disk = _left_on_disk(chosen)
@@ -89,7 +95,7 @@ class XarrayLabels(IndexLabels):
         return levels
 
     def _read_values(self, frame: Any) -> Any:
-        variable = _decoded(self._array.variable)
+        variable = decoded(self._array.variable)
         variable = variable.transpose() if self._turned else variable
         if not self._is_dataset:
             self._on_disk = _left_on_disk([variable])
@@ -113,6 +119,12 @@ class XarrayLabels(IndexLabels):
     def wrap(self, values: Any, names: Sequence | None = None, columns: Any = None) -> Any:
         if names is None:
             return self._like(self.restore(values), self._array.coords)
+        if isinstance(names, Grid):
+            coords = self._without(*self._channel_dims)
+            field = on_grid(self.restore(values), names, self._time_dim, coords)
+            dims: list[Hashable] = list(names.dims)
+            dims.insert(names.time_axis, self._time_dim)
+            return field.transpose(*dims)
         xr, labels = sys.modules["xarray"], restore_columns(names, columns)
         latent = all(name == f"v{j + 1}" for j, name in enumerate(names))
         dimension = labels.name or ("latent" if latent else "channel")
@@ -121,11 +133,11 @@ class XarrayLabels(IndexLabels):
             labels = xr.Coordinates.from_pandas_multiindex(labels, dimension)
         else:
             labels = {dimension: labels}
-        coords = self._without(self._channel_dim).assign(labels)
+        coords = self._without(*self._channel_dims).assign(labels)
         return self._like(self.restore(values), coords, dimension)
 
     def wrap_series(self, values: np.ndarray, name: str) -> Any:
-        coords = self._without(self._channel_dim)
+        coords = self._without(*self._channel_dims)
         return sys.modules["xarray"].DataArray(self.restore(values), coords, [self._time_dim], name)
 
     def wrap_future(self, values: np.ndarray) -> Any:
@@ -144,8 +156,8 @@ class XarrayLabels(IndexLabels):
         options = {"freq": index.freq, "calendar": index.calendar, "use_cftime": True}
         return sys.modules["xarray"].date_range(index[-1], periods=count + 1, **options)[1:]
 
-    def _without(self, dimension: Hashable) -> Any:
-        return self._array.coords.to_dataset().drop_dims(dimension, errors="ignore").coords
+    def _without(self, *dimensions: Hashable) -> Any:
+        return self._array.coords.to_dataset().drop_dims(dimensions, errors="ignore").coords
 
     def _like(self, values: Any, coords: Any, dimension: Hashable | None = None) -> Any:
         dims = self._time_dim, dimension or self._channel_dim
@@ -194,23 +206,28 @@ def _is_in_memory(variable: Any) -> bool:
     return getattr(variable, "_in_memory", True)  # xarray has no public way to tell
 
 
-def _decoded(variable: Any) -> Any:
+def decoded(variable: Any) -> Any:
     """Obey the fill value and the packing of a variable that was opened without decoding."""
     if not any(name in variable.attrs for name in CODING_ATTRIBUTES):
         return variable
     xr = sys.modules["xarray"]
     alone = xr.Dataset({"coded values": variable}).drop_encoding()
     alone = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
-    decoded = alone.variables["coded values"]
-    decoded.encoding = variable.encoding
-    return decoded.load() if _is_in_memory(variable) else decoded
+    result = alone.variables["coded values"]
+    result.encoding = variable.encoding
+    return result.load() if _is_in_memory(variable) else result
+
+
+def stays_on_disk(variables: list) -> bool:
+    """Tell whether the variables are numbers that were opened lazily, and too many to just read."""
+    if all(map(_is_in_memory, variables)) or sum(each.size for each in variables) <= _SMALL_CELLS:
+        return False
+    return all(each.chunks is None and each.dtype.kind in "fiub" for each in variables)
 
 
 def _left_on_disk(variables: list) -> Variables | None:
     """Return the variables, whose first dimension is time, if they were opened lazily."""
-    if all(map(_is_in_memory, variables)) or sum(each.size for each in variables) <= _SMALL_CELLS:
-        return None
-    if any(each.chunks is not None or each.dtype.kind not in "fiub" for each in variables):
+    if not stays_on_disk(variables):
         return None
     first = variables[0]
     stored = first.encoding.get("preferred_chunks", {})
@@ -232,7 +249,7 @@ class _Evidence(NamedTuple):
     is_not_called_channel: bool
 
 
-def _time_dimension(array: Any, names: tuple | None) -> Hashable:
+def time_dimension(array: Any, names: tuple | None) -> Hashable:
     """Choose by the name, then by the labels; failing both, rows are time as in a plain array."""
     known = {*map(str, names or ())}
 
@@ -253,15 +270,17 @@ def _time_dimension(array: Any, names: tuple | None) -> Hashable:
             is_not_called_channel=name not in _CHANNEL_NAMES,
         )
 
-    first, second = array.dims
-    for_first, for_second = evidence(first), evidence(second)
-    if for_first == for_second and array.dims != ("dim_0", "dim_1"):  # those of a plain array
+    found = {dimension: evidence(dimension) for dimension in array.dims}
+    strongest = max(found.values())
+    likeliest = tuple(dimension for dimension in found if found[dimension] == strongest)
+    first = likeliest[0]
+    if len(likeliest) > 1 and array.dims != ("dim_0", "dim_1"):  # those of a plain array
         warn(
-            f"Nothing tells which of the dimensions {array.dims} is time, so the first, {first!r}, "
+            f"Nothing tells which of the dimensions {likeliest} is time, so the first, {first!r}, "
             "is taken for it. Name the right one, with Y.rename({dimension: 'time'}).",
             GuessedTimeWarning,
         )
-    return second if for_second > for_first else first
+    return first
 
 
 def _has_own_calendar(index: Any) -> bool:
