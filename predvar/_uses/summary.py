@@ -1,13 +1,18 @@
 """A fit as a page of text."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from predvar._model.model import Model
 from predvar._model.reports import HeldOutCheck
 from predvar._uses.dynamics import roots
+from predvar._uses.eigenmodes import DefectiveRootsError, eigenmodes, standard_patterns
 from predvar._uses.inference import infer
+from predvar._uses.mode_table import mode_table, named_leaders
 
 _MOST_ROOTS = 1000  # the eigenvalues of a larger companion matrix take seconds
+_MOST_MODE_ROOTS = 500  # its eigenvectors and their inverse take several times as long
 _FEW_VARIABLES = 5  # can be interpreted as they are
 
 
@@ -20,11 +25,19 @@ class Summary(str):
         return str(self)
 
 
-def summarise(model: Model, method: str, names: tuple | None, top: int) -> Summary:
+def summarise(
+    model: Model,
+    method: str,
+    names: Sequence | None,
+    top: int,
+    *,
+    time_step: float | None = None,
+) -> Summary:
     sections = [_overview(model, method)]
     if model.n_components:
-        labels = [f"y{j}" for j in range(model.n_channels)] if names is None else [*map(str, names)]
-        sections += [_latent_variables(model, labels, top), _coefficients(model, top)]
+        sections.append(_latent_variables(model, names, top))
+        sections.append(_modes(model, names, time_step, top))
+        sections.append(_coefficients(model, top))
     else:
         sections.append(["No dynamics were found: the forecast is the mean."])
     if _keeps_most_directions(model):
@@ -60,6 +73,7 @@ def _overview(model: Model, method: str) -> list[str]:
         ["Channels", f"{model.n_channels} (rank {model.covariance.rank})"],
         ["Windows", f"{model.n_windows}"],
         ["Size", f"n_components = {model.n_components}, order = {model.order}{chosen}"],
+        *[["Lag", f"{model.lag} rows in each step of the VAR"]] * (model.lag > 1),
         ["Solver", f"{outcome} after {model.n_iter} iteration{'s' * (model.n_iter != 1)}"],
         ["Shrinkage", f"{model.shrinkage:.3g}{towards}"],
         ["Objective", f"{model.objective:.4f} (log det of the innovation covariance)"],
@@ -76,17 +90,31 @@ def _overview(model: Model, method: str) -> list[str]:
     return [method, *aligned_lines(rows)]
 
 
-def _latent_variables(model: Model, labels: list[str], top: int) -> list[str]:
+def _latent_variables(model: Model, names: Sequence | None, top: int) -> list[str]:
     held_out = model.held_out
     rows = [["", "predictability", *["held out"] * (held_out is not None), "leading channels"]]
     for i, loadings in enumerate(model.standard_loadings.T):
-        leading = [j for j in np.argsort(-np.abs(loadings), kind="stable")[:top] if model.scale[j]]
+        leading = named_leaders(np.abs(loadings), names, top)
         row = [f"v{i + 1}", f"{model.predictability[i]:.6f}"]
         if held_out is not None:
             row.append(f"{held_out.predictability[i]:.6f}")
-        rows.append([*row, ", ".join(f"{labels[j]} {loadings[j]:+.2f}" for j in leading)])
+        rows.append([*row, ", ".join(f"{name} {loadings[j]:+.2f}" for j, name in leading.items())])
     title = "Latent variables (one-step R^2, and correlations with the channels)"
     return [title, *aligned_lines(rows)]
+
+
+def _modes(model: Model, names: Sequence | None, time_step: float | None, top: int) -> list[str]:
+    if len(model.lag_cov) > _MOST_MODE_ROOTS:
+        return ["The modes of a model of this size take a while: call modes()."]
+    try:
+        found = eigenmodes(model)
+    except DefectiveRootsError as error:
+        return [str(error)]
+    patterns, _ = standard_patterns(model, found.shapes[:, :top])
+    table = mode_table(found, np.abs(patterns), names, time_step, top)
+    count = len(found.roots)
+    title = f"Modes (the {top} of {count} with the largest share)" if top < count else "Modes"
+    return [title, *aligned_lines(table.cells), *table.notes]
 
 
 def _coefficients(model: Model, top: int) -> list[str]:
@@ -100,7 +128,7 @@ def _coefficients(model: Model, top: int) -> list[str]:
         some_hidden |= len(shown) < len(values)
         for k in shown:
             equation = f"v{i + 1}[k]" if k == shown[0] else ""
-            term = f"v{sources[k] + 1}[k-{lags[k] + 1}]"
+            term = f"v{sources[k] + 1}[k-{(lags[k] + 1) * model.lag}]"
             numbers = f"{values[k]:+.4f}", f"{spreads[k]:.2g}", f"{values[k] / spreads[k]:+.1f}"
             rows.append([equation, term, *numbers])
     which = f"the {top} of largest |z| in each equation; " if some_hidden else ""
