@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 from predvar import Forecaster, Monitor, PredVAR, plot, select_size
 
@@ -185,6 +187,80 @@ def test_names_stay_text_on_the_callers_axes(monitor, model):
     assert not pyplot.get_fignums()
 
 
+def test_trials_lie_over_one_another_with_their_mean(model):
+    trials = [FRAME[:360], FRAME[360:660], FRAME[720:725]]
+    axes = plot.latent(model, trials)
+    *lines, mean = axes[0, 0].lines
+    series = [model.transform(trial)["v1"].to_numpy() for trial in trials]
+    for line, expected in zip(lines, series, strict=True):
+        assert_allclose(line.get_ydata()[: len(expected)], expected)
+    assert_allclose(mean.get_ydata()[5:300], (series[0][5:300] + series[1][5:]) / 2)
+    assert axes[1, 0].get_xlabel() == "row of the trial"
+    assert axes[0, 1].lines[1].get_xydata()[0, 0] == pytest.approx(40, rel=0.02)
+    onset = pd.Index(np.arange(-50, 250) / 100, name="from onset")
+    axes = plot.latent(model, [FRAME[:300].set_axis(onset), FRAME[300:600].set_axis(onset)])
+    assert_array_equal(axes[0, 0].lines[0].get_xdata(), onset)
+
+
+def test_the_bars_and_dots_are_the_modes(model):
+    found = model.modes()
+    axes = plot.modes(model, top=3)
+    roots = np.exp(2j * np.pi / found.period - 1 / found.decay_time)
+    assert_allclose(axes[0, 0].collections[0].get_offsets() @ [1, 1j], roots)
+    times = axes[0, 1].collections[0].get_offsets()
+    assert_allclose(times[:2], np.c_[found.period, found.decay_time][:2])
+    strongest = (found.amplitude[1] / model.scale_).nlargest(3)
+    assert_allclose([bar.get_width() for bar in axes[2, 0].patches], strongest)
+    assert_allclose(axes[2, 1].lines[0].get_xdata(), found.phase[1][strongest.index], atol=1e-12)
+    assert f"{found.variance_share[1]:.1%}" in axes[2, 0].get_title("left")
+    axes[0, 0].figure.draw_without_rendering()
+
+
+def test_a_real_mode_has_signed_bars_and_no_phase():
+    drift = lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal(900))
+    rows = drift[:, None] * [3, -1] + np.random.default_rng(1).standard_normal((900, 2))
+    axes = plot.modes(PredVAR(1, 1).fit(rows))
+    assert [np.sign(bar.get_width()) for bar in axes[1, 0].patches] == [1, -1]
+    assert not axes[1, 1].axison
+    assert texts(axes[0, 1].get_xticklabels())[-1] == "no cycle"
+
+
+def field_of(sizes, **coords):
+    cells = WIDE[:, :24].copy()
+    cells[:, 5] = np.nan
+    return xr.DataArray(cells.reshape(900, *sizes.values()), coords, ["time", *sizes])
+
+
+def drawn_cells(ax):
+    return ax.collections[0].get_array().filled(np.nan)
+
+
+def test_a_field_gets_maps():
+    field = field_of({"lon": 6, "lat": 4}, lon=[170, 175, 180, -175, -170, -165], lat=[9, 6, 3, 0])
+    model = PredVAR(3, 2).fit(field)
+    found = model.modes()
+    axes = plot.modes(model, modes=1)
+    assert_allclose(drawn_cells(axes[1, 0]), found.amplitude.sel(mode=1).T)
+    assert_allclose(drawn_cells(axes[1, 1]), found.phase.sel(mode=1).T, atol=1e-12)
+    assert texts(axes[1, 0].get_xticklabels())[2:4] == ["180", "-175"]
+    axes = plot.loadings(model)
+    assert axes.shape == (3,)
+    standard = model.loadings_[:, 2] / model.scale_
+    assert_allclose(drawn_cells(axes[2]).T.ravel(), np.insert(standard, 5, np.nan))
+    assert (axes[2].get_xlabel(), axes[2].get_ylabel()) == ("lon", "lat")
+    axes[0].figure.draw_without_rendering()
+    own = Figure().subplots()
+    assert plot.loadings(model, components="v2", ax=own)[0] is own
+
+
+def test_a_grid_of_three_dimensions_shows_its_strongest_cells():
+    model = PredVAR(2, 2).fit(field_of({"depth": 2, "y": 3, "x": 4}))
+    for ax in plot.loadings(model, top=5), plot.modes(model)[1, 0]:
+        assert all(text.startswith("depth=") for text in texts(ax.get_yticklabels()))
+    one_layer = PredVAR(2, 2).fit(field_of({"depth": 1, "y": 6, "x": 4}))
+    assert drawn_cells(plot.loadings(one_layer)[0]).shape == (6, 4)
+
+
 def test_misuse_is_refused_before_a_figure_opens(monitor, model):
     two = Figure().subplots(2)
     for error, message, call in [
@@ -196,7 +272,9 @@ def test_misuse_is_refused_before_a_figure_opens(monitor, model):
         (ValueError, "levels must", lambda: plot.forecast(model, ROWS, 3, levels=95)),
         (ValueError, r"shape \(2, 2\)", lambda: plot.latent(model, ROWS, axes=two)),
         (TypeError, "matplotlib axes", lambda: plot.loadings(model, ax=Figure())),
-        (ValueError, "list of 2 runs", lambda: plot.latent(model, [ROWS, ROWS])),
+        (ValueError, "list of 2 runs", lambda: plot.projection(model, [ROWS, ROWS])),
+        (ValueError, "modes has 9", lambda: plot.modes(model, modes=9)),
+        (ValueError, r"shape \(2, 2\)", lambda: plot.modes(model, modes=0, axes=two)),
         (ValueError, "spectra=False", lambda: plot.latent(model, ROWS[:5])),
         (ValueError, "both its sizes", lambda: plot.selection(model)),
         (ValueError, "index must", lambda: plot.control_chart(monitor, ROWS, indices=[])),

@@ -5,6 +5,7 @@ Each function draws on the axes that it is given, or on a new pyplot figure, and
 
 from predvar.plot._charts import contributions, control_chart
 from predvar.plot._geometry import projection
+from predvar.plot._modes import modes
 from predvar.plot._parameters import loadings, predictability, selection
 from predvar.plot._series import forecast, latent
 
@@ -14,6 +15,7 @@ __all__ = [
     "forecast",
     "latent",
     "loadings",
+    "modes",
     "predictability",
     "projection",
     "selection",

@@ -52,14 +52,24 @@ def read_run(estimator: Any, Y: Any) -> Rows:
     rows = estimator._rows(Y)
     if rows.listed:
         raise ValueError(f"Expected one table, but got a list of {len(Y)} runs. Pass one of them.")
+    return _in_memory(rows)
+
+
+def read_runs(estimator: Any, Y: Any) -> Rows:
+    return _in_memory(estimator._rows(Y))
+
+
+def _in_memory(rows: Rows) -> Rows:
     if rows.is_lazy:
         raise TypeError("A picture needs its rows in memory. Pass a slice: Y[:5000].compute().")
     rows.refuse_bad_cells()
     return rows.gathered()
 
 
-def channel_names(estimator: Any) -> list[str]:
-    names = map(str, estimator._names or range(estimator.n_features_in_))
+def channel_labels(estimator: Any, positions: Iterable[int]) -> list[str]:
+    """Return the names of some channels, or the coordinates of some cells."""
+    known = estimator._names or range(estimator.n_features_in_)
+    names = [str(known[j]) for j in positions]
     half = _LONGEST_NAME // 2  # tags tend to differ at either end
     return [n if len(n) <= _LONGEST_NAME else f"{n[: half - 1]}…{n[-half:]}" for n in names]
 

@@ -10,7 +10,7 @@ from predvar._input.settings import check_choice, check_count
 from predvar._monitor.chart import Limits
 from predvar._monitor.monitor import Monitor
 from predvar.plot._axes import (
-    channel_names,
+    channel_labels,
     label_ticks,
     label_time,
     legend_above,
@@ -141,8 +141,7 @@ def contributions(
     largest = np.argsort(-means, kind="stable")[:top]
     ax = new_axes(ax, (), (6.4, 1.2 + 0.25 * min(len(largest), 40)))
     ax.barh(np.arange(len(largest)), means[largest], color="C3")
-    names = channel_names(monitor.estimator_)
-    label_ticks(ax.yaxis, [names[j] for j in largest], most=40)
+    label_ticks(ax.yaxis, channel_labels(monitor.estimator_, largest), most=40)
     ax.set_ylim(len(largest) - 0.4, -0.6)
     count = f"{len(found)} {kind}{'s' * (len(found) > 1)}"
     ax.set_xlabel(f"{index} contribution,\nmean of {count}")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from predvar._model.model import Model
-from predvar.plot._axes import PLAIN, channel_names, choose, model_of, new_axes, read_run
+from predvar.plot._axes import PLAIN, channel_labels, choose, model_of, new_axes, read_run
 
 _MOST_POINTS = 2000  # more would hide the ellipses
 
@@ -56,7 +56,8 @@ def projection(
     if whitened:
         to_page, labels = np.eye(2), [names[j], "static noise"]
     elif fitted.n_channels == 2:
-        to_page, labels = directions, [f"{name} (standardised)" for name in channel_names(model)]
+        to_page = directions
+        labels = [f"{name} (standardised)" for name in channel_labels(model, range(2))]
     else:
         to_page = np.asarray(np.linalg.qr(directions, mode="r"))
         to_page *= np.sign(np.diagonal(to_page))[:, None]

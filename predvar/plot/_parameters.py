@@ -4,10 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from predvar._input.grid import Grid
 from predvar._input.settings import check_count
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
-from predvar.plot._axes import channel_names, choose, label_ticks, legend_above, model_of, new_axes
+from predvar.plot._axes import (
+    channel_labels,
+    choose,
+    label_ticks,
+    legend_above,
+    model_of,
+    new_axes,
+)
+from predvar.plot._maps import draw_map, has_maps
+
+_MOST_MAPS = 6  # that are drawn by default, as many as `latent` draws series
 
 
 def predictability(model: Any, *, ax: Any = None) -> Any:
@@ -52,21 +63,25 @@ def loadings(
 ) -> Any:
     """Draw the standardised loadings, a row for each channel: as a heat map, or with intervals.
 
+    A field on a grid of two dimensions gets a map for each latent variable, unless `intervals` are
+    given. On any other grid the rows are the leading cells, named by their coordinates.
+
     Parameters
     ----------
     model : fitted estimator
     components : list of names ("v1") or positions (0), optional
-        By default all.
+        By default all, or as maps the first six.
     top : int or None, default 30
         Of more channels than this, show the leading ones of each latent variable, grouped by
         it. None shows every channel, and names as many as fit.
     intervals : what the model's `bootstrap` or `inference` returned, optional
         Draw each loading as a point on its interval, in a colour for each latent variable.
     ax : Axes, optional
+        For maps, an array of shape (len(components),).
 
     Returns
     -------
-    Axes
+    Axes, or for maps an ndarray of them
 
     Examples
     --------
@@ -77,6 +92,11 @@ def loadings(
     '3 of 4 channels'
     """
     fitted, latent_names = model_of(model), model._latent_names()
+    if intervals is None and has_maps(model._names):
+        first = range(min(len(latent_names), _MOST_MAPS))
+        chosen = choose("components", components, latent_names, first)
+        titles = [latent_names[j] for j in chosen]
+        return _loading_maps(ax, model._names, fitted, chosen, titles)
     chosen = choose("components", components, latent_names, range(len(latent_names)))
     values, rows = fitted.standard_loadings[:, chosen], np.arange(fitted.n_channels)
     if top is not None and check_count("top", top) < len(rows):
@@ -84,15 +104,39 @@ def loadings(
         leaders = np.argsort(-np.abs(values), axis=0, kind="stable")[:top].ravel()
         rows = np.array(list(dict.fromkeys(leaders))[:top])
         rows = rows[np.argsort(np.abs(values[rows]).argmax(axis=1), kind="stable")]
-    names, columns = channel_names(model), [latent_names[j] for j in chosen]
+    columns = [latent_names[j] for j in chosen]
     if intervals is None:
         ax = _heat_map(ax, values[rows], np.abs(values).max(), columns)
     else:
         ends = _ends(intervals, fitted)[:, rows][..., chosen]
         ax = _points(ax, values[rows], ends, columns, intervals.level)
-    label_ticks(ax.yaxis, [names[j] for j in rows], most=40)
-    ax.set_ylabel(f"{len(rows)} of {len(names)} channels" if len(rows) < len(names) else "channel")
+    label_ticks(ax.yaxis, channel_labels(model, rows), most=40)
+    total = fitted.n_channels
+    ax.set_ylabel(f"{len(rows)} of {total} channels" if len(rows) < total else "channel")
     return ax
+
+
+def _loading_maps(
+    axes: Any, grid: Grid, fitted: Model, chosen: list[int], titles: list[str]
+) -> np.ndarray:
+    count = len(chosen)
+    if axes is None:
+        width = min(count, 2)
+        height = -(-count // width)
+        panels = new_axes(None, (height, width), (5.5 * width, 2.8 * height)).ravel()
+        for spare in panels[count:]:
+            spare.remove()
+        axes = panels[:count]
+    axes = new_axes(axes, (count,), (0, 0))
+    for ax, j, title in zip(axes, chosen, titles, strict=True):
+        values = fitted.standard_loadings[:, j].copy()
+        reach = np.abs(values).max()
+        values[list(fitted.unobserved)] = np.nan
+        mesh = draw_map(ax, grid, values, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        ax.figure.colorbar(mesh, ax=ax, label="standardised loading")
+        share = fitted.explained_variance_ratio[j]
+        ax.set_title(f"{title}: {share:.1%} of the variance", loc="left", fontsize="medium")
+    return axes
 
 
 def _heat_map(ax: Any, values: np.ndarray, reach: float, names: list[str]) -> Any:

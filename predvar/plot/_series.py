@@ -12,13 +12,14 @@ from predvar._model.filter import Filter
 from predvar._uses.inference import half_width
 from predvar.plot._axes import (
     PLAIN,
-    channel_names,
+    channel_labels,
     choose,
     label_time,
     legend_above,
     model_of,
     new_axes,
     read_run,
+    read_runs,
     time_axis,
 )
 
@@ -33,12 +34,15 @@ def latent(
     Parameters
     ----------
     model : fitted estimator
-    Y : array or frame of shape (n, n_channels)
+    Y : array or frame of shape (n, n_channels), or a list of trials
+        Several trials are drawn over one another from their first rows, with their mean in place
+        of the prediction.
     components : list of names ("v1") or positions (0), optional
         By default the first six.
     spectra : bool, default True
         Add Welch's spectrum of the longest stretch without a gap, against the period in rows.
-        Equal areas under it are equal variances.
+        Equal areas under it are equal variances. The spectra of trials are averaged, without
+        those of stretches under half as long as the longest.
     axes : array of Axes of shape (len(components), 2), or (len(components),) without spectra
 
     Returns
@@ -55,27 +59,31 @@ def latent(
     """
     fitted, names = model_of(model), model._latent_names()
     chosen = choose("components", components, names, range(min(len(names), 6)))
-    rows = read_run(model, Y)
+    rows = read_runs(model, Y)
     through = GapFilter(fitted) if model.missing == "fill" else Filter(fitted)
-    found = through(rows.runs[0], rows.breaks()[0])
-    series, predicted = found.latent, found.predicted
-    segments = Rows([series], rows.spans, missing="drop").without_gaps().segments(0)
-    longest = max(segments, key=len, default=series[:0])
-    if spectra and len(longest) < _FEWEST_FOR_SPECTRUM:
+    found = [*map(through, rows.runs, rows.breaks())]
+    trials = [each.latent for each in found]
+    stretches = _stretches(trials, rows)
+    if spectra and not stretches:
         raise ValueError(
             f"A spectrum needs {_FEWEST_FOR_SPECTRUM} consecutive rows without a gap. Pass a "
             "longer series, or spectra=False."
         )
-    count, (x, label) = len(chosen), time_axis(rows)
+    count = len(chosen)
+    x, label = time_axis(rows) if len(trials) == 1 else _trial_axis(rows)
     shape, ratios = ((count, 2), [3, 1]) if spectra else ((count,), None)
     axes = new_axes(axes, shape, (10, 0.8 + 1.2 * count), sharex="col", width_ratios=ratios)
     grid = axes.reshape(count, -1)
     for row, j in zip(grid, chosen, strict=True):
-        row[0].plot(x, series[:, j], color="C0", linewidth=1.4, label="latent series")
-        row[0].plot(x, predicted[:, j], color="C1", linewidth=0.6, label="one-step prediction")
+        if len(trials) == 1:
+            predicted = found[0].predicted[:, j]
+            row[0].plot(x, trials[0][:, j], color="C0", linewidth=1.4, label="latent series")
+            row[0].plot(x, predicted, color="C1", linewidth=0.6, label="one-step prediction")
+        else:
+            _overlay(row[0], x, [trial[:, j] for trial in trials])
         row[0].set_ylabel(names[j])
         if spectra:
-            _spectrum(row[1], longest[:, j])
+            _spectrum(row[1], [stretch[:, j] for stretch in stretches])
     legend_above(grid[0, 0])
     label_time(grid[:, 0], x, label)
     if spectra:
@@ -84,11 +92,50 @@ def latent(
     return axes
 
 
-def _spectrum(ax: Any, series: np.ndarray) -> None:
+def _stretches(trials: list[np.ndarray], rows: Rows) -> list[np.ndarray]:
+    """Return each trial's longest stretch without a gap, if it is long enough for a spectrum."""
+    longest: dict[int, np.ndarray] = {}
+    for run, start, stop in Rows(trials, rows.spans, missing="drop").without_gaps().spans:
+        if stop - start > len(longest.get(run, ())):
+            longest[run] = trials[run][start:stop]
+    # The shortest stretch sets the resolution, so a stub of a trial is left out.
+    fewest = max(_FEWEST_FOR_SPECTRUM, max(map(len, longest.values()), default=0) // 2)
+    return [stretch for stretch in longest.values() if len(stretch) >= fewest]
+
+
+def _trial_axis(rows: Rows) -> tuple[np.ndarray, str]:
+    """Return the times along x if all the trials share them, and otherwise count the rows."""
+    each_axis = [
+        time_axis(Rows([run], [], labels=[labels]))
+        for run, labels in zip(rows.runs, rows.labels, strict=True)
+    ]
+    longest, name = max(each_axis, key=lambda axis: len(axis[0]))
+    is_shared = all(
+        label == name and np.array_equal(x, longest[: len(x)]) for x, label in each_axis
+    )
+    return (longest, name) if is_shared else (np.arange(len(longest)), "row of the trial")
+
+
+def _overlay(ax: Any, x: np.ndarray, trials: list[np.ndarray]) -> None:
+    table = np.full((len(x), len(trials)), np.nan)
+    for column, trial in zip(table.T, trials, strict=True):
+        column[: len(trial)] = trial
+    opacity = max(1 / np.sqrt(len(trials)), 0.1)
+    lines = ax.plot(x, table, color="C0", linewidth=0.6, alpha=opacity)
+    lines[0].set_label(f"{len(trials)} trials")
+    mean = np.ma.masked_invalid(table).mean(axis=1).filled(np.nan)
+    ax.plot(x, mean, color="0.1", linewidth=1.4, label="their mean")
+
+
+def _spectrum(ax: Any, stretches: list[np.ndarray]) -> None:
     from scipy.signal import find_peaks, welch
 
-    length = min(len(series), max(len(series) // 4, 1024))
-    frequency, power = welch(series, nperseg=length, nfft=8 * length)
+    lengths = [*map(len, stretches)]
+    n_rows = sum(lengths)
+    length = min(*lengths, max(n_rows // 4, 1024))
+    estimates = [welch(stretch, nperseg=length, nfft=8 * length) for stretch in stretches]
+    frequency = estimates[0][0]
+    power = np.average([each for _, each in estimates], axis=0, weights=lengths)
     # The padding only interpolates: periods longer than a segment are not resolved.
     period, power = 1 / frequency[8:], power[8:]
     share = power / period  # on a logarithmic axis, this makes equal areas equal variances
@@ -97,10 +144,10 @@ def _spectrum(ax: Any, series: np.ndarray) -> None:
     ax.set_yticks([])
     # Mark the strongest peak that stands above the noise, and above the slower motion beside it.
     peaks = find_peaks(power, height=max(30 * np.median(power), 0.25 * power.max()))[0]
-    rise = 2 + 6 * length / len(series)  # a spectrum of few segments has chance peaks
+    rise = 2 + 6 * length / n_rows  # a spectrum of few segments has chance peaks
     for peak in peaks[np.argsort(-power[peaks])]:
         slower = power[(period > 1.3 * period[peak]) & (period < 2 * period[peak])]
-        if period[peak] < min(length / 3, len(series) / 6) and power[peak] > rise * slower.mean():
+        if period[peak] < min(length / 3, n_rows / 6) and power[peak] > rise * slower.mean():
             text = f"peak at {period[peak]:.{0 if period[peak] >= 100 else 1}f}"
             ax.text(0.03, 0.95, text, transform=ax.transAxes, va="top", fontsize="small")
             ax.plot(period[peak], share[peak], ".", color="C3")
@@ -166,9 +213,9 @@ def forecast(
         past, future, label = np.arange(len(past)), len(past) + np.arange(steps), "row"
 
     axes = new_axes(axes, (len(chosen),), (9, 0.8 + 1.6 * len(chosen)), sharex=True)
-    names = channel_names(model)
+    names = channel_labels(model, chosen)
     x = np.concatenate([past[-1:], future])  # the fan opens from the last row, so one step shows
-    for ax, j in zip(axes, chosen, strict=True):
+    for ax, j, name in zip(axes, chosen, names, strict=True):
         ax.plot(past[-history:], rows.runs[0][-history:, j], color="0.2", linewidth=1)
         centre = np.append(rows.runs[0][-1, j], mean.runs[0][:, j])
         ax.plot(x, centre, color="C0")
@@ -176,7 +223,7 @@ def forecast(
             margin = np.append(0, half_width(level) * std.runs[0][:, j])
             style = {"color": "C0", "alpha": 0.15 + 0.3 * number / len(bands), "linewidth": 0}
             ax.fill_between(x, centre - margin, centre + margin, label=f"{100 * level:g}%", **style)
-        ax.set_title(names[j], loc="left", fontsize="medium", **PLAIN)
+        ax.set_title(name, loc="left", fontsize="medium", **PLAIN)
     legend_above(axes[0])
     label_time(axes, past, label)
     return axes
