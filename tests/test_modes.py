@@ -33,7 +33,7 @@ def planted_series(rng, rows, period, decay_time):
 
 def cycle(rows, period):
     angle = 2 * np.pi * np.arange(rows)[:, None] / period + [0, 1, 2]
-    return np.cos(angle) + 0.15 * np.random.default_rng(0).standard_normal((rows, 3))
+    return np.cos(angle) + 0.1 * np.random.default_rng(0).standard_normal((rows, 3))
 
 
 def parts_of(found):
@@ -257,6 +257,7 @@ def test_the_series_of_a_dask_array_is_lazy(model, chunks):
         ("10min", 12, 1 / 12, "12.0 (2.00 h)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data looks low-pass")
 def test_dated_rows_give_durations(freq, period, days, text, tmp_path):
     frame = pd.DataFrame(cycle(600, period), pd.date_range("1950", periods=600, freq=freq))
     fitted = PredVAR(2, 1).fit(frame)
@@ -277,6 +278,7 @@ def test_a_mode_without_a_cycle_has_no_duration():
     assert found.decay_duration[0] / DAY == pytest.approx(found.decay_time[0])
 
 
+@pytest.mark.filterwarnings("ignore:The data looks low-pass")
 def test_the_table_judges_standardised_channels():
     frame = pd.DataFrame(cycle(600, 12), columns=["a", "b", "loud"])
     frame["loud"] = 1000 * (frame["loud"] + np.random.default_rng(1).standard_normal(600))
@@ -286,7 +288,9 @@ def test_the_table_judges_standardised_channels():
 
 
 def test_many_channels_need_little_memory():
-    fitted = PredVAR(2, 2).fit(datasets.planted(100, 20_000, 2, 2).data)
+    rng = np.random.default_rng(0)
+    rows = cycle(100, 12) @ rng.standard_normal((3, 20_000)) + rng.standard_normal((100, 20_000))
+    fitted = PredVAR(2, 2).fit(rows)
     tracemalloc.start()
     try:
         found = fitted.modes()

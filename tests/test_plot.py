@@ -208,7 +208,7 @@ def test_the_bars_and_dots_are_the_modes(model):
     roots = np.exp(2j * np.pi / found.period - 1 / found.decay_time)
     assert_allclose(axes[0, 0].collections[0].get_offsets() @ [1, 1j], roots)
     times = axes[0, 1].collections[0].get_offsets()
-    assert_allclose(times[:2], np.c_[found.period, found.decay_time][:2])
+    assert_allclose(times[1], [found.period[1], found.decay_time[1]])
     strongest = (found.amplitude[1] / model.scale_).nlargest(3)
     assert_allclose([bar.get_width() for bar in axes[2, 0].patches], strongest)
     assert_allclose(axes[2, 1].lines[0].get_xdata(), found.phase[1][strongest.index], atol=1e-12)

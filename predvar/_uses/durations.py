@@ -3,11 +3,11 @@
 import numpy as np
 
 _DAY = 86_400.0  # seconds
-_YEAR = 365.2425 * _DAY
+_YEAR = 365.2425 * _DAY  # the mean of the Gregorian calendar
 _UNITS = {"years": _YEAR, "days": _DAY, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}
 _FAST_STEP = 1e-3  # seconds; for a shorter step, whole microseconds would be too coarse
 _MOST_TICKS = 9e18  # that a timedelta64 holds
-_NEARLY_ONE = 0.98  # of a unit; a yearly cycle that is estimated as 362 days still reads in years
+_NEARLY_A_YEAR = 0.98 * _YEAR  # a yearly cycle that is estimated as 362 days still reads in years
 
 
 def mean_step(median_step: float) -> float:
@@ -34,8 +34,8 @@ def as_durations(rows: np.ndarray, time_step: float | None) -> np.ndarray | None
 def duration_text(rows: float, time_step: float) -> str:
     """Return a finite number of rows in the largest unit of time that it fills."""
     seconds = rows * mean_step(time_step)
-    filled = (name for name, length in _UNITS.items() if seconds >= _NEARLY_ONE * length)
-    unit = next(filled, "s")
+    filled = (name for name, length in _UNITS.items() if seconds >= length)
+    unit = "years" if seconds >= _NEARLY_A_YEAR else next(filled, "s")
     return f"{number_text(seconds / _UNITS[unit])} {unit}"
 
 

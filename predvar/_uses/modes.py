@@ -25,7 +25,7 @@ from predvar._uses.summary import aligned_lines
 
 _CHANNELS_LISTED = 3  # for each mode, which keeps a line of the table short
 _BYTES_A_CELL = 48  # a complex pattern, its amplitude and its phase, and their labelled copies
-_WILD_INFLATION = 100  # fits to seven real sets reached 6
+_WILD_INFLATION = 100  # fits to six real sets reached at most 6.2
 
 
 class InseparableModesWarning(DataWarning):
