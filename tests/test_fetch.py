@@ -134,7 +134,19 @@ def test_macro_series_come_back_as_pandas_wrote_them(values):
     assert found[1:] == (["a", "b", "c"], list(dates), {"transform": {"a": 5, "b": 2, "c": 1}})
 
 
-@pytest.mark.parametrize("name", SOURCES)
+def test_the_sea_temperature_is_a_field_with_the_times_of_its_file(data_folder):
+    sea = fetch("hadisst")  # a wrong hash warns, which fails a test
+    assert dict(sea.sizes) == {"time": 372, "lat": 13, "lon": 57}
+    assert "Met Office Hadley Centre" in sea.attrs["credit"]
+    times = sea.indexes["time"]
+    assert times[0] == pd.Timestamp("1991-01-16 12:00")
+    assert times.to_period("M").equals(pd.period_range("1991-01", "2021-12", freq="M"))
+    assert sea.sel(lat=0, lon=25).isnull().all()  # the Congo
+    assert 26 < sea.sel(lat=0, lon=180).mean() < 31
+    np.testing.assert_array_equal(fetch("hadisst", as_frame=False), sea)
+
+
+@pytest.mark.parametrize("name", [name for name in SOURCES if name != "hadisst"])
 def test_each_real_file_has_its_hash_and_reads_as_pandas_reads_it(data_folder, name):
     frame = fetch(name)  # a wrong hash warns, which fails a test
     path = next(data_folder.glob(SOURCES[name].file + "*"))

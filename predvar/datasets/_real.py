@@ -11,6 +11,7 @@ import numpy as np
 
 from predvar._errors import import_extra, warn
 from predvar._warnings import ChangedFileWarning
+from predvar.datasets._netcdf import read_sea_temperature
 from predvar.datasets._sources import SOURCES, Source
 
 _TEP_TAGS = [f"XMEAS{i}" for i in range(1, 42)] + [f"XMV{i}" for i in range(1, 12)]
@@ -29,18 +30,21 @@ def fetch(name: str, *, as_frame: bool = True, cache: str | os.PathLike[str] | N
           Chemical; Thornhill, Cox and Paulonis).
         - "la_traffic": 2016 x 207 road speeds, every 5 min (Zhao et al.).
         - "fred_md": 729 x 128 monthly US series, with gaps and trends (McCracken and Ng).
+        - "hadisst": 372 x 13 x 57 monthly sea surface temperatures of 1991 to 2021, in degrees
+          Celsius, every 5 degrees from 30 S to 30 N and 20 E to 60 W (Met Office Hadley Centre).
+          It is a field (time, lat, lon), with NaN over land, and needs h5py and xarray.
         - "tep/d00" (500 rows), and "tep/d00_te" to "tep/d21_te" (960 rows): 52 variables of the
           Tennessee Eastman simulation, every 3 min (Russell, Chiang and Braatz). The number is
           that of the fault, which starts at row 160; 00 has none.
     as_frame : bool, default True
-        False gives an array, and needs no pandas.
+        False gives an array, and needs neither pandas nor xarray.
     cache : path or None
         Where downloads are kept. None is the user's cache folder for predvar.
 
     Returns
     -------
-    pandas.DataFrame or ndarray of shape (rows, channels)
-        A frame's `attrs["credit"]` names the makers. For "fred_md" its index has the dates, and
+    pandas.DataFrame or ndarray of shape (rows, channels); for "hadisst", an xarray.DataArray
+        Its `attrs["credit"]` names the makers. For "fred_md" the index has the dates, and
         `attrs["transform"]` the makers' code for how each column is made stationary.
 
     Examples
@@ -54,8 +58,11 @@ def fetch(name: str, *, as_frame: bool = True, cache: str | os.PathLike[str] | N
     pandas = import_extra("pandas", "data") if as_frame else None
     source = SOURCES[name]
     content = _local(source)
-    lines = (_download(source, cache) if content is None else content).decode("utf-8-sig")
-    values, columns, dates, attrs = _parse(name, lines.splitlines())
+    if content is None:
+        content = _download(source, cache)
+    if name == "hadisst":
+        return read_sea_temperature(content, source.credit, labelled=as_frame)
+    values, columns, dates, attrs = _parse(name, content.decode("utf-8-sig").splitlines())
     if pandas is None:
         return values
     frame = pandas.DataFrame(values, dates, columns)
