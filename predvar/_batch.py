@@ -12,6 +12,7 @@ from predvar._estimators.methods import check_estimator
 from predvar._input.arrays import is_dask
 from predvar._input.channel_names import list_names
 from predvar._input.frames import is_frame
+from predvar._input.frames.xarray_frames import starts_with_time
 from predvar._input.settings import Settings
 from predvar._progress import progress_bar, report
 from predvar._threads import as_worker, map_threads, n_cores
@@ -80,7 +81,7 @@ def fit_many(
         raise ValueError(
             f"n_jobs must be a positive integer, or -1 for all cores, but is {n_jobs!r}."
         )
-    is_one = is_frame(datasets) or getattr(datasets, "ndim", 3) == 2
+    is_one = is_frame(datasets) or getattr(datasets, "ndim", 3) == 2 or starts_with_time(datasets)
     if is_one or not isinstance(datasets, Iterable):
         raise TypeError(
             "datasets must hold several tables, such as a list of them. For one, use fit."

@@ -33,7 +33,7 @@ def despike(Y: Any, *, fill: bool = True) -> Any:
     Parameters
     ----------
     Y : array, memmap, frame or xarray of shape (n, n_channels), or a list of them
-        Rows are time. It is not changed.
+        Rows are time. A field, with time and any other dimensions, works too. It is not changed.
     fill : bool, default True
         Put a straight line through each spike. False leaves NaN there, for an estimator with
         missing="drop" or "fill"; it also shows exactly which cells were found.
@@ -58,7 +58,8 @@ def despike(Y: Any, *, fill: bool = True) -> Any:
     rows = read_rows(Y, "drop", keep_ends=True)
     if not rows.in_memory:
         raise TypeError(
-            "despike works in memory. Pass np.asarray(Y), or despike a few columns at a time."
+            "despike works in memory. Pass np.asarray(Y), or Y.compute() for xarray, or despike a "
+            "few columns at a time."
         )
     rows.refuse_bad_cells()
     require_memory(32 * rows.n_rows * rows.n_channels, "despike", "Pass fewer rows at a time.")

@@ -44,8 +44,8 @@ def require_in_memory(rows: Rows, task: str) -> None:
     if not rows.in_memory:
         raise ValueError(
             f"{task} passes over the rows many times, so they must be in memory, and a Dask, HDF5 "
-            "or zarr array is not. Pass np.asarray(Y), or a slice that fits. missing='drop' fits "
-            "any size, on the windows that have no gap."
+            "or zarr array is not. Pass np.asarray(Y), Y.compute() for xarray, or a slice that "
+            "fits. missing='drop' fits any size, on the windows that have no gap."
         )
 
 

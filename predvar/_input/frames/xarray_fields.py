@@ -38,10 +38,11 @@ def is_field(Y: Any, names: Any = None) -> bool:
         return Y.ndim > 2 or isinstance(names, Grid)
     if names is not None and not isinstance(names, Grid):  # they choose among the variables
         return False
-    return any(Y.variables[name].ndim > 2 for name in Y.data_vars)
+    least_ndim = 3 if names is None else 2  # one time of a known field may have only two
+    return any(Y.variables[name].ndim >= least_ndim for name in Y.data_vars)
 
 
-def grid_of_runs(runs: Sequence) -> Grid | None:
+def grid_of_runs(runs: Sequence) -> Any:
     """Return the first run's grid, with the cells that have a value in any; None for tables."""
     if not is_field(runs[0]):
         return None
@@ -86,13 +87,14 @@ class FieldLabels(XarrayLabels):
     def _like(self, values: Any, coords: Any, dimension: Hashable | None = None) -> Any:
         if dimension is not None:
             return super()._like(values, coords, dimension)
-        return as_field(values, self.names, self._time_dim, coords).transpose(*self._array.dims)
+        field = as_field(values, self.names, self._time_dim, coords)
+        return field.transpose(*self._array.dims, transpose_coords=False)
 
 
 def _field_and_time(data: Any, grid: Grid | None) -> tuple[Any, Hashable]:
     """Return a DataArray, on the grid if one is given, and the name of its time dimension."""
     is_dataset = hasattr(data, "data_vars")
-    array = max(data.data_vars.values(), key=lambda each: each.ndim) if is_dataset else data
+    array = max(data.data_vars.values(), key=_extent) if is_dataset else data
     if grid is None:
         _refuse_runs(array)
         time = time_dimension(array, None)
@@ -102,6 +104,11 @@ def _field_and_time(data: Any, grid: Grid | None) -> tuple[Any, Hashable]:
     if is_dataset:
         _refuse_other_series(data, array.name, time)
     return array, time
+
+
+def _extent(variable: Any) -> tuple[int, int]:
+    """Rank a Dataset's variables, so that the field comes before the corners of its cells."""
+    return variable.ndim, variable.size
 
 
 def _refuse_runs(array: Any) -> None:

@@ -124,7 +124,7 @@ class XarrayLabels(IndexLabels):
             field = on_grid(self.restore(values), names, self._time_dim, coords)
             dims: list[Hashable] = list(names.dims)
             dims.insert(names.time_axis, self._time_dim)
-            return field.transpose(*dims)
+            return field.transpose(*dims, transpose_coords=False)
         xr, labels = sys.modules["xarray"], restore_columns(names, columns)
         latent = all(name == f"v{j + 1}" for j, name in enumerate(names))
         dimension = labels.name or ("latent" if latent else "channel")
@@ -281,6 +281,12 @@ def time_dimension(array: Any, names: tuple | None) -> Hashable:
             GuessedTimeWarning,
         )
     return first
+
+
+def starts_with_time(Y: Any) -> bool:
+    """Tell an array whose first dimension is named as time, so that its items are no series."""
+    dims = getattr(Y, "dims", ())
+    return isinstance(dims, tuple) and bool(dims) and str(dims[0]).lower() in _TIME_NAMES
 
 
 def _has_own_calendar(index: Any) -> bool:
