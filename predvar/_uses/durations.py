@@ -11,10 +11,10 @@ _NEARLY_A_YEAR = 0.98 * _YEAR  # a yearly cycle that is estimated as 362 days st
 
 
 def mean_step(median_step: float) -> float:
-    """Return the mean seconds in a row. The median month and quarter are longer than the mean."""
+    """Return the mean seconds in a row. The median month and quarter differ from the mean."""
     if 30 * _DAY < median_step <= 31 * _DAY:
         return _YEAR / 12
-    if 91 * _DAY < median_step <= 92 * _DAY:
+    if 91 * _DAY <= median_step <= 92 * _DAY:
         return _YEAR / 4
     return median_step
 
