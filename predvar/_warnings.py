@@ -184,3 +184,7 @@ class SeasonSlipWarning(DataWarning):
 
 class MisalignedInputsWarning(DataWarning):
     """Inputs without labels seem to start earlier than Y."""
+
+
+class InseparableModesWarning(DataWarning):
+    """Some roots are so close that only the sum of their modes has a meaning."""

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -324,3 +325,26 @@ def test_a_bad_cell_is_named_by_the_callers_row(model, Y):
     for use in PredVAR(2, 2, lag=LAG).fit, model.predict, model.score:
         with pytest.raises(ValueError, match=r"row 1234, column 5\."):
             use(bad)
+
+
+@pytest.mark.parametrize("chunks", [None, (500, 8), (-1, 4)])
+def test_modes_count_the_callers_rows(model, plain, Y, chunks):
+    found = model.modes(Y if chunks is None else da.from_array(Y, chunks))
+    expected = plain.modes(subseries(Y))
+    close(found.period, LAG * expected.period, rtol=1e-4)
+    close(found.decay_time, LAG * expected.decay_time, rtol=1e-4)
+    for offset, series in enumerate(expected.series):
+        close(np.asarray(found.series)[offset::LAG], series, atol=1e-3)
+
+
+def test_a_field_takes_a_lag(model, Y):
+    field = xr.DataArray(np.c_[Y, Y[:, :1] * np.nan].reshape(-1, 3, 3), dims=("time", "y", "x"))
+    predicted = PredVAR(2, 2, lag=LAG).fit(field).predict(field)
+    close(predicted.values.reshape(-1, 9)[:, :8], model.predict(Y))
+
+
+def test_the_plants_oscillation_is_found_in_its_raw_rows():
+    found = PredVAR(10, 3, lag=30).fit(datasets.fetch("eastman")).modes()
+    sharpest = np.argmax(found.decay_time / found.period)
+    assert 305 <= found.period[sharpest] <= 335
+    assert (found.amplitude[sharpest] / datasets.fetch("eastman").std()).idxmax().startswith("LC2.")

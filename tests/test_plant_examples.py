@@ -27,8 +27,8 @@ def run(data_folder, tmp_path, monkeypatch, capsys):
 
 
 def test_the_oscillation_is_found(run):
-    minutes = int(re.search(r"period of (\d+) minutes", run("oscillation.py"))[1])
-    assert 3 * minutes == pytest.approx(320, rel=0.05)  # in rows of 20 seconds
+    rows = int(re.search(r"period of (\d+) rows", run("oscillation.py"))[1])
+    assert rows == pytest.approx(320, rel=0.05)  # in rows of 20 seconds
     assert pyplot.imread("oscillation.png").std() > 0.1
 
 

@@ -11,6 +11,7 @@ from predvar._estimators.base import BaseEstimator
 from predvar._estimators.protocol import output_container
 from predvar._gaps.impute import impute
 from predvar._input.channel_names import check_input_features, feature_names
+from predvar._input.channel_tables import label_channels
 from predvar._input.rows import read_rows
 from predvar._input.settings import check_choice, check_count, check_seed, check_share
 from predvar._model import static
@@ -18,6 +19,7 @@ from predvar._model.model import Model
 from predvar._uses import dynamics, likelihood, predict
 from predvar._uses.forecast import forecast
 from predvar._uses.inference import Inference, infer
+from predvar._uses.modes import Modes, modes
 from predvar._uses.summary import summarise
 from predvar._uses.whiteness import WhitenessTest, whiteness_test
 
@@ -105,6 +107,32 @@ class Estimator(BaseEstimator):
         """(p,) The channel names; absent unless the training data was a frame."""
         _ = self.n_features_in_  # which refuses an estimator that is not fitted
         return _read_only(feature_names(self._names))
+
+    def components(self) -> Any:
+        """Return a copy of `loadings_` with the labels of the training data.
+
+        Returns
+        -------
+        pandas.DataFrame, xarray.DataArray or ndarray
+            For named channels, a frame with a row for each, and the columns "v1", "v2" and so on.
+            For a field, maps along "latent" and the grid, with NaN in the cells that were always
+            empty. For channels without names, an array of shape (n_channels, n_components_).
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from predvar import PredVAR, datasets
+        >>> Y = pd.DataFrame(datasets.planted(2000, 4, 2, 2)[0], columns=list("abcd"))
+        >>> PredVAR(2, 2).fit(Y).components().loc["c"].index.tolist()
+        ['v1', 'v2']
+        """
+        return label_channels(
+            self.loadings_.copy(),
+            self._names,
+            self._columns,
+            dimension="latent",
+            labels=self._latent_names(),
+        )
 
     def transform(self, Y: Any) -> Any:
         """Return the latent series v = R'(y - mean), of shape (n, n_components_).
@@ -277,12 +305,60 @@ class Estimator(BaseEstimator):
         return likelihood.simulate(self._model(), check_count("n", n), check_seed(seed))
 
     def summary(self, top: int = 4) -> str:
-        """Describe the fit: sizes, convergence, latent variables and coefficients with errors.
+        """Describe the fit: sizes, convergence, latent variables, modes and coefficients.
 
-        `top` channels and coefficients are listed for each latent variable. Without names, the
-        channels are y0, y1 and so on, by column.
+        `top` modes are listed, and `top` channels and coefficients for each latent variable.
+        Without names, the channels are y0, y1 and so on, by column.
         """
-        return summarise(self._model(), type(self).__name__, self._names, check_count("top", top))
+        return summarise(
+            self._model(),
+            type(self).__name__,
+            self._names,
+            check_count("top", top),
+            time_step=self._time_step,
+        )
+
+    def modes(self, Y: Any = None) -> Modes:
+        """Split the dynamic part into oscillations and decays, the largest share first.
+
+        There is one mode for each real root of the latent VAR, and one for each conjugate pair.
+        They are the principal oscillation patterns of Hasselmann (1988), the eigenmodes of a VAR
+        of Neumaier and Schneider (2001), and with order 1 and a latent variable for each channel
+        the dynamic modes (DMD) of Schmid (2010). Roots that are nearly equal give a `DataWarning`,
+        and a `ValueError` if no split exists.
+
+        Parameters
+        ----------
+        Y : data of shape (n, n_channels), optional
+            The rows for which to compute each mode's `series`.
+
+        Returns
+        -------
+        Modes
+            It prints as a table. `period`, `decay_time` and `variance_share` have shape (m,).
+            The times are in rows, and inf for no cycle or no decay; after a fit to dated rows,
+            `period_duration` and `decay_duration` hold them as timedelta64. `amplitude`, in the
+            channels' units, and `phase`, the lead in radians over the strongest channel, have
+            shape (n_channels, m), and are labelled along "mode" as `components()` is labelled.
+            `series` is complex, of shape (n, m), with a mean square of 1 in training; it is NaN
+            where one of the `order_` rows that it reads is unknown, and None without Y. The parts
+            Re(amplitude exp(1j phase) series) add up to `decompose(Y).dynamic - mean_`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from predvar import PredVAR
+        >>> angle = 2 * np.pi * np.arange(2000)[:, None] / 12 + [0, 1, 2]
+        >>> noise = np.random.default_rng(0).standard_normal((2000, 3))
+        >>> found = PredVAR(2, 1).fit([5, 3, 1] * np.cos(angle) + 0.3 * noise).modes()
+        >>> found.period.round(1).tolist(), found.amplitude[:, 0].round(1).tolist()
+        ([12.0], [5.0, 3.0, 1.0])
+        """
+        model = self._model()
+        rows = None if Y is None else self._rows(Y)
+        return modes(
+            model, rows, names=self._names, columns=self._columns, time_step=self._time_step
+        )
 
     def roots(self) -> dynamics.Roots:
         """Return the modes of the latent VAR: how fast each decays, and its period in rows.

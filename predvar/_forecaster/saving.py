@@ -9,7 +9,8 @@ from predvar._forecaster.ensemble import Ensemble
 from predvar._forecaster.members import Members, View
 from predvar._forecaster.state import State
 from predvar._model.model import Model
-from predvar._storage.archive import Archive, Arrays, count, field, read_names, require
+from predvar._storage.archive import Archive, Arrays, count, field, require
+from predvar._storage.grids import read_names_or_grid, write_names_or_grid
 
 # What a file means if it lacks these fields.
 _EARLIER_RELEASES = {"level_rows": 0, "by_phase": False, "has_usual_error": False}
@@ -28,14 +29,17 @@ def write_state(state: State, arrays: Arrays) -> dict[str, Any]:
     record["has_usual_error"] = ensemble.usual_error is not None
     if ensemble.usual_error is not None:
         arrays["forecaster/usual_error"] = ensemble.usual_error
-    return {"ensemble": record, "input_names": state.input_names}
+    input_names = write_names_or_grid(state.input_names, "input_grid", arrays)
+    return {"ensemble": record, "input_names": input_names}
 
 
 def read_state(archive: Archive, record: Any, fitted: Estimator) -> tuple[State, dict[str, Any]]:
     """Undo `write_state`, checking all that a forecast relies on; also return the arguments."""
     model, inputs = fitted._model(), archive.floats("forecaster/inputs", (2, None))
     k, fills, given = inputs.shape[1], fitted.missing == "fill", field(record, "params", dict)
-    names = read_names(record, "input_names", k, "inputs")
+    names = read_names_or_grid(
+        archive, record, "input_names", k, folder="input_grid", what="inputs"
+    )
     ensemble = _read_ensemble(archive, field(record, "ensemble", dict), model, k, fills)
     params = {
         "horizon": count(given, "horizon", least=1),

@@ -16,6 +16,7 @@ from predvar._input import chunks
 from predvar._input.arrays import is_dask, read_table, refuse_bad_cells, row_blocks, split_runs
 from predvar._input.channel_names import list_names
 from predvar._input.chunks import Chunk
+from predvar._input.frames.xarray_fields import grid_of_runs
 from predvar._input.labels import UNLABELLED, Labels
 from predvar._input.row_counts import RowCounts
 from predvar._scaling import EPS
@@ -333,6 +334,8 @@ def read_rows(
     Frames are matched to `names`. `jumps` treats jumps in time, by default as `missing` says.
     """
     listed, by_position = split_runs(Y), n_channels is not None and names is None
+    if listed and n_channels is None:  # a field's cell is left out only if it is empty in every run
+        names = names or grid_of_runs(listed)
     runs, spans, labels, float_size = [], [], [], 8
     for index, run in enumerate(listed or [Y]):
         matched, may_be_empty = None if by_position else names, allow_empty or listed is not None

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import DataWarning, warn
+from predvar._errors import warn
 from predvar._input.channel_names import list_names
 from predvar._input.channel_tables import label_channels
 from predvar._input.grid import Grid
 from predvar._input.labels import Labels
 from predvar._input.rows import Rows
+from predvar._input.subseries import by_subseries
 from predvar._memory import require_memory
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
@@ -20,16 +21,13 @@ from predvar._uses import by_columns
 from predvar._uses.durations import as_durations
 from predvar._uses.eigenmodes import Eigenmodes, eigenmodes, standard_patterns
 from predvar._uses.mode_table import NO_MODES, mode_table
-from predvar._uses.predict import _filter_rows, _stays_in_columns
+from predvar._uses.predict import filter_rows, stays_in_columns
 from predvar._uses.summary import aligned_lines
+from predvar._warnings import InseparableModesWarning
 
 _CHANNELS_LISTED = 3  # for each mode, which keeps a line of the table short
 _BYTES_A_CELL = 48  # a complex pattern, its amplitude and its phase, and their labelled copies
 _WILD_INFLATION = 100  # fits to six real sets reached at most 6.2
-
-
-class InseparableModesWarning(DataWarning):
-    """Some roots are so close that only the sum of their modes has a meaning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,12 +136,13 @@ def _series(model: Model, rows: Rows, filters: np.ndarray) -> Any:
     count = len(filters)
     stacked = np.vstack([filters.real, filters.imag])
     taps = stacked.reshape(2 * count, model.order, model.n_components)
-    history = max(model.order - 1, 0) * model.lag
-    of_latent = partial(_apply_taps, taps, model.lag)
-    if _stays_in_columns(model, rows):
-        runs = by_columns.latent(model, rows).map(of_latent, history, 2 * count)
+    history = max(model.order - 1, 0)
+    of_latent = partial(_apply_taps, taps)
+    if stays_in_columns(model, rows):
+        of_subseries = partial(by_subseries, of_latent, model.lag)
+        runs = by_columns.latent(model, rows).map(of_subseries, history * model.lag, 2 * count)
     else:
-        runs = _filter_rows(model, rows, history, 2 * count, partial(_of_channels, of_latent))
+        runs = filter_rows(model, rows, history, 2 * count, partial(_of_channels, of_latent))
     series = [run[:, :count] + 1j * run[:, count:] for run in runs]
     return rows.like_input([*map(_with_row_labels, series, rows.labels)])
 
@@ -154,17 +153,17 @@ def _of_channels(
     return of_latent(through(values, breaks).latent, breaks)
 
 
-def _apply_taps(taps: np.ndarray, lag: int, latent: np.ndarray, breaks: Any) -> np.ndarray:
-    """Return sum_j taps[:, j] v_(k - j lag); NaN where one of those rows is not known."""
+def _apply_taps(taps: np.ndarray, latent: np.ndarray, breaks: Any) -> np.ndarray:
+    """Return sum_j taps[:, j] v_(k-j); NaN where one of those rows is not known."""
     width, order, _ = taps.shape
-    reach = (order - 1) * lag
+    reach = order - 1
     length = len(latent)
     result = np.full((length, width), np.nan)
     if order == 0 or length <= reach:
         return result
     result[reach:] = 0
     for j in range(order):
-        result[reach:] += expand(latent[reach - j * lag : length - j * lag], taps[:, j])
+        result[reach:] += expand(latent[reach - j : length - j], taps[:, j])
     stretch = np.searchsorted(breaks, np.arange(length), side="right")
     crosses_a_jump = stretch[reach:] != stretch[: length - reach]
     result[reach:][crosses_a_jump] = np.nan

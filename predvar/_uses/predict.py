@@ -25,7 +25,7 @@ class Decomposition(NamedTuple):
     static: Any
 
 
-def _filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callable) -> list:
+def filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callable) -> list:
     """Return use(filter, values, breaks) for each run, row for row."""
     if rows.missing == "fill":
         function = partial(use, GapFilter(model))
@@ -42,17 +42,17 @@ def _filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callab
     return [result[place] for result, place in zip(results, places, strict=True)]
 
 
-def _stays_in_columns(model: Model, rows: Rows) -> bool:
+def stays_in_columns(model: Model, rows: Rows) -> bool:
     """Whether the rows are Dask arrays in chunks of columns, which need not be joined."""
     return all(map(has_split_rows, rows.runs)) and model.n_components > 0 and rows.missing != "fill"
 
 
 def transform(model: Model, rows: Rows, names: tuple, container: str) -> Any:
     """Return the latent series, in the `container` that scikit-learn's `set_output` chose."""
-    if _stays_in_columns(model, rows):
+    if stays_in_columns(model, rows):
         series = by_columns.latent(model, rows).runs
     else:
-        series = _filter_rows(model, rows, 0, len(names), _latent)
+        series = filter_rows(model, rows, 0, len(names), _latent)
     if container == "default":
         return rows.like_input(rows.wrapped(series, names))
     return rows.like_input([*map(partial(_contain, container, names), series, rows.labels)])
@@ -89,10 +89,10 @@ def _expand(loadings: np.ndarray, mean: np.ndarray, values: np.ndarray, _: Any) 
 
 
 def predict(model: Model, rows: Rows) -> Any:
-    if _stays_in_columns(model, rows):
+    if stays_in_columns(model, rows):
         predicted = by_columns.predicted(model, rows)
     else:
-        predicted = _filter_rows(model, rows, model.order, model.n_channels, _predict)
+        predicted = filter_rows(model, rows, model.order, model.n_channels, _predict)
     return rows.like_input(rows.wrapped(predicted))
 
 
@@ -101,7 +101,7 @@ def _predict(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
 
 
 def decompose(model: Model, rows: Rows) -> Any:
-    dynamic = _filter_rows(model, rows, 0, model.n_channels, _dynamic)
+    dynamic = filter_rows(model, rows, 0, model.n_channels, _dynamic)
     static = [-part + run for run, part in zip(rows.runs, dynamic, strict=True)]
     return rows.like_input([*map(Decomposition, rows.wrapped(dynamic), rows.wrapped(static))])
 
@@ -145,7 +145,7 @@ def _sum_terms(chunk: Chunk, through: Filter, terms: Callable[[Filtered], list])
 
 def score(model: Model, rows: Rows) -> float:
     if rows.missing == "fill":
-        runs = _filter_rows(model, rows, model.order, 3, _explained_cells)
+        runs = filter_rows(model, rows, model.order, 3, _explained_cells)
         sums = np.asarray(sum(run.sum(axis=0) for run in runs))
         _, explained, squares = _counted(sums, model.order)
     else:

@@ -79,7 +79,7 @@ def _overview(model: Model, method: str) -> list[str]:
         ["Objective", f"{model.objective:.4f} (log det of the innovation covariance)"],
     ]
     if 0 < len(model.lag_cov) <= _MOST_ROOTS:
-        modes = roots(model.coefs)
+        modes = roots(model.coefs, model.lag)
         period = f", period {modes.period[0]:.1f} rows" if np.isfinite(modes.period[0]) else ""
         verdict = "stable" if modes.stable else "UNSTABLE"
         rows.append(["Largest root", f"{modes.modulus[0]:.4f}{period} ({verdict})"])

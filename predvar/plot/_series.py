@@ -1,5 +1,6 @@
 """Pictures along time: latent series and forecasts."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from predvar._forecaster.forecaster import Forecaster
 from predvar._gaps.causal import GapFilter
 from predvar._input.rows import Rows, read_rows
 from predvar._input.settings import check_count
+from predvar._input.subseries import by_subseries
 from predvar._model.filter import Filter
 from predvar._uses.inference import half_width
 from predvar.plot._axes import (
@@ -69,6 +71,9 @@ def latent(
             f"A spectrum needs {_FEWEST_FOR_SPECTRUM} consecutive rows without a gap. Pass a "
             "longer series, or spectra=False."
         )
+    predicted = by_subseries(
+        partial(_predicted, through), fitted.lag, rows.runs[0], rows.breaks()[0]
+    )
     count = len(chosen)
     x, label = time_axis(rows) if len(trials) == 1 else _trial_axis(rows)
     shape, ratios = ((count, 2), [3, 1]) if spectra else ((count,), None)
@@ -76,9 +81,8 @@ def latent(
     grid = axes.reshape(count, -1)
     for row, j in zip(grid, chosen, strict=True):
         if len(trials) == 1:
-            predicted = found[0].predicted[:, j]
             row[0].plot(x, trials[0][:, j], color="C0", linewidth=1.4, label="latent series")
-            row[0].plot(x, predicted, color="C1", linewidth=0.6, label="one-step prediction")
+            row[0].plot(x, predicted[:, j], color="C1", linewidth=0.6, label="one-step prediction")
         else:
             _overlay(row[0], x, [trial[:, j] for trial in trials])
         row[0].set_ylabel(names[j])
@@ -90,6 +94,10 @@ def latent(
         grid[0, 1].set_title("spectrum", fontsize="medium")
         grid[-1, 1].set_xlabel("period (rows)")
     return axes
+
+
+def _predicted(through: Filter, values: np.ndarray, breaks: list[int]) -> np.ndarray:
+    return through(values, breaks).predicted
 
 
 def _stretches(trials: list[np.ndarray], rows: Rows) -> list[np.ndarray]:
