@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from predvar import PredVAR
-from predvar._input.arrays import read_table
-from predvar._input.rows import read_rows
-from predvar._input.suspects import report_suspects
+from predvar._data.suspects import report_suspects
+from predvar._frames.reading import read_rows, read_table
 
 from .workloads import sizes, workload
 

@@ -8,15 +8,15 @@ import typing as _typing
 __path__ = _pkgutil.extend_path(__path__, __name__)
 
 from predvar import datasets, metrics, rrvar
-from predvar._batch import FitManyError, fit_many
-from predvar._despike import despike
-from predvar._errors import ConvergenceWarning, DataWarning, NotFittedError, PredVARWarning
+from predvar._estimators.batch import FitManyError, fit_many
 from predvar._estimators.methods import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR
+from predvar._estimators.rolling import fit_rolling
+from predvar._estimators.selection import select_size
 from predvar._forecaster.forecaster import Forecaster
+from predvar._gaps.despike import despike
 from predvar._load import load
 from predvar._monitor.monitor import Monitor
-from predvar._rolling.windows import fit_rolling
-from predvar._selection import select_size
+from predvar._runtime.errors import ConvergenceWarning, DataWarning, NotFittedError, PredVARWarning
 
 if _typing.TYPE_CHECKING:
     from predvar import plot, reference

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from predvar._input.matrices import column_space, read_matrix
+from predvar._data.matrices import column_space, read_matrix
 
 __all__ = ["average_correlation", "d_distance"]
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from predvar._input.matrices import column_space, read_matrix
-from predvar._scaling import EPS
+from predvar._data.matrices import column_space, read_matrix
+from predvar._runtime.numerics import EPS
 
 __all__ = ["Canonical", "canonical", "oblique_projector", "optimal_weights", "var_coefs"]
 

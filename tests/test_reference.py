@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from comparisons import objective, windows
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from statsmodels.multivariate.cancorr import CanCorr
 
 from predvar import datasets, reference
 from predvar.metrics import d_distance
+from tests.support.comparisons import objective, windows
 
 Y = datasets.planted(800, 6, 2, 3, seed=1).data
 

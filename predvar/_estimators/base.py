@@ -6,27 +6,28 @@ from typing import Any, Self
 
 import numpy as np
 
-from predvar._bootstrap.intervals import Bootstrap, bootstrap
-from predvar._errors import NotFittedError
+from predvar._data.empty_channels import training_rows
+from predvar._data.rows import Rows
+from predvar._data.settings import Settings, check_choice, check_count, check_seed, check_share
+from predvar._data.subseries import subseries
+from predvar._data.suspects import report_suspects
+from predvar._data.time_steps import check_time_step, time_step
 from predvar._estimators.protocol import CONTAINERS, Parameters, clone
 from predvar._estimators.saving import write_estimator
 from predvar._fit.fitting import fit_space, fit_stream, space_of
+from predvar._frames.reading import read_rows
 from predvar._gaps.fitting import fit_through_gaps
-from predvar._input.empty_channels import training_rows
-from predvar._input.rows import Rows, read_rows
-from predvar._input.settings import Settings, check_choice, check_count, check_seed, check_share
-from predvar._input.subseries import subseries
-from predvar._input.suspects import report_suspects
-from predvar._input.time_steps import check_time_step, time_step
 from predvar._model.model import Model
-from predvar._plan import FEW_CHANNELS
-from predvar._progress import progress_bar
+from predvar._runtime.errors import NotFittedError
+from predvar._runtime.progress import progress_bar
+from predvar._runtime.threads import one_blas_thread
 from predvar._statistics.interleaved_stream import AnyStream, InterleavedStream
+from predvar._statistics.shape import FEW_CHANNELS
 from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments
 from predvar._storage.archive import Arrays, write_archive
-from predvar._threads import one_blas_thread
+from predvar._uses.bootstrap import Bootstrap, bootstrap
 
 
 def fit_and_screen(

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from predvar._data.channel_names import check_input_features, feature_names
+from predvar._data.settings import check_choice, check_count, check_seed, check_share
 from predvar._estimators.base import BaseEstimator
 from predvar._estimators.protocol import output_container
+from predvar._frames.channel_tables import label_channels
+from predvar._frames.reading import read_rows
 from predvar._gaps.impute import impute
-from predvar._input.channel_names import check_input_features, feature_names
-from predvar._input.channel_tables import label_channels
-from predvar._input.rows import read_rows
-from predvar._input.settings import check_choice, check_count, check_seed, check_share
 from predvar._model import static
 from predvar._model.model import Model
 from predvar._uses import dynamics, likelihood, predict

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from predvar._data.channel_names import with_levels
+from predvar._data.field_grid import Grid
 from predvar._estimators import methods
 from predvar._estimators.protocol import CONTAINERS
-from predvar._input.channel_names import with_levels
-from predvar._input.grid import Grid
 from predvar._storage.archive import Archive, count, field, newer, require
 from predvar._storage.grids import read_names_or_grid
 from predvar._storage.results import read_model

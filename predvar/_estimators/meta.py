@@ -4,11 +4,11 @@ import os
 from copy import copy
 from typing import Any, Generic, Self, TypeVar
 
-from predvar._errors import NotFittedError
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.loading import read_estimator, read_settings
 from predvar._estimators.protocol import Parameters
 from predvar._estimators.saving import own_class, write_estimator, write_settings
+from predvar._runtime.errors import NotFittedError
 from predvar._storage.archive import Archive, Arrays, field, require, write_archive
 
 State = TypeVar("State", bound=tuple)  # all that `fit` learns, the fitted estimator first

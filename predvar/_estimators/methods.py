@@ -6,9 +6,9 @@ As scikit-learn's protocol asks, a constructor only stores its arguments, and `f
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
+from predvar._data.settings import Settings, check_choice, check_count, check_init, read_settings
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.protocol import clone
-from predvar._input.settings import Settings, check_choice, check_count, check_init, read_settings
 
 
 @dataclass(eq=False, repr=False)

@@ -7,16 +7,16 @@ import numpy as np
 from predvar._core.canonical import Solution
 from predvar._core.dense import product, spectrum
 from predvar._core.whitening import rank_of
+from predvar._fit.problem import LATENT_FLOOR, ExactProblem, GrowingProblem, Problem
+from predvar._fit.shrinkage import ShrinkageChoice, held_out_figures
 from predvar._model.alignment import with_usual_signs
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
-from predvar._plan import SKETCH_AXES, WHOLE_SPECTRUM, Sketching
-from predvar._scaling import RIDGE, reciprocal
-from predvar._solve.problem import LATENT_FLOOR, ExactProblem, GrowingProblem, Problem
-from predvar._solve.shrinkage import ShrinkageChoice, held_out_figures
+from predvar._runtime.numerics import RIDGE, reciprocal
 from predvar._statistics.block_products import Standard
 from predvar._statistics.projections import covariances
+from predvar._statistics.shape import SKETCH_AXES, WHOLE_SPECTRUM, Sketching
 from predvar._statistics.space import Space
 
 

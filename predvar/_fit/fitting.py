@@ -1,46 +1,38 @@
 """A whole fit: choose what was left open, plan, solve, and build the model."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from predvar._core.canonical import Solution
-from predvar._errors import warn
+from predvar._data.empty_channels import report_unobserved
+from predvar._data.row_counts import check_windows, report_losses
+from predvar._data.rows import Rows
+from predvar._data.settings import Settings
 from predvar._fit.assembly import assemble
-from predvar._input.empty_channels import report_unobserved
-from predvar._input.row_counts import check_windows, report_losses
-from predvar._input.rows import Rows
-from predvar._input.settings import Settings
-from predvar._memory import free_memory, require_memory
+from predvar._fit.plan import SHRUNK_TOL, Machine, make_plan
+from predvar._fit.problem import Problem, make_problem
+from predvar._fit.shrinkage import ShrinkageChoice, choose_shrinkage, will_shrink
+from predvar._fit.sizes.choice import WINDOWS_A_REGRESSOR, automatic_grid
+from predvar._fit.sizes.factors import common_factors
+from predvar._fit.sizes.grids import Grid, ScreenedGrid
+from predvar._fit.sizes.veto import check_rows, report_veto
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
-from predvar._plan import (
-    SHRUNK_TOL,
-    WINDOWS_A_CHANNEL,
-    Machine,
-    Shape,
-    highest_order,
-    make_plan,
-    windows_to_keep,
-)
-from predvar._scaling import EPS
-from predvar._solve.factors import common_factors
-from predvar._solve.grid import Grid, ScreenedGrid
-from predvar._solve.problem import Problem, make_problem
-from predvar._solve.shrinkage import ShrinkageChoice, choose_shrinkage, will_shrink
-from predvar._solve.sizes import WINDOWS_A_REGRESSOR, automatic_grid
-from predvar._solve.veto import check_rows, report_veto
-from predvar._statistics.interleaved_stream import AnyStream
-from predvar._statistics.space import Space, SummedSpace
-from predvar._statistics.sums import NestedMoments, check_half_life
-from predvar._threads import n_threads
-from predvar._warnings import (
+from predvar._runtime.errors import warn
+from predvar._runtime.memory import free_memory, require_memory
+from predvar._runtime.numerics import EPS
+from predvar._runtime.threads import n_threads
+from predvar._runtime.warnings import (
     ForgottenRowsWarning,
     OverfitWarning,
     UnconvergedWarning,
     UntestedShrinkageWarning,
 )
+from predvar._statistics.interleaved_stream import AnyStream
+from predvar._statistics.shape import WINDOWS_A_CHANNEL, Shape, highest_order, windows_to_keep
+from predvar._statistics.space import Space, SummedSpace
+from predvar._statistics.sums import NestedMoments, check_half_life
 
 
 def fit_space(space: Space, settings: Settings) -> Model:
@@ -120,20 +112,7 @@ def _fit_stream(stream: AnyStream, settings: Settings, names: tuple | None) -> M
     return fit_space(space, settings)
 
 
-def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
-    """Return the settings of a refit, which keeps the choices that the model's fit made."""
-    kept = settings._replace(
-        n_components=model.n_components or 1,
-        order=model.order or 1,
-        lag=model.lag,
-        shrinkage=model.shrinkage,
-        shrink_to=model.shrink_to if model.shrinkage else "variance",
-        tol=_tolerance(settings, model.shrinkage),
-    )
-    return kept._replace(**changes)
-
-
-def _tolerance(settings: Settings, shrinkage: float) -> float | None:
+def tolerance_of(settings: Settings, shrinkage: float) -> float | None:
     """A fit whose shrinkage had to be chosen is not defined to many digits anyway."""
     is_chosen = settings.shrinkage is None and shrinkage > 0
     return SHRUNK_TOL if settings.tol is None and is_chosen else settings.tol
@@ -177,7 +156,7 @@ def selection_of(grid: Grid, allow_none: bool) -> SizeSelection:
 def _solve(problem: Problem, choice: ShrinkageChoice) -> Solution:
     """Solve, and warn of what the solution cannot be trusted for."""
     settings = problem.settings
-    tol = _tolerance(settings, problem.shrinkage)
+    tol = tolerance_of(settings, problem.shrinkage)
     if tol is None:
         tol = 1e-6 if problem.root.precision == EPS else 1e-4
     solution = problem.solve(tol, settings.max_iter)

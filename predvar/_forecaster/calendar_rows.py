@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from predvar._errors import collected_warnings, warn
-from predvar._input.arrays import read_table
-from predvar._input.labels import Labels
-from predvar._input.rows import Rows
-from predvar._input.text_dates import Reading
-from predvar._input.time_steps import usual_step
-from predvar._warnings import SeasonSlipWarning
+from predvar._data.labels import Labels, Reading
+from predvar._data.rows import Rows
+from predvar._data.time_steps import usual_step
+from predvar._frames.reading import read_table
+from predvar._runtime.errors import collected_warnings, warn
+from predvar._runtime.warnings import SeasonSlipWarning
 
 _DAY = 86400  # seconds
 _SLACK = 0.01  # of a day, by which a logger's steps may fail to add up to one

@@ -10,8 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from predvar._core import forecasting as kernel
 from predvar._core.solver import ROUGH_TOL
-from predvar._errors import collected_warnings
-from predvar._fit.fitting import as_fitted, fit_rows
+from predvar._data.rows import Rows
+from predvar._data.settings import Settings
+from predvar._data.time_grid import MEMORY
+from predvar._fit.fitting import fit_rows
+from predvar._fit.refit import as_fitted
 from predvar._forecaster.members import LEVEL_ROWS, Members, Record, gapless
 from predvar._forecaster.regressions import (
     MOST_OWN_LAGS,
@@ -21,10 +24,8 @@ from predvar._forecaster.regressions import (
     own_order,
 )
 from predvar._forecaster.seasonal_scatter import phase_factors
-from predvar._input.rows import Rows
-from predvar._input.settings import Settings
-from predvar._input.time_grid import MEMORY
 from predvar._model.model import Model
+from predvar._runtime.errors import collected_warnings
 
 # The next three were chosen on twelve real sets and their halves, where the error is flat in each.
 _TRAINING_SHARE = 0.7

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from predvar._errors import collected_warnings, warn
+from predvar._data.channel_names import list_names
+from predvar._data.settings import check_count, check_share
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
@@ -15,12 +16,15 @@ from predvar._forecaster.reading import lay_out
 from predvar._forecaster.reports import Backtest, backtest, summarise
 from predvar._forecaster.saving import read_state, write_state
 from predvar._forecaster.state import State, check_steps, fit_state
-from predvar._input.channel_names import list_names
-from predvar._input.settings import check_count, check_share
+from predvar._runtime.errors import collected_warnings, warn
+from predvar._runtime.warnings import (
+    BeyondHorizonWarning,
+    DistantInputsWarning,
+    SurprisingRowsWarning,
+)
 from predvar._storage.archive import Arrays
 from predvar._uses.forecast import with_intervals
 from predvar._uses.summary import Summary
-from predvar._warnings import BeyondHorizonWarning, DistantInputsWarning, SurprisingRowsWarning
 
 _DISTANT = 1000  # training ranges; a trending input, such as the time, stays well within them
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from predvar._errors import warn
+from predvar._data.labels import UNLABELLED, Labels
+from predvar._data.time_steps import usual_step
 from predvar._forecaster.calendar_rows import future_labels
-from predvar._input.labels import UNLABELLED, Labels
-from predvar._input.time_steps import usual_step
-from predvar._warnings import MisalignedInputsWarning
+from predvar._runtime.errors import warn
+from predvar._runtime.warnings import MisalignedInputsWarning
 
 _MOST_JITTER = 1800.0  # seconds; a stamp that is further off follows another convention
 _ROWS_COMPARED = 128  # the last of Y: enough to show a driver that matters

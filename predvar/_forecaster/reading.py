@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from predvar._data.arrays import is_dask
+from predvar._data.labels import Labels
+from predvar._data.rows import Rows
+from predvar._data.time_grid import MEMORY
 from predvar._forecaster.calendar_rows import add_stand_ins, calendar_slips, within_a_cycle
 from predvar._forecaster.matching import check_alignment, input_rows
 from predvar._forecaster.members import SEASONS_AVERAGED, Record
-from predvar._input.arrays import is_dask, split_runs
-from predvar._input.labels import Labels
-from predvar._input.rows import Rows, read_rows
-from predvar._input.time_grid import MEMORY
-from predvar._scaling import reciprocal
+from predvar._frames.reading import read_rows, split_runs
+from predvar._runtime.numerics import reciprocal
 
 _WARM_UP = 1000  # rows after which a filter has forgotten where it began
 _MOST_STAND_INS = 0.25  # for each given row; more would teach the seasons their own copies

@@ -12,7 +12,7 @@ from predvar._forecaster.members import (
     gapless,
     input_terms,
 )
-from predvar._scaling import EPS, LEAST_VARIANCE
+from predvar._runtime.numerics import EPS, LEAST_VARIANCE
 from predvar._statistics.moments import measure
 from predvar._uses.dynamics import roots
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from predvar._data.channel_names import list_names
 from predvar._forecaster.ensemble import Ensemble, thinned
 from predvar._forecaster.members import Record
-from predvar._input.channel_names import list_names
 from predvar._uses.inference import half_width
 from predvar._uses.summary import Summary, aligned_lines
 

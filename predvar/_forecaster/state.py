@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._errors import collected_warnings, warn
+from predvar._data.rows import Rows
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.protocol import clone
 from predvar._forecaster.calendar_rows import seasons_in_rows
@@ -12,9 +12,10 @@ from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, 
 from predvar._forecaster.members import Record
 from predvar._forecaster.reading import lay_out, read_inputs, record_of
 from predvar._forecaster.regressions import known_mean
-from predvar._input.rows import Rows, read_rows
-from predvar._threads import one_blas_thread
-from predvar._warnings import CounterWarning, ShortHorizonWarning, TrendWarning
+from predvar._frames.reading import read_rows
+from predvar._runtime.errors import collected_warnings, warn
+from predvar._runtime.threads import one_blas_thread
+from predvar._runtime.warnings import CounterWarning, ShortHorizonWarning, TrendWarning
 
 _MOST_STEPS = 1_000_000  # each is a turn of a loop, so these take seconds
 _MOST_VALUES = 20_000_000  # steps x channels; with a copy for each member, about a gigabyte

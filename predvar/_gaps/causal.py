@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from predvar._core.kalman import Kalman
+from predvar._data.arrays import row_blocks
 from predvar._gaps.estimation import gap_model_of, refuse_lag
-from predvar._input.arrays import row_blocks
 from predvar._model.covariance import DenseCovariance
 from predvar._model.filter import Filter, Filtered, contiguous
 from predvar._model.model import Model, once_a_model
 from predvar._model.state_space import StateSpace, state_space
-from predvar._scaling import RIDGE
-from predvar._threads import one_blas_thread
+from predvar._runtime.numerics import RIDGE
+from predvar._runtime.threads import one_blas_thread
 
 
 @once_a_model

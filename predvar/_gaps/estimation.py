@@ -12,8 +12,8 @@ from predvar._model.covariance import Covariance, DenseCovariance, FactorCovaria
 from predvar._model.filter import Filter
 from predvar._model.gap_model import GapModel
 from predvar._model.model import Model, once_a_model
-from predvar._plan import SKETCH_AXES
-from predvar._scaling import LEAST_VARIANCE
+from predvar._runtime.numerics import LEAST_VARIANCE
+from predvar._statistics.shape import SKETCH_AXES
 
 OWN_LAGS = 3  # one fills road speeds 2% worse; six fill real sets under 1% better
 _MOST_DENSE = 512  # channels; beyond them a full error covariance costs many times a fit

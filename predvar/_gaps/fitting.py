@@ -6,25 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._core.solver import ROUGH_TOL
-from predvar._errors import collected_warnings, warn
-from predvar._fit.fitting import as_fitted, fit_rows
+from predvar._data.arrays import row_blocks
+from predvar._data.channel_names import list_names
+from predvar._data.chunks import find_gaps
+from predvar._data.empty_channels import report_unobserved, zeroed
+from predvar._data.rows import Rows
+from predvar._data.settings import Settings
+from predvar._data.time_grid import on_grid
+from predvar._fit.fitting import fit_rows
+from predvar._fit.refit import as_fitted
 from predvar._gaps.estimation import OWN_LAGS, estimate, independent_channels
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.sparse import hold_sparse_channels
 from predvar._gaps.table import Table, lay_out, require_in_memory
-from predvar._input.arrays import row_blocks
-from predvar._input.channel_names import list_names
-from predvar._input.chunks import find_gaps
-from predvar._input.empty_channels import report_unobserved, zeroed
-from predvar._input.rows import Rows
-from predvar._input.settings import Settings
-from predvar._input.time_grid import on_grid
-from predvar._memory import SPARE_BYTES
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
-from predvar._progress import report
-from predvar._warnings import FewReadingsWarning, FilledDynamicsWarning
+from predvar._runtime.errors import collected_warnings, warn
+from predvar._runtime.memory import SPARE_BYTES
+from predvar._runtime.progress import report
+from predvar._runtime.warnings import FewReadingsWarning, FilledDynamicsWarning
 
 _MEAN_ROUNDS = 2  # the first models count the first guess's errors as noise, so they draw none
 _SETTLED = 0.015  # a round's change in predictability; the next moves it a third as far

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from predvar._errors import warn
+from predvar._data.rows import Rows
+from predvar._data.time_grid import on_grid
 from predvar._gaps.estimation import gap_model_of, refuse_lag
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.table import Table, lay_out, require_in_memory
-from predvar._input.rows import Rows
-from predvar._input.time_grid import on_grid
 from predvar._model.model import Model
-from predvar._threads import one_blas_thread
-from predvar._warnings import UnsettledFillWarning
+from predvar._runtime.errors import warn
+from predvar._runtime.threads import one_blas_thread
+from predvar._runtime.warnings import UnsettledFillWarning
 
 _MOST_STEPS = 2000  # tens are usual, and a hundred where whole rows are missing
 # Small, because what all channels share in an outage barely shows in the sum of squares.

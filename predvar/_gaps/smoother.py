@@ -8,8 +8,8 @@ from predvar._core.gap_errors import Errors
 from predvar._gaps.table import Table
 from predvar._model.filter import contiguous
 from predvar._model.gap_model import GapModel
-from predvar._scaling import reciprocal
-from predvar._threads import share_out
+from predvar._runtime.numerics import reciprocal
+from predvar._runtime.threads import share_out
 
 _DRAWS = 24  # for a standard deviation, whose simulated part is then good to 14%
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from predvar._gaps.table import Table
-from predvar._scaling import LEAST_VARIANCE
+from predvar._runtime.numerics import LEAST_VARIANCE
 
 _FEW_PAIRS = 0.1  # of the expected adjacent readings; with more, the rounds find the own lags
 _MOST_AXES = 10  # principal components to regress on; later ones are mostly noise

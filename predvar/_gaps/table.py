@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from predvar._core.gap_cells import survey
-from predvar._input.rows import Rows
-from predvar._memory import require_memory
+from predvar._data.rows import Rows
+from predvar._runtime.memory import require_memory
 
 
 def require_in_memory(rows: Rows, task: str) -> None:

@@ -8,12 +8,12 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from predvar._core import residual_filter as kernel
-from predvar._errors import BadCellError
-from predvar._memory import CHUNK_CELLS
 from predvar._model.model import Model
 from predvar._model.static import static_norm, static_rank
-from predvar._scaling import is_near_zero, reciprocal
-from predvar._threads import one_blas_thread, pass_width, share_out
+from predvar._runtime.errors import BadCellError
+from predvar._runtime.memory import CHUNK_CELLS
+from predvar._runtime.numerics import is_near_zero, reciprocal
+from predvar._runtime.threads import one_blas_thread, pass_width, share_out
 
 T = TypeVar("T")
 

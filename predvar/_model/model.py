@@ -11,7 +11,7 @@ import numpy as np
 from predvar._model.covariance import Covariance
 from predvar._model.gap_model import GapModel
 from predvar._model.reports import HeldOut, SizeSelection
-from predvar._scaling import reciprocal
+from predvar._runtime.numerics import reciprocal
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ import numpy as np
 from predvar._model.filter import contiguous
 from predvar._model.model import Model
 from predvar._model.static import static_norm, static_rank
-from predvar._scaling import RIDGE
+from predvar._runtime.numerics import RIDGE
 
 _ROUNDING = 1e-12  # of the static precision, relative to its diagonal
 

@@ -6,9 +6,9 @@ Sigma_e = P Sigma_eps P' + S. A dense Psi has P = Psi R, so that there S = Psi -
 
 import numpy as np
 
-from predvar._memory import require_memory
 from predvar._model.covariance import DenseCovariance, Whitening
 from predvar._model.model import Model, once_a_model
+from predvar._runtime.memory import require_memory
 
 
 def require_squares(model: Model, count: int, task: str) -> None:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._core.charting import full_scale, smooth
-from predvar._input.settings import is_between
-from predvar._input.subseries import by_subseries
+from predvar._data.settings import is_between
+from predvar._data.subseries import by_subseries
 from predvar._monitor.system import System
 
 # One row enters a smoothed index with at most this many times the usual combined index, so that a

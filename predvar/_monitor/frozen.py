@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from predvar._core.charting import count_repeats
-from predvar._errors import warn
-from predvar._input.arrays import row_blocks
-from predvar._input.channel_names import list_names
+from predvar._data.arrays import row_blocks
+from predvar._data.channel_names import list_names
 from predvar._monitor.rounding import rounded
 from predvar._monitor.system import joined
-from predvar._warnings import FrozenSensorWarning
+from predvar._runtime.errors import warn
+from predvar._runtime.warnings import FrozenSensorWarning
 
 _LEAST_ALLOWED = 20  # repeats, even of a sensor that never repeated in training
 _MARGIN = 4  # times the longest training run of repeats

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from predvar._core.charting import smooth
-from predvar._errors import warn
-from predvar._input.rows import Rows
+from predvar._data.rows import Rows
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
 from predvar._monitor.chart import Chart, Limits
 from predvar._monitor.rounding import rounded
 from predvar._monitor.steps import find_steps
 from predvar._monitor.system import System, exact_relations, joined
-from predvar._statistics.sketch import N_FOLDS
-from predvar._warnings import FailedFoldsWarning, UnsteadyTrainingWarning
+from predvar._runtime.errors import warn
+from predvar._runtime.warnings import FailedFoldsWarning, UnsteadyTrainingWarning
+from predvar._statistics.folds import N_FOLDS, held_out_blocks
 
 _KEPT = 1 - 1 / N_FOLDS  # the share of the rows that a fold is fitted to
 
@@ -157,7 +157,7 @@ def _held_out_indices(
     systems: list[System], rows: Rows, folds: Iterable[Model | ValueError]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each system's (n, 4) indices by models that had not seen the rows, and `_thinned`."""
-    order, blocks = systems[0].model.order, [block for _, block in rows.folds(N_FOLDS)]
+    order, blocks = systems[0].model.order, held_out_blocks(rows)
     found, failures = [np.empty((len(systems), 0, 4))], []
     thinned = np.zeros((len(_SHARES), 3))
     enough = sum(block.n_windows(order) for block in blocks) >= 2 * N_FOLDS

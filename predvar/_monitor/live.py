@@ -8,8 +8,9 @@ import numpy as np
 
 from predvar._core.charting import smooth
 from predvar._core.kalman import Kalman
+from predvar._data.arrays import refuse_bad_cells
 from predvar._estimators.estimator import Estimator
-from predvar._input.arrays import read_row, refuse_bad_cells
+from predvar._frames.reading import read_row
 from predvar._monitor.chart import Chart, Check
 from predvar._monitor.frozen import Repeats
 from predvar._monitor.rounding import report_rounding

@@ -8,26 +8,29 @@ from typing import Any, Self
 
 import numpy as np
 
-from predvar._errors import collected_warnings, warn
+from predvar._data.arrays import is_dask
+from predvar._data.rows import Rows
+from predvar._data.settings import check_choice, check_share
+from predvar._data.subseries import by_subseries, subseries
+from predvar._data.time_grid import on_grid
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
 from predvar._estimators.protocol import clone
-from predvar._input.arrays import is_dask, split_runs
-from predvar._input.rows import Rows, read_rows
-from predvar._input.settings import check_choice, check_share
-from predvar._input.subseries import by_subseries, subseries
-from predvar._input.time_grid import on_grid
+from predvar._fit.fitting import fit_rows
+from predvar._fit.refit import refit_folds
+from predvar._frames.reading import read_rows, split_runs
+from predvar._gaps.fitting import fit_through_gaps
 from predvar._monitor.chart import Check, Limits, newest_weight
-from predvar._monitor.folds import fit_folds
 from predvar._monitor.frozen import allowed_repeats, report_frozen
 from predvar._monitor.limits import cross_validate, needs_factors
 from predvar._monitor.live import LiveMonitor, State
 from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
 from predvar._monitor.saving import read_parts, write_parts
 from predvar._monitor.system import System, measure_slack
+from predvar._runtime.errors import collected_warnings, warn
+from predvar._runtime.threads import one_blas_thread
 from predvar._storage.archive import Arrays
-from predvar._threads import one_blas_thread
 
 _HALF_LIVES = 5  # the latest rows, which hold 97% of the weight, set the limits
 _SUSPECT_SHARE = 0.03  # of rows that alarm, from which on they are looked at for rounding
@@ -114,9 +117,10 @@ class Monitor(MetaEstimator[State]):
         if settings.half_life:  # older rows may be of a process that the model has forgotten
             recent = math.ceil(min(_HALF_LIVES * settings.half_life * model.lag, rows.n_rows))
             rows = rows.within((rows.n_rows - recent, rows.n_rows))
+        fit = fit_through_gaps if fills else fit_rows
         with one_blas_thread:
             system, chart = cross_validate(
-                system, rows, fit_folds(rows, fitted._settings(), model), alpha, weight
+                system, rows, refit_folds(rows, fitted._settings(), model, fit), alpha, weight
             )
         rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
         self._state = State(fitted, system, chart, rounding, repeats)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import warn
-from predvar._input.channel_names import list_names
+from predvar._data.channel_names import list_names
 from predvar._monitor.system import System
-from predvar._warnings import RoundedRowsWarning
+from predvar._runtime.errors import warn
+from predvar._runtime.warnings import RoundedRowsWarning
 
 N_SAMPLED = 256  # rows, among which two are likely to be one step apart
 _N_SPELLED = 32  # of those, the values whose digits are read

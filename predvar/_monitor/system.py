@@ -13,13 +13,13 @@ import numpy as np
 from scipy import linalg
 
 from predvar._core.kalman import Kalman
-from predvar._input.arrays import row_blocks
-from predvar._memory import CHUNK_CELLS
+from predvar._data.arrays import row_blocks
 from predvar._model.covariance import DenseCovariance, FactorCovariance
 from predvar._model.filter import Filter, contiguous
 from predvar._model.model import Model, once_a_model
 from predvar._model.state_space import StateSpace, state_space
-from predvar._threads import one_blas_thread
+from predvar._runtime.memory import CHUNK_CELLS
+from predvar._runtime.threads import one_blas_thread
 
 _WILD = 1e200  # an index beyond this may overflow, unless the Kalman filter clips its row
 # A constant channel has no natural unit. It gets one that float32 rounding stays well inside,

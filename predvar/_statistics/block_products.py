@@ -12,11 +12,11 @@ from predvar._core.channel_scales import mean_and_spread
 from predvar._core.data_products import DataProducts
 from predvar._core.own_lags import OWN_ORDER, own_lag_products
 from predvar._core.series import Series
-from predvar._errors import BadCellError
-from predvar._plan import band_width
-from predvar._scaling import reciprocal
+from predvar._runtime.errors import BadCellError
+from predvar._runtime.numerics import reciprocal
+from predvar._runtime.threads import pass_width, share_out
 from predvar._statistics.moments import OVERFLOW
-from predvar._threads import pass_width, share_out
+from predvar._statistics.shape import band_width
 
 Segments = list[np.ndarray]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._scaling import EPS
+from predvar._runtime.numerics import EPS
 from predvar._statistics.products import Products
 
 _ROUNDINGS = 100  # that a result must exceed, to count as more than rounding

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from predvar._core.whitening import Channels, Whitening
-from predvar._input.rows import Rows
+from predvar._data.rows import Rows
 from predvar._statistics.moments import measure
 from predvar._statistics.projections import covariances
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from predvar._input.row_counts import RowCounts
-from predvar._input.rows import Interleaving, Rows
-from predvar._input.settings import Settings
-from predvar._input.time_grid import on_grid
-from predvar._memory import CHUNK_CELLS, require_memory
-from predvar._plan import FEW_CHANNELS, Shape
+from predvar._data.row_counts import RowCounts
+from predvar._data.rows import Interleaving, Rows
+from predvar._data.settings import Settings
+from predvar._data.time_grid import on_grid
+from predvar._runtime.memory import CHUNK_CELLS, require_memory
+from predvar._statistics.shape import FEW_CHANNELS, Shape
 from predvar._statistics.stream import Stream, begins_too_early, refuse_changed_setting
 from predvar._statistics.sums import NestedMoments, decay
 

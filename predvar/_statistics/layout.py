@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from predvar._core.window_products import Windows
-from predvar._input.rows import Rows, Span
+from predvar._data.rows import Rows, Span
 from predvar._statistics.sums import decay
 
 
@@ -70,30 +69,16 @@ class Layout:
 
         Their weights add up to the effective number of windows.
         """
-        return Windows(self._window_weights(top), order, self._growth, 0, self.size)
+        return Windows(self.window_weights(top), order, self.growth, 0, self.size)
 
-    def blocks(self, order: int, row_weights: np.ndarray, count: int) -> list[Windows]:
-        """Cut the windows into `count` blocks of time, whose rows weigh alike."""
-        weights = self._window_weights(order)
-        if not self.rows.interleaving:
-            ends = pairwise(_equal_shares(row_weights, count))
-            return [Windows(weights, order, self._growth, first, last) for first, last in ends]
-        by_time = np.argsort(replace(self.rows, spans=self.stretches).times())
-        blocks = []
-        for first, last in pairwise(_equal_shares(row_weights[by_time], count)):
-            own = np.zeros(self.size)
-            own[by_time[first:last]] = weights[by_time[first:last]]
-            blocks.append(Windows(own, order, self._growth, 0, self.size))
-        return blocks
-
-    def _window_weights(self, order: int) -> np.ndarray:
+    def window_weights(self, order: int) -> np.ndarray:
         weights = self.weights(order)
         if self.half_life is not None and weights.any():
             weights *= self.n_effective(order) / weights.sum()
         return weights
 
     @property
-    def _growth(self) -> float:
+    def growth(self) -> float:
         """The factor from the weight of one window to that of the next."""
         return 1 / float(decay(1.0, self.half_life))
 
@@ -109,10 +94,3 @@ class Layout:
             runs[run][start:stop] = series[:, position : position + stop - start].T
             position += stop - start
         return Rows(runs, self.rows.spans, self.rows.precision, interleaving=self.rows.interleaving)
-
-
-def _equal_shares(weights: np.ndarray, count: int) -> list[int]:
-    """Return the edges of `count` stretches of about equal weight."""
-    totals = np.cumsum(weights)
-    shares = totals[-1] * np.arange(1, count) / count
-    return [0, *totals.searchsorted(shares, side="right").tolist(), len(weights)]

@@ -8,8 +8,8 @@ import numpy as np
 from predvar._core.lag_assembly import lagged_moments
 from predvar._core.moment_algebra import add_moments
 from predvar._core.series import Series
-from predvar._errors import BadCellError
-from predvar._threads import has_room_to_transform, one_blas_thread, share_moments
+from predvar._runtime.errors import BadCellError
+from predvar._runtime.threads import has_room_to_transform, one_blas_thread, share_moments
 
 ARRAYS = "shift", "unit", "row_sums", "sums", "products"
 OVERFLOW = "The data holds values so large that their sums overflow. Rescale it."

@@ -3,7 +3,7 @@
 import numpy as np
 
 from predvar._core.own_lags import OWN_ORDER
-from predvar._scaling import reciprocal
+from predvar._runtime.numerics import reciprocal
 from predvar._statistics.moments import Moments
 
 _SHARED_FLOOR = 0.1  # of the mean noise; without it, nearly constant channels take over the fit

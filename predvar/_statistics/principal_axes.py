@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._core.dense import orthonormal, product, spectrum
-from predvar._input.rows import Rows
-from predvar._plan import Sketching
-from predvar._progress import report
+from predvar._data.rows import Rows
+from predvar._runtime.progress import report
 from predvar._statistics.block_products import Standard
 from predvar._statistics.projections import covariances, scores_of
+from predvar._statistics.shape import Sketching
 
 
 class PrincipalAxes(NamedTuple):

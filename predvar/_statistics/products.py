@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from predvar._core.own_lags import OWN_ORDER
-from predvar._input.blocks import Block, Blocks, Task
-from predvar._memory import NEGLIGIBLE_BYTES, SPARE_BYTES
+from predvar._data.blocks import Block, Blocks, Task
+from predvar._runtime.memory import NEGLIGIBLE_BYTES, SPARE_BYTES
 from predvar._statistics import block_products as on_block
 from predvar._statistics.block_products import Spread, Standard
 from predvar._statistics.layout import Layout

@@ -4,10 +4,10 @@ import numpy as np
 
 from predvar._core.projection_products import Passes
 from predvar._core.series import Series
-from predvar._input.chunks import Chunk
-from predvar._input.rows import Rows
-from predvar._scaling import is_near_zero, reciprocal
-from predvar._threads import pass_width, share_out
+from predvar._data.chunks import Chunk
+from predvar._data.rows import Rows
+from predvar._runtime.numerics import is_near_zero, reciprocal
+from predvar._runtime.threads import pass_width, share_out
 
 ALL_CONSTANT = "Every channel is constant, so there is nothing to model. Check the data."
 

@@ -6,20 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from predvar._core.dense import orthonormal, product, spectrum
-from predvar._plan import WHOLE_SPECTRUM, Sketching
-from predvar._scaling import reciprocal
+from predvar._runtime.numerics import reciprocal
 from predvar._statistics.coordinates import (
     ChannelCoordinates,
     Coordinates,
     Directions,
     RowCoordinates,
 )
+from predvar._statistics.folds import block_windows
 from predvar._statistics.layout import Layout
 from predvar._statistics.moments import Moments
 from predvar._statistics.principal_axes import count_above_rounding, iterate_axes, sample_rows
 from predvar._statistics.products import Products
+from predvar._statistics.shape import WHOLE_SPECTRUM, Sketching
 
-N_FOLDS = 5  # blocks of rows; each fit then keeps most rows, and there are few fits
 _FLOAT32_RANGE = (
     1e-4  # of the least variance over the largest, down to which float32 has digits left
 )
@@ -70,7 +70,7 @@ class Sketch:
             row_weights = self.coordinates.products.row_weights
             blocks = [
                 centred_moments(part.products(scores, scores), part.total, order)
-                for part in self.layout.blocks(order, row_weights, N_FOLDS)
+                for part in block_windows(self.layout, order, row_weights)
                 if part.total > 0
             ]
             products = blocks[0].products.copy()

@@ -15,12 +15,11 @@ from predvar._core.own_lags import OWN_ORDER
 from predvar._core.projection_products import CalledPasses, Passes
 from predvar._core.triangular import TriangularWhitening
 from predvar._core.whitening import Channels, Whitening
-from predvar._input.chunks import Chunk
-from predvar._input.row_counts import RowCounts
-from predvar._input.rows import Rows
-from predvar._memory import require_memory
-from predvar._plan import SKETCH_AXES, Plan, Shape, Sketching
-from predvar._scaling import RIDGE
+from predvar._data.chunks import Chunk
+from predvar._data.row_counts import RowCounts
+from predvar._data.rows import Rows
+from predvar._runtime.memory import require_memory
+from predvar._runtime.numerics import RIDGE
 from predvar._statistics.block_products import Standard
 from predvar._statistics.gram import channels_of
 from predvar._statistics.layout import Layout
@@ -30,6 +29,7 @@ from predvar._statistics.principal_axes import PrincipalAxes, principal_axes
 from predvar._statistics.product_passes import ProductPasses
 from predvar._statistics.products import Products
 from predvar._statistics.projections import ALL_CONSTANT, make_passes
+from predvar._statistics.shape import SKETCH_AXES, Shape, Sketching
 from predvar._statistics.sketch import Sketch, make_sketch
 from predvar._statistics.sums import NestedMoments
 
@@ -116,12 +116,14 @@ class Space:
     def _channel_standard(self) -> Standard:
         return self.products.standard
 
-    def planned(self, plan: Plan) -> "Space":
-        """Return the space that the plan solves in."""
-        space = self._row_space if plan.row_space else self
-        if (how := plan.truncation) is None:
+    def reduced(
+        self, truncation: Sketching | None, *, to_row_space: bool, in_memory: bool
+    ) -> "Space":
+        """Return the space of the rows, then cut to principal scores, as far as that is asked."""
+        space = self._row_space if to_row_space else self
+        if truncation is None:
             return space
-        return space._once((how, plan.holds_out), lambda: space._truncated(how, plan.holds_out))
+        return space._once((truncation, in_memory), lambda: space._truncated(truncation, in_memory))
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._kept:

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from predvar._errors import warn
-from predvar._input.channel_names import list_names
-from predvar._input.chunks import Chunk
-from predvar._input.row_counts import RowCounts
-from predvar._input.rows import Rows
-from predvar._input.settings import Settings
-from predvar._memory import CHUNK_CELLS, require_memory
-from predvar._plan import FEW_CHANNELS, Shape, highest_order, windows_to_keep
+from predvar._data.channel_names import list_names
+from predvar._data.chunks import Chunk
+from predvar._data.row_counts import RowCounts
+from predvar._data.rows import Rows
+from predvar._data.settings import Settings
+from predvar._runtime.errors import warn
+from predvar._runtime.memory import CHUNK_CELLS, require_memory
+from predvar._runtime.threads import one_blas_thread
+from predvar._runtime.warnings import EarlierChunkWarning
 from predvar._statistics.moments import Moments
+from predvar._statistics.shape import FEW_CHANNELS, Shape, highest_order, windows_to_keep
 from predvar._statistics.sums import NestedMoments, chunk_moments, decay
-from predvar._threads import one_blas_thread
-from predvar._warnings import EarlierChunkWarning
 
 _SHORTEST_BATCH, _LONGEST_BATCH = 512, 8192  # rows; adding moments costs as much as hundreds
 _LARGEST = 1e300  # sums of values beyond this could overflow, after the chunk was accepted

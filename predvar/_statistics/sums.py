@@ -2,18 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
 from operator import add
 
 import numpy as np
 
-from predvar._input.chunks import Chunk
-from predvar._input.rows import Rows
-from predvar._memory import CHUNK_CELLS
-from predvar._plan import Shape
+from predvar._data.chunks import Chunk
+from predvar._data.rows import Rows
+from predvar._runtime.memory import CHUNK_CELLS
 from predvar._statistics.moments import Moments, measure
+from predvar._statistics.shape import Shape
 
 _LONGEST_BLOCK = 20  # half-lives, over which the weights span six digits
 _FORGOTTEN = 1075  # half-lives, after which a weight is below the least float
@@ -188,30 +188,3 @@ class NestedMoments:
             first = np.concatenate([rows[:top] for rows, _ in counted])
             extra = extra.uncounting(first, np.concatenate(weights))
         return shortened + extra
-
-
-def fold_moments(rows: Rows, order: int, count: int) -> Iterator[tuple[Moments | None, ...]]:
-    """Yield the (training, held-out) moments of `rows.folds(count)`; None where no window is.
-
-    The rows are read once: a training fold is the other blocks, and the seams between them.
-    """
-
-    def of(first: int, last: int) -> Moments | None:
-        part = rows.within((first, last))
-        return moments_of(part, order) if part.n_windows(order) else None
-
-    edges = [rows.n_rows * fold // count for fold in range(count + 1)]
-    blocks = [of(first, last) for first, last in pairwise(edges)]
-    if rows.interleaving:  # a seam's length in rows depends on the gaps in each subseries
-        for (training, _), block in zip(rows.folds(count), blocks, strict=True):
-            yield moments_of(training, order) if training.n_windows(order) else None, block
-        return
-    seams = [of(edge - order, edge + order) if edges[1] > order else None for edge in edges[1:-1]]
-    # The blocks count a seam's rows in the mean.
-    seams = [seam and replace(seam, row_sums=0 * seam.row_sums, n_rows=0) for seam in seams]
-    for fold, block in enumerate(blocks):
-        parts = blocks[:fold] + blocks[fold + 1 :] + seams[: max(fold - 1, 0)] + seams[fold + 1 :]
-        if edges[1] <= order:  # then a window can span more than two blocks
-            parts = [of(0, edges[fold]), of(edges[fold + 1], edges[-1])]
-        found = [part for part in parts if part is not None]
-        yield reduce(add, found) if any(part.n_rows for part in found) else None, block

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.grid import Coordinate, Grid
+from predvar._data.field_grid import Coordinate, Grid
 from predvar._storage.archive import Archive, Arrays, count, damaged, field, read_names, require
 
 

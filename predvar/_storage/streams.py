@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from predvar._input.row_counts import RowCounts
+from predvar._data.row_counts import RowCounts
 from predvar._statistics.interleaved_stream import AnyStream, InterleavedStream
 from predvar._statistics.moments import ARRAYS, Moments
 from predvar._statistics.stream import Piece, Stream

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from predvar._core import residual_filter as kernel
-from predvar._input.rows import Rows
-from predvar._input.subseries import by_subseries
+from predvar._data.rows import Rows
+from predvar._data.subseries import by_subseries
 from predvar._model.filter import contiguous, taps_of
 from predvar._model.model import Model
 

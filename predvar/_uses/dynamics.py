@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from predvar._memory import require_steps
 from predvar._model.filter import taps_of
 from predvar._model.model import Model
 from predvar._model.static import require_squares, static_variance, varying_bases
+from predvar._runtime.memory import require_steps
 
 # A channel whose error the earlier ones explain to this share of its size has no shock of its own.
 _DEPENDENT = 1e-6

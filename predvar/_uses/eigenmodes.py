@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from predvar._model.model import Model
-from predvar._scaling import EPS
+from predvar._runtime.numerics import EPS
 from predvar._uses.dynamics import companion
 
 _LARGEST_ERROR = 1e-6  # of the sum of the parts, in standard deviations of a latent variable

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import warn
+from predvar._data.arrays import row_blocks
+from predvar._data.labels import UNLABELLED, Labels
+from predvar._data.rows import Rows
+from predvar._data.subseries import interleaved
+from predvar._data.time_grid import MEMORY, on_grid
 from predvar._gaps.causal import run_kalman
-from predvar._input.arrays import row_blocks
-from predvar._input.labels import UNLABELLED, Labels
-from predvar._input.rows import Rows
-from predvar._input.subseries import interleaved
-from predvar._input.time_grid import MEMORY, on_grid
-from predvar._memory import require_steps
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
+from predvar._runtime.errors import warn
+from predvar._runtime.memory import require_steps
+from predvar._runtime.warnings import UnstableModelWarning, WildForecastWarning
 from predvar._uses.dynamics import free_response, moving_average, roots, rows_from_steps
 from predvar._uses.inference import half_width
 from predvar._uses.predict import run_forward
-from predvar._warnings import UnstableModelWarning, WildForecastWarning
 
 _USUAL = 3  # standard deviations from the mean, within which any forecast is unremarkable
 _OUTLYING = 10  # and beyond which the training data, whatever its law, had at most 1% of its rows

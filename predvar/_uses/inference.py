@@ -6,7 +6,7 @@ import numpy as np
 
 from predvar._model.model import Model
 from predvar._model.static import noise_variance
-from predvar._scaling import EPS
+from predvar._runtime.numerics import EPS
 
 
 @dataclass(frozen=True, eq=False)

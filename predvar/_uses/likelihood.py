@@ -3,17 +3,17 @@
 import numpy as np
 from scipy import linalg
 
-from predvar._errors import warn
-from predvar._input.arrays import row_blocks
-from predvar._input.rows import Rows
-from predvar._input.subseries import interleaved
+from predvar._data.arrays import row_blocks
+from predvar._data.rows import Rows
+from predvar._data.subseries import interleaved
 from predvar._model.filter import Filter, Filtered, expand
 from predvar._model.model import Model
 from predvar._model.static import draw_static, static_norm
-from predvar._scaling import EPS
+from predvar._runtime.errors import warn
+from predvar._runtime.numerics import EPS
+from predvar._runtime.warnings import UnstableModelWarning
 from predvar._uses.dynamics import companion
 from predvar._uses.predict import run_forward, total, windows_of
-from predvar._warnings import UnstableModelWarning
 
 
 def log_likelihood(model: Model, rows: Rows) -> float:

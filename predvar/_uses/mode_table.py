@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._input.grid import Grid
+from predvar._data.field_grid import Grid
 from predvar._uses.durations import duration_text, number_text
 from predvar._uses.eigenmodes import Eigenmodes
 

@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import warn
-from predvar._input.channel_names import list_names
-from predvar._input.channel_tables import label_channels
-from predvar._input.grid import Grid
-from predvar._input.labels import Labels
-from predvar._input.rows import Rows
-from predvar._input.subseries import by_subseries
-from predvar._memory import require_memory
+from predvar._data.channel_names import list_names
+from predvar._data.field_grid import Grid
+from predvar._data.labels import Labels
+from predvar._data.rows import Rows
+from predvar._data.subseries import by_subseries
+from predvar._frames.channel_tables import label_channels
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
+from predvar._runtime.errors import warn
+from predvar._runtime.memory import require_memory
+from predvar._runtime.warnings import InseparableModesWarning
 from predvar._uses import by_columns
 from predvar._uses.durations import as_durations
 from predvar._uses.eigenmodes import Eigenmodes, eigenmodes, standard_patterns
 from predvar._uses.mode_table import NO_MODES, mode_table
 from predvar._uses.predict import filter_rows, stays_in_columns
 from predvar._uses.summary import aligned_lines
-from predvar._warnings import InseparableModesWarning
 
 _CHANNELS_LISTED = 3  # for each mode, which keeps a line of the table short
 _BYTES_A_CELL = 48  # a complex pattern, its amplitude and its phase, and their labelled copies

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._core import residual_filter as kernel
+from predvar._data.arrays import row_blocks
+from predvar._data.chunks import Chunk, has_split_rows
+from predvar._data.rows import Rows
+from predvar._data.subseries import by_subseries, subseries
+from predvar._data.time_grid import MEMORY, on_grid
 from predvar._gaps.causal import GapFilter
-from predvar._input.arrays import row_blocks
-from predvar._input.chunks import Chunk, has_split_rows
-from predvar._input.rows import Rows
-from predvar._input.subseries import by_subseries, subseries
-from predvar._input.time_grid import MEMORY, on_grid
 from predvar._model.filter import Filter, Filtered, expand, taps_of
 from predvar._model.model import Model
 from predvar._uses import by_columns

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from predvar._input.chunks import Chunk
-from predvar._input.rows import Rows
+from predvar._data.chunks import Chunk
+from predvar._data.rows import Rows
 from predvar._model import static
 from predvar._model.filter import Filter
 from predvar._model.model import Model
-from predvar._plan import WINDOWS_A_CHANNEL
+from predvar._statistics.shape import WINDOWS_A_CHANNEL
 from predvar._uses.predict import total, windows_of
 
 _MOST_DIRECTIONS = 500  # the sums take their square for each row and lag

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import import_extra
+from predvar._runtime.errors import import_extra
 
 _SECONDS_IN_A_DAY = 86400  # the file counts its time in days
 

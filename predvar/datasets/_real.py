@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import import_extra, warn
-from predvar._warnings import ChangedFileWarning
+from predvar._runtime.errors import import_extra, warn
+from predvar._runtime.warnings import ChangedFileWarning
 from predvar.datasets._netcdf import read_sea_temperature
 from predvar.datasets._sources import SOURCES, Source
 

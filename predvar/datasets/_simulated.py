@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._input.arrays import row_blocks
-from predvar._input.settings import check_count
+from predvar._data.arrays import row_blocks
+from predvar._data.settings import check_count
 
 Seed = int | np.random.Generator | None
 

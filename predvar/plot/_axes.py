@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from predvar._errors import import_extra
+from predvar._data.channel_names import list_names
+from predvar._data.rows import Rows
 from predvar._estimators.estimator import Estimator
-from predvar._input.channel_names import list_names
-from predvar._input.rows import Rows
 from predvar._model.model import Model
+from predvar._runtime.errors import import_extra
 
 # Without these, matplotlib reads "$a_1$" as a formula.
 PLAIN = {"parse_math": False, "usetex": False}

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.arrays import split_runs
-from predvar._input.rows import Rows
-from predvar._input.settings import check_choice, check_count
+from predvar._data.rows import Rows
+from predvar._data.settings import check_choice, check_count
+from predvar._frames.reading import split_runs
 from predvar._monitor.chart import Limits
 from predvar._monitor.monitor import Monitor
 from predvar.plot._axes import (

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.channel_tables import label_channels
-from predvar._input.grid import Grid
+from predvar._data.field_grid import Grid
+from predvar._frames.channel_tables import label_channels
 from predvar.plot._axes import PLAIN, label_ticks
 
 _EMPTY_COLOUR = "0.75"

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.grid import Grid
-from predvar._input.settings import check_count
+from predvar._data.field_grid import Grid
+from predvar._data.settings import check_count
 from predvar._uses.durations import duration_text, number_text
 from predvar._uses.eigenmodes import Eigenmodes, eigenmodes, standard_patterns
 from predvar._uses.mode_table import strongest_channels

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from predvar._input.grid import Grid
-from predvar._input.settings import check_count
+from predvar._data.field_grid import Grid
+from predvar._data.settings import check_count
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
 from predvar.plot._axes import (

@@ -116,7 +116,7 @@ cdef bint has_trend(
     const cells* source, Py_ssize_t column, const Py_ssize_t* rows, Py_ssize_t n_rows, double mean,
     double gain,
 ) noexcept nogil:
-    """About 1 in 10,000 random walks passes; tests/test_suspects.py counts them."""
+    """About 1 in 10,000 random walks passes; tests/fixtures/test_suspects.py counts them."""
     cdef double means[BLOCKS]
     cdef double value, last = 0
     cdef int i, k, known

@@ -1,1 +1,0 @@
-"""Intervals from refits on resampled blocks of the training rows."""

@@ -1,0 +1,1 @@
+"""Rows wherever they lie, their labels and time grid, and the checked settings."""

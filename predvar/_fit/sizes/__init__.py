@@ -1,0 +1,1 @@
+"""The search for the number of latent variables and the order."""

@@ -1,0 +1,139 @@
+"""Cells held as Python objects or text become numbers, or are refused one by name."""
+
+import re
+from collections.abc import Hashable
+from decimal import Decimal
+from numbers import Complex, Real
+
+import numpy as np
+
+from predvar._frames.text_dates import looks_like_date
+
+COMPLEX = (
+    "Complex data not supported: the model is for real series. Pass the real and imaginary "
+    "parts as separate channels."
+)
+_SPELLED_NUMBER = re.compile(
+    r"\s*[-+]?(\d{1,3}([,. '\xa0\u202f]\d{3})+|\d+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?\s*"
+)
+_DRESSED_NUMBER = re.compile(r"\s*[-+−–(<>$€£¥ ]*\d[\d.,]*\s*[^\d\s]{0,6}\s*")  # noqa: RUF001
+_CLOCK = re.compile(r"\s*\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?( ?[AaPp][Mm])?\s*")
+
+
+def to_numbers(cells: np.ndarray, column: Hashable) -> np.ndarray:
+    """Return one column of objects or text as float64, with NaN for None and pandas' NA."""
+    numbers = np.empty(len(cells))
+    first_text = None
+    for row, cell in enumerate(cells):
+        if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
+            numbers[row] = _to_float(cell)
+        elif cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
+            numbers[row] = np.nan
+        elif isinstance(cell, str | bytes):
+            text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+            # One bad cell makes a CSV reader keep its whole column as text: blame that cell.
+            if not _is_number(text):
+                raise ValueError(
+                    f"Column {column!r}, row {row} holds the text {text[:60]!r}, not a number. "
+                    + _cure(text, row, cells, column)
+                )
+            first_text = first_text or (row, text)
+        elif isinstance(cell, Complex) and not isinstance(cell, np.timedelta64):
+            raise ValueError(f"Column {column!r}, row {row} holds {cell}. {COMPLEX}")
+        else:
+            raise TypeError(
+                f"Column {column!r}, row {row} holds a {type(cell).__name__}, {cell!r:.60}. Each "
+                "cell of the argument must be neither a string nor another object, but a number: "
+                "convert the column or drop it."
+            )
+    if first_text:
+        raise ValueError(
+            f"Column {column!r} holds numbers stored as text, such as {first_text[1]!r} in row "
+            f"{first_text[0]}. Convert it to a numeric type, or drop it if it is a label."
+        )
+    return numbers
+
+
+def _to_float(cell: Real | Decimal | np.bool_) -> float:
+    try:
+        return float(cell)
+    except OverflowError:  # a huge Python int; it is then refused like any other infinity
+        return np.inf
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def looks_numeric(cell: object) -> bool:
+    """Tell whether a cell holds a number, however it is spelled."""
+    if isinstance(cell, str):
+        return _SPELLED_NUMBER.fullmatch(cell) is not None
+    return isinstance(cell, Real) and cell == cell
+
+
+def _cure(text: str, row: int, cells: np.ndarray, column: Hashable) -> str:
+    if looks_numeric(text):
+        return _cure_for_separators([cell for cell in cells if isinstance(cell, str)])
+    if text.strip() == str(column).strip():
+        return "The header is repeated there, as where files were joined. Drop that row."
+    if _CLOCK.fullmatch(text):
+        return (
+            "If this column is the time of day, add it to the dates, as in "
+            "pandas.to_datetime(Y['date'] + ' ' + Y['time']), or use pandas.to_timedelta."
+        )
+    if any(isinstance(cell, str) and looks_like_date(cell) for cell in cells[:10]):
+        return (
+            "If this column is the time axis, pass a frame and parse it as dates, with "
+            "pandas.to_datetime or polars' str.to_datetime."
+        )
+    if _DRESSED_NUMBER.fullmatch(text):
+        return (
+            "If that is a number with a unit or an unusual sign, spell it plainly: give read_csv "
+            f"converters={{{column!r}: function}} (pandas), or use polars' str.replace. If it is a "
+            "label, drop the column."
+        )
+    if row and not any(map(looks_numeric, cells[row:])):
+        lines = len(cells) - row
+        footer = f"If it begins a footer, read the file with skipfooter={lines} (pandas). "
+    else:
+        footer = ""
+    return (
+        f"{footer}Drop the column if it is a label. If the text marks a missing value, read the "
+        f"file with na_values=[{text[:60]!r}] (pandas) or null_values (polars), and use "
+        "missing='drop'."
+    )
+
+
+def _cure_for_separators(texts: list[str]) -> str:
+    """Judge by the whole column, since 1,234 alone could be either."""
+    joined = "\n".join(text.strip() for text in texts)
+    grouped = re.search(r"\d([. '\xa0\u202f])\d{3}(?:,|\1\d)|\d([ '\xa0\u202f])\d", joined)
+    mark = (grouped[1] or grouped[2]) if grouped else None
+    if re.search(r",\d{3}[.,]", joined):
+        mark = ","
+    if mark == "," or (mark and "," not in joined):
+        return f"If {mark!r} separates thousands, read the file with thousands={mark!r} (pandas)."
+    thousands = f", thousands={mark!r}" if mark else ""
+    either = not re.search(r",(?!\d{3}$)", joined, re.MULTILINE)
+    return (
+        f"If that is a decimal comma, read the file with decimal=','{thousands} (pandas) or "
+        "decimal_comma=True (polars)." + " If it separates thousands, use thousands=','." * either
+    )
+
+
+def check_dtype(dtype: np.dtype) -> None:
+    """Refuse a dtype that is not real."""
+    if dtype.kind == "c":
+        raise ValueError(COMPLEX)
+    if dtype.kind not in "fiub":
+        cure = (
+            "Pass a data frame made from it, or its numeric fields as columns."
+            if dtype.names
+            else "Pass the numeric channels alone, or a data frame with a time column."
+        )
+        raise TypeError(f"Expected real numbers, but the data has dtype {dtype}. {cure}")

@@ -1,1 +1,0 @@
-"""Fits on a window that slides along one series."""

@@ -1,1 +1,0 @@
-"""Solve layer: statistics become parameters; shrinkage and sizes are chosen here."""
