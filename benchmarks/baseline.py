@@ -96,7 +96,8 @@ def measure_all() -> Figures:
 def complaints(found: Figures, stored: Figures) -> list[str]:
     lines = []
     for case in sorted(found.keys() | stored.keys()):
-        now, before = found.get(case, {}), stored.get(case, {})
+        now = found.get(case, {})
+        before = stored.get(case, {})
         for name in sorted(now.keys() | before.keys()):
             if name not in now or name not in before:
                 lines.append(f"{case}: {name} is not both measured and stored")

@@ -59,12 +59,14 @@ def print_errors(names: list[str]) -> None:
     print_header("set", "rows x channels", "step 1", "12 steps", "95% coverage", "latent gain")
     found = []
     for name in names:
-        (data, n), seasons = real.split(real.load(name)), real.SEASONS.get(name, ())
+        (data, n) = real.split(real.load(name))
+        seasons = real.SEASONS.get(name, ())
         forecaster = Forecaster(seasons=seasons).fit(data[:n])
         errors, coverage = scores(forecaster, data, n)
         ratios = errors / real.best_rival(data, n, seasons)
         found.append([*ratios, coverage])
-        shape, gain = f"{n} x {data.shape[1]}", f"{forecaster.latent_gain_.mean():.0%}"
+        shape = f"{n} x {data.shape[1]}"
+        gain = f"{forecaster.latent_gain_.mean():.0%}"
         print_row(name, shape, *(f"{r:.2f}" for r in ratios), f"{coverage:.1%}", gain)
     table = np.array(found)
     means = (f"{mean:.3f}" for mean in np.exp(np.log(table[:, :2]).mean(axis=0)))
@@ -84,7 +86,8 @@ def print_times(names: list[str]) -> None:
 def print_furnace() -> None:
     from statsmodels.tsa.api import VAR
 
-    (data, n), inputs = real.split(real.load("furnace")), real.stored("furnace")["inputs"]
+    (data, n) = real.split(real.load("furnace"))
+    inputs = real.stored("furnace")["inputs"]
     exog = np.hstack([np.roll(inputs, lag, axis=0) for lag in range(4)])
     var = VAR(data[3:n], exog[3:n]).fit(3)
     rival = real.errors(

@@ -103,7 +103,8 @@ def print_planted() -> None:
     print_header("rows x channels", *titles, "fit takes", "in complete fits", "peak / input")
     for size in PLANTED.values():
         gapped, truth, loadings = holed(*size)
-        model, whole = PredVAR(10, 3, missing="fill"), PredVAR(10, 3)
+        model = PredVAR(10, 3, missing="fill")
+        whole = PredVAR(10, 3)
         fit = partial(model.fit, gapped)
         seconds, base = best_times(fit, partial(whole.fit, truth), rounds=2, seconds=0.15)
         ours, best = (metrics.d_distance(each.loadings_, loadings) for each in (model, whole))

@@ -22,7 +22,8 @@ class Screening:
 
     def track_percent_of_a_fit(self, name: str) -> float:
         Y, _, size = workload(name)
-        model, rows = PredVAR(*size).fit(Y), read_rows(Y, "raise")
+        model = PredVAR(*size).fit(Y)
+        rows = read_rows(Y, "raise")
         moments = model.mean_, model.scale_
         with warnings.catch_warnings(action="ignore"):
             screening = fastest(lambda: report_suspects(rows, *moments), 20)

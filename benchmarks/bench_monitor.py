@@ -24,7 +24,9 @@ class Monitoring:
         rows = self.Y[:N_GAPPED]
         self.scattered = np.where(np.random.default_rng(0).random(rows.shape) < 0.1, np.nan, rows)
         self.dead = np.where(np.arange(rows.shape[1]) == 0, np.nan, rows)
-        self.live, self.whole, self.gapped = self.monitor.live(), cycle(rows), cycle(self.scattered)
+        self.live = self.monitor.live()
+        self.whole = cycle(rows)
+        self.gapped = cycle(self.scattered)
         self.monitor.check(self.dead[:10])
 
     def time_fit(self, _: str) -> None:

@@ -14,7 +14,9 @@ class Uses:
     def setup(self, name: str) -> None:
         self.Y, _, size = workload(name)
         self.monitor = Monitor(PredVAR(*size)).fit(self.Y)
-        self.model, self.live, self.row = self.monitor.estimator_, self.monitor.live(), self.Y[-1]
+        self.model = self.monitor.estimator_
+        self.live = self.monitor.live()
+        self.row = self.Y[-1]
         for row in self.Y[:10]:
             self.live.check(row)
 

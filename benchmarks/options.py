@@ -25,7 +25,8 @@ def print_costs(title: str, calls: dict[str, Call]) -> None:
 def long_data() -> None:
     import dask.array as da
 
-    Y, fit = datasets.planted(200_000, 200, 10, 3)[0], PredVAR(10, 3).fit
+    Y = datasets.planted(200_000, 200, 10, 3)[0]
+    fit = PredVAR(10, 3).fit
 
     def stream() -> float:
         model = PredVAR(10, 3)

@@ -76,7 +76,8 @@ def macro(complete: bool = True) -> np.ndarray:
     with path("macro").open(newline="") as file:
         _, *lines = csv.reader(file)
     table = np.array([[float(cell or "nan") for cell in line[1:]] for line in lines if line[0]])
-    codes, series = table[0], table[1:]
+    codes = table[0]
+    series = table[1:]
     logged = np.isin(codes, (4, 5, 6))
     series[:, logged] = np.log(series[:, logged])
     series[1:, codes == 7] = series[1:, codes == 7] / series[:-1, codes == 7] - 1
@@ -95,8 +96,10 @@ def split(data: np.ndarray) -> tuple[np.ndarray, int]:
     after them: it would outweigh all the others in a score.
     """
     n = 3 * len(data) // 4
-    train, later = data[:n], data[n:]
-    mean, spread = train.mean(axis=0), train.std(axis=0)
+    train = data[:n]
+    later = data[n:]
+    mean = train.mean(axis=0)
+    spread = train.std(axis=0)
     usable = (spread > 1e-9 * np.abs(train).max(axis=0)) & (later.std(axis=0) < 5 * spread)
     return (data[:, usable] - mean[usable]) / spread[usable], n
 
@@ -181,7 +184,8 @@ def origins(data: np.ndarray, n: int) -> np.ndarray:
 
 def errors(forecaster: Forecaster, data: np.ndarray, n: int) -> np.ndarray:
     """Return the mean squared error of each step ahead, shape (STEPS,)."""
-    starts, total = origins(data, n), np.zeros(STEPS)
+    starts = origins(data, n)
+    total = np.zeros(STEPS)
     for start in starts:
         total += np.square(forecaster(data[:start]) - data[start : start + STEPS]).mean(axis=1)
     return total / len(starts)
@@ -260,7 +264,8 @@ def gap_case(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def interpolated(data: np.ndarray) -> np.ndarray:
     """Fill each channel's gaps by straight lines, and its ends by the nearest value."""
-    filled, time = data.copy(), np.arange(len(data))
+    filled = data.copy()
+    time = np.arange(len(data))
     for channel in filled.T:
         if (seen := ~np.isnan(channel)).any():
             channel[:] = np.interp(time, time[seen], channel[seen])

@@ -22,7 +22,8 @@ from . import real
 from .measure import best_times, duration, machine, print_header, print_row
 from .workloads import LIFELIKE, REAL, scored_set
 
-GIVEN, AUTOMATIC = "`PredVAR(10, 3)`", "`PredVAR()`"
+GIVEN = "`PredVAR(10, 3)`"
+AUTOMATIC = "`PredVAR()`"
 _MOST_TICA_CHANNELS = 2000  # it decomposes channels x channels matrices: minutes on the wider sets
 
 
@@ -51,7 +52,8 @@ def outcomes(data: np.ndarray, n: int, tools: list[str]) -> dict[str, Outcome]:
         found["TICA"] = with_var(timed(tica), tica.fetch_model().instantaneous_coefficients[:, :10])
     for tool, model in (GIVEN, PredVAR(10, 3)), (AUTOMATIC, PredVAR()):
         if tool in tools:
-            seconds, error = timed(model), real.one_step_error(model.predict(data), data, n)
+            seconds = timed(model)
+            error = real.one_step_error(model.predict(data), data, n)
             note = f", chose ({model.n_components_}, {model.order_})" if tool == AUTOMATIC else ""
             note += "" if model.converged_ else ", not converged"
             # Information grows with the number of series, so only that of ten is comparable.
@@ -63,7 +65,8 @@ def outcomes(data: np.ndarray, n: int, tools: list[str]) -> dict[str, Outcome]:
 def format_time(found: dict[str, Outcome], tool: str) -> str:
     if tool not in found:
         return "-"
-    own, pca = found[tool], found["PCA"].seconds
+    own = found[tool]
+    pca = found["PCA"].seconds
     over_pca = "" if tool == "PCA" else f" ({own.seconds / pca:.2f})"
     return duration(own.seconds) + over_pca + own.note
 

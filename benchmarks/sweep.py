@@ -20,7 +20,8 @@ def main() -> None:
     parser.add_argument("--channels", nargs="+", type=int, default=[30, 60, 100, 200, 400, 1000])
     parser.add_argument("--depths", nargs="+", type=int, default=[5, 10, 20, 50, 100])
     parser.add_argument("--seed", type=int, default=1)
-    options, ratios = parser.parse_args(), []
+    options = parser.parse_args()
+    ratios = []
     print(machine())
     print_header("channels \\ rows a channel", *options.depths)
     for channels in options.channels:

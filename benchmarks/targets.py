@@ -63,7 +63,8 @@ def rounds_for(Y: np.ndarray) -> int:
 
 
 def workload(name: str, setup: Setup) -> Iterator[Figure]:
-    Y, size = setup.draw(WORKLOADS[name]), WORKLOADS[name][2:]
+    Y = setup.draw(WORKLOADS[name])
+    size = WORKLOADS[name][2:]
     times = best_times(partial(PredVAR(*size).fit, Y), lambda: Y.T @ Y, rounds=rounds_for(Y))
     yield Figure(f"{name}: a fit, in ms", 1e3 * times[0])
     yield ratio(f"{name}: fit / Gram matrix", *times, most=MOST_GRAMS.get(name))
@@ -75,7 +76,8 @@ def workload(name: str, setup: Setup) -> Iterator[Figure]:
 
 def against_reference(name: str, setup: Setup) -> Iterator[Figure]:
     """The first two figures compare one algorithm from one start; the third does not."""
-    Y, size = setup.draw(WORKLOADS[name]), WORKLOADS[name][2:]
+    Y = setup.draw(WORKLOADS[name])
+    size = WORKLOADS[name][2:]
     calls = [partial(PredVAR(*size).fit, Y)]
     for solver in "em", "ml":
         calls.append(partial(reference.fit, Y, *size, solver=solver))
@@ -104,7 +106,8 @@ def statsmodels(setup: Setup) -> Iterator[Figure]:
     """These fit other models: one reduces nothing, and the other is a state-space model."""
     from statsmodels.tsa.api import VAR, DynamicFactorMQ
 
-    Y, (k, s) = setup.draw(WORKLOADS["small"]), WORKLOADS["small"][2:]
+    Y = setup.draw(WORKLOADS["small"])
+    (k, s) = WORKLOADS["small"][2:]
     form = {"factor_multiplicities": k, "factor_orders": s, "idiosyncratic_ar1": False}
     calls = lambda: VAR(Y).fit(s), lambda: DynamicFactorMQ(Y, **form).fit()
     *others, ours = best_times(*calls, partial(PredVAR(k, s).fit, Y), rounds=1)
@@ -114,8 +117,10 @@ def statsmodels(setup: Setup) -> Iterator[Figure]:
 
 def uses(setup: Setup) -> Iterator[Figure]:
     Y = setup.draw(WORKLOADS["large"])
-    model, monitor = PredVAR(10, 3).fit(Y), Monitor(PredVAR(10, 3)).fit(Y)
-    R, P = model.weights_, model.loadings_
+    model = PredVAR(10, 3).fit(Y)
+    monitor = Monitor(PredVAR(10, 3)).fit(Y)
+    R = model.weights_
+    P = model.loadings_
     for label, baseline, bounds in (
         ("Y @ R", lambda: Y @ R, {model.transform: 1.3, model.score: 3}),
         ("Y @ R @ P.T", lambda: Y @ R @ P.T, {model.predict: 1.5}),
@@ -135,7 +140,8 @@ def rows(setup: Setup) -> Iterator[Figure]:
 
 def wide_growth(setup: Setup) -> Iterator[Figure]:
     """Below ten rows a channel, time should grow about as rows times channels."""
-    n, p = round(400 * setup.stretch), round(2000 * setup.stretch)
+    n = round(400 * setup.stretch)
+    p = round(2000 * setup.stretch)
     shapes = (n, p), (10 * n, p), (n, 10 * p)
     fits = [partial(PredVAR(10, 3).fit, lifelike(*shape, setup.seed)) for shape in shapes]
     base, *times = best_times(*fits, rounds=2)
@@ -153,7 +159,9 @@ def dask(setup: Setup) -> Iterator[Figure]:
 
 
 def float32(setup: Setup) -> Iterator[Figure]:
-    Y, double, single = setup.draw(WORKLOADS["large"]), PredVAR(10, 3), PredVAR(10, 3)
+    Y = setup.draw(WORKLOADS["large"])
+    double = PredVAR(10, 3)
+    single = PredVAR(10, 3)
     times = best_times(partial(double.fit, Y), partial(single.fit, Y.astype("f4")), rounds=4)
     yield ratio("large: float64 / float32", *times, least=1.5)
     distance = metrics.d_distance(double.loadings_, single.loadings_)
@@ -161,7 +169,8 @@ def float32(setup: Setup) -> Iterator[Figure]:
 
 
 def many(setup: Setup) -> Iterator[Figure]:
-    (n, p, k, s), count = WORKLOADS["small"], 1000
+    (n, p, k, s) = WORKLOADS["small"]
+    count = 1000
     Y = datasets.planted(n + 10 * count, p, k, s, seed=setup.seed)[0]
     windows = [Y[start : start + n] for start in range(0, 10 * count, 10)]
     calls = [partial(predvar.fit_many, PredVAR(k, s), windows, n_jobs) for n_jobs in (1, 2)]
@@ -170,7 +179,9 @@ def many(setup: Setup) -> Iterator[Figure]:
 
 
 def grid(setup: Setup) -> Iterator[Figure]:
-    Y, components, orders = setup.draw(WORKLOADS["medium"]), range(1, 11), range(1, 6)
+    Y = setup.draw(WORKLOADS["medium"])
+    components = range(1, 11)
+    orders = range(1, 6)
     times = best_times(
         lambda: predvar.select_size(Y, components, orders, estimator=PredVAR(tol=GRID_TOL)),
         lambda: [PredVAR(*size, tol=GRID_TOL).fit(Y) for size in product(components, orders)],
@@ -193,7 +204,8 @@ def memmap(setup: Setup) -> Iterator[Figure]:
             block.tofile(file)
         Y = np.memmap(file, block.dtype, "r").reshape(-1, block.shape[1])
         fit = partial(PredVAR(10, 3).fit, Y)
-        peak, detail = peak_bytes(fit) / 1e6, duration(*best_times(fit, rounds=1))
+        peak = peak_bytes(fit) / 1e6
+        detail = duration(*best_times(fit, rounds=1))
         yield Figure(f"{Y.nbytes / 1e9:.1f} GB memmap: peak MB", peak, most=500, detail=detail)
 
 
@@ -233,7 +245,9 @@ def main() -> int:
         return [name for name in GROUPS if any(fnmatch.fnmatch(name, each) for each in patterns)]
 
     chosen = [name for name in matching(options.groups) if name not in matching(options.skip)]
-    setup, all_met, width = Setup(options.seed, options.stretch), True, 3 + options.times
+    setup = Setup(options.seed, options.stretch)
+    all_met = True
+    width = 3 + options.times
     warnings.simplefilter("ignore", predvar.ConvergenceWarning)  # some sizes are wrong on purpose
     print(machine())
     print_header(*("figure", "measured", "target", "times")[:width])

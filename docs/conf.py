@@ -15,17 +15,23 @@ import predvar
 DOCS = Path(__file__).parent
 GENERATED = DOCS / "_generated"
 
-project, release = "predvar", predvar.__version__
+project = "predvar"
+release = predvar.__version__
 copyright = "the predvar developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
-html_theme, html_title, html_copy_source = "furo", "predvar", False
+html_theme = "furo"
+html_title = "predvar"
+html_copy_source = False
 default_role = "literal"  # docstrings put code in single backticks
-myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 autodoc_typehints = "none"  # they name private classes; the docstrings give the shapes
-napoleon_google_docstring, napoleon_use_ivar = False, True
+napoleon_google_docstring = False
+napoleon_use_ivar = True
 napoleon_use_param = napoleon_use_rtype = False  # types are prose, whose words must not be links
-add_module_names, toc_object_entries_show_parents = False, "hide"
+add_module_names = False
+toc_object_entries_show_parents = "hide"
 smartquotes_action = "D"  # dashes only: curled quotes would spoil string arguments and primes
 
 # Files of the top level, and the pages that show them.

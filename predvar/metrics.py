@@ -25,7 +25,8 @@ def d_distance(first: ArrayLike, second: ArrayLike) -> float:
     >>> round(d_distance([[1], [0]], [[1], [1]]), 4)
     0.7071
     """
-    first, second = read_matrix("first", first), read_matrix("second", second)
+    first = read_matrix("first", first)
+    second = read_matrix("second", second)
     if len(first) != len(second):
         raise ValueError(
             f"Both matrices need a row for each channel, but have shapes {first.shape} and "
@@ -54,13 +55,15 @@ def average_correlation(first: ArrayLike, second: ArrayLike) -> float:
     >>> round(average_correlation([[1, 1], [2, 0], [3, 1]], [[6, 1], [4, 2], [2, 3]]), 4)
     0.5
     """
-    first, second = read_matrix("first", first, gaps=True), read_matrix("second", second, gaps=True)
+    first = read_matrix("first", first, gaps=True)
+    second = read_matrix("second", second, gaps=True)
     if first.shape != second.shape:
         raise ValueError(f"The series differ in shape: {first.shape} and {second.shape}.")
     known = ~(np.isnan(first).any(axis=1) | np.isnan(second).any(axis=1))
     if known.sum() < 2:
         raise ValueError(f"A correlation needs 2 rows without NaN, but there are {known.sum()}.")
-    first, second = _unit_columns(first[known]), _unit_columns(second[known])
+    first = _unit_columns(first[known])
+    second = _unit_columns(second[known])
     varies = first.any(axis=0) | second.any(axis=0)
     if not varies.any():
         raise ValueError("Every channel is constant in both series, so there is no correlation.")

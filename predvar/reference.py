@@ -87,7 +87,9 @@ def fit(
     """
     Y = _checked(Y, n_components, order, tol, max_iter)
     _check_solver(solver, shrinkage, len(Y) - order > Y.shape[1])
-    ell, s, N = n_components, order, len(Y) - order
+    ell = n_components
+    s = order
+    N = len(Y) - order
     mean = np.where(Y.min(axis=0) == Y.max(axis=0), Y[0], Y.mean(axis=0))
     Y = Y - mean
 
@@ -100,7 +102,8 @@ def fit(
     if ell > r:
         raise ValueError(f"n_components is {ell}, but the data has rank {r}. Ask for at most that.")
     root_D, U, U_tilde = np.sqrt(D[:r]), U[:, :r], U[:, r:]
-    to_star, from_star = U / root_D / scale, U * root_D * scale
+    to_star = U / root_D / scale
+    from_star = U * root_D * scale
     Y_star = Y @ to_star
 
     if solver == "em":
@@ -119,11 +122,13 @@ def fit(
     Lambda, rotation = _evd(_projected_cov(V[s:], _lags(V, s)))
     standard_P = from_star @ R_star @ rotation / scale
     rotation = rotation * np.sign(standard_P[np.abs(standard_P).argmax(axis=0), np.arange(ell)])
-    R_star, V = R_star @ rotation, V @ rotation
+    R_star = R_star @ rotation
+    V = V @ rotation
     B = _regress(_lags(V, s), V[s:])
 
     # Lines 10 and 11: de-normalisation, and the static noise model.
-    P, R_bar_star = from_star @ R_star, W[:, ell:]
+    P = from_star @ R_star
+    R_bar_star = W[:, ell:]
     return Result(
         mean=mean,
         loadings=P,
@@ -181,7 +186,9 @@ def grow(
     Y = _checked(Y, n_components, order, tol, max_iter)
     if not (isinstance(shrinkage, Real) and 0 < float(shrinkage) < np.inf):
         raise ValueError(f"shrinkage must be a number above 0, but is {shrinkage!r}.")
-    ell, s, N = n_components, order, len(Y) - order
+    ell = n_components
+    s = order
+    N = len(Y) - order
     scale = np.where(Y.min(axis=0) == Y.max(axis=0), np.inf, Y.std(axis=0))
     Z = (Y - Y.mean(axis=0)) / scale
     axes = np.linalg.svd(Z, full_matrices=False)[2][: _SKETCH_AXES + ell].T
@@ -225,7 +232,8 @@ def _algorithm_1(
     _, W = _evd(_projected_cov(Y_star[s:], _lags(Y_star, s)))
 
     # Line 3.
-    n_iter, converged = 0, False
+    n_iter = 0
+    converged = False
     while n_iter < max_iter and not converged:
         R_star = W[:, :ell]
         V = Y_star @ R_star  # line 4
@@ -234,7 +242,8 @@ def _algorithm_1(
         J = _projected_cov(Y_star[s:], V_hat)  # line 6
         _, W = _evd(J)  # line 7
         step = np.linalg.norm(W[:, ell:].T @ R_star) / np.sqrt(ell)
-        n_iter, converged = n_iter + 1, bool(step < tol)
+        n_iter = n_iter + 1
+        converged = bool(step < tol)
     return W, n_iter, converged
 
 
@@ -264,13 +273,16 @@ def _maximise_likelihood(
             break  # rounding hides whatever descent is left
         moved, change = (X - new_R @ (new_R.T @ X) for X in (new_R - R, new_gradient - gradient))
         history = [*history, (moved, change)] if np.vdot(moved, change) > 0 else []
-        R, f, gradient = new_R, new_f, new_gradient
+        R = new_R
+        f = new_f
+        gradient = new_gradient
     return R, n_iter, True
 
 
 def _objective(Gamma: np.ndarray, R: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """Return f = log det Sigma_eps, its gradient, and its Hessian (l, l) if the rest were white."""
-    (r, ell), n_lags = R.shape, len(Gamma) // len(R)
+    (r, ell) = R.shape
+    n_lags = len(Gamma) // len(R)
     R_lags = np.kron(np.eye(n_lags), R)
     cross = Gamma @ R_lags
     gamma = R_lags.T @ cross

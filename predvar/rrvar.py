@@ -89,7 +89,8 @@ def optimal_weights(loadings: ArrayLike, noise_cov: ArrayLike) -> np.ndarray:
     >>> rrvar.optimal_weights([[1], [1]], [[1, 0], [0, 4]]).round(6).tolist()
     [[0.8], [0.2]]
     """
-    P, covariance = read_matrix("loadings", loadings), read_matrix("noise_cov", noise_cov)
+    P = read_matrix("loadings", loadings)
+    covariance = read_matrix("noise_cov", noise_cov)
     if covariance.shape != (len(P), len(P)):
         raise ValueError(f"noise_cov must have shape {len(P), len(P)}, but has {covariance.shape}.")
     scale = np.sqrt(np.abs(np.diagonal(covariance)))
@@ -127,7 +128,8 @@ def _dual(P: np.ndarray, R: np.ndarray) -> np.ndarray:
 
 
 def _read_pair(loadings: ArrayLike, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    P, R = read_matrix("loadings", loadings), read_matrix("weights", weights)
+    P = read_matrix("loadings", loadings)
+    R = read_matrix("weights", weights)
     if P.shape != R.shape or P.shape[0] < P.shape[1]:
         raise ValueError(
             "loadings and weights must both have shape (n_channels, l), with l <= n_channels, "

@@ -11,7 +11,8 @@ from predvar.metrics import average_correlation, d_distance
 @given(st.integers(1, 6), st.integers(1, 6), st.integers(0, 99))
 def test_d_distance_is_the_papers_formula_in_any_basis(first, second, seed):
     rng = np.random.default_rng(seed)
-    A, B = rng.standard_normal((7, first)), rng.standard_normal((7, second))
+    A = rng.standard_normal((7, first))
+    B = rng.standard_normal((7, second))
     overlap = np.trace(A @ np.linalg.pinv(A) @ B @ np.linalg.pinv(B))
     expected = pytest.approx(np.sqrt(1 - overlap / max(first, second)))
     assert d_distance(A, B) == expected
@@ -30,7 +31,8 @@ def test_average_correlation_skips_gaps_and_ignores_units():
     expected = np.abs(np.diag(np.corrcoef(first[2:].T, second[2:].T), 3)).mean()
     first[0, 1] = second[1, 2] = np.nan
     assert average_correlation(first * 1e200, 1e6 - second) == pytest.approx(expected)
-    constant, rising = np.full(50, 0.1), np.arange(50)
+    constant = np.full(50, 0.1)
+    rising = np.arange(50)
     first = np.c_[first, constant]
     assert average_correlation(first, np.c_[second, constant]) == pytest.approx(expected)
     assert average_correlation(first, np.c_[second, rising]) == pytest.approx(expected * 3 / 4)

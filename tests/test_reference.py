@@ -86,7 +86,8 @@ def test_the_static_part_of_ml_is_white_and_apart_from_the_latent_one(shrinkage)
 
 def test_units_and_channel_order_do_not_matter():
     units = np.geomspace(1e-9, 1e9, 6)
-    plain, other = reference.fit(Y, 2, 3), reference.fit((Y * units)[:, ::-1], 2, 3)
+    plain = reference.fit(Y, 2, 3)
+    other = reference.fit((Y * units)[:, ::-1], 2, 3)
     assert_allclose(other.loadings[::-1] / units[:, None], plain.loadings, atol=1e-9)
     assert_allclose(other.coefs, plain.coefs, atol=1e-9)
 

@@ -12,7 +12,8 @@ from predvar import rrvar
 @given(st.integers(1, 5), st.integers(1, 3), st.integers(0, 99))
 def test_the_canonical_form_is_the_same_var(dim, order, seed):
     rng = np.random.default_rng(seed)
-    (P, R), B = rng.standard_normal((2, 5, dim)), rng.standard_normal((order, dim, dim))
+    (P, R) = rng.standard_normal((2, 5, dim))
+    B = rng.standard_normal((order, dim, dim))
     form = rrvar.canonical(P, B, R)
     assert_allclose(form.weights.T @ form.loadings, np.eye(dim), atol=1e-9)
     assert_allclose(rrvar.var_coefs(*form), [P @ lag @ R.T for lag in B], atol=1e-9)
@@ -25,7 +26,8 @@ def test_the_canonical_form_is_the_same_var(dim, order, seed):
 @given(st.integers(1, 5), st.integers(0, 6), st.integers(0, 99))
 def test_no_other_weights_have_smaller_innovations(dim, rank, seed):
     rng = np.random.default_rng(seed)
-    P, root = rng.standard_normal((6, dim)), rng.standard_normal((6, rank))
+    P = rng.standard_normal((6, dim))
+    root = rng.standard_normal((6, rank))
     noise = root @ root.T
     R = rrvar.optimal_weights(P, noise)
     assert_allclose(R.T @ P, np.eye(dim), atol=1e-8)
@@ -36,7 +38,8 @@ def test_no_other_weights_have_smaller_innovations(dim, rank, seed):
 
 def test_units_do_not_matter():
     rng = np.random.default_rng(0)
-    P, root = rng.standard_normal((5, 2)), rng.standard_normal((5, 8))
+    P = rng.standard_normal((5, 2))
+    root = rng.standard_normal((5, 8))
     units = np.geomspace(1e-9, 1e9, 5)[:, None]
     scaled = rrvar.optimal_weights(P * units, (root * units) @ (root * units).T)
     assert_allclose(scaled * units, rrvar.optimal_weights(P, root @ root.T))

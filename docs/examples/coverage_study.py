@@ -17,10 +17,13 @@ from _studies import print_table, read_options
 
 from predvar import DataWarning, PredVAR, datasets
 
-N_COMPONENTS, ORDER = 3, 2
+N_COMPONENTS = 3
+ORDER = 2
 CASES = [(10, 500), (10, 5000), (40, 500), (40, 5000)]  # channels, rows
 RESAMPLED = [*((*case, None) for case in CASES), (10, 5000, 400), (100, 500, None)]  # and half_life
-N_TRUTHS, DISTINCT = 20, 0.08  # the least gap between their predictabilities
+# the least gap between their predictabilities
+N_TRUTHS = 20
+DISTINCT = 0.08
 
 
 def inside(estimates, truth):
@@ -33,7 +36,8 @@ def one_trial(channels, n_rows, seed):
     truth = PredVAR(N_COMPONENTS, ORDER).fit(source)
     Y = truth.simulate(n_rows + 10, seed=10_000 + seed)
     model = PredVAR(N_COMPONENTS, ORDER).fit(Y[:n_rows])
-    result, ahead = model.inference(), model.forecast(Y[:n_rows], 10)
+    result = model.inference()
+    ahead = model.forecast(Y[:n_rows], 10)
 
     mapping = model.weights_.T @ truth.loadings_
     shares = []

@@ -94,7 +94,8 @@ if __name__ == "__main__":
     options = read_options(__doc__)
     warnings.simplefilter("ignore", ConvergenceWarning)  # the tables mark these fits
     Y = read_eastman()
-    train, test = Y[:1000], Y[1000:2000]
+    train = Y[:1000]
+    test = Y[1000:2000]
     dims, orders = ([6, 15, 18], [1, 5]) if options.quick else (range(1, 19), range(1, 13))
     size_grid(train, dims, orders, options.out)
     latent_variables(train, options.out)

@@ -43,7 +43,8 @@ def of_size(rows, channels, seed):
 
 
 def with_gaps(in_training, in_new, seed):
-    Y, rng = planted(2000, 20, seed), np.random.default_rng(seed)
+    Y = planted(2000, 20, seed)
+    rng = np.random.default_rng(seed)
     Y[:2000][rng.random((2000, 20)) < in_training] = np.nan
     Y[2000:][np.broadcast_to(in_new(rng), (NEW, 20))] = np.nan
     return both(Y[:2000], Y[2000:], "fill")
@@ -52,7 +53,9 @@ def with_gaps(in_training, in_new, seed):
 def with_held(period, seed):
     Y = planted(3000, 8, seed)
     Y[:, 0] = np.repeat(Y[::period, 0], period)[: len(Y)]
-    monitor, new, bias = Monitor().fit(Y[:3000]), Y[3000:], np.diag(Y.std(axis=0))
+    monitor = Monitor().fit(Y[:3000])
+    new = Y[3000:]
+    bias = np.diag(Y.std(axis=0))
     return [rate(monitor, new + offset) for offset in (0, 4 * bias[4], 8 * bias[0])]
 
 

@@ -10,7 +10,8 @@ import matplotlib.pyplot as plt
 
 from predvar import Monitor, PredVAR, datasets, plot
 
-normal, faulty = datasets.fetch("tep/d00"), datasets.fetch("tep/d04_te")
+normal = datasets.fetch("tep/d00")
+faulty = datasets.fetch("tep/d04_te")
 normal = normal.drop(columns=normal.columns[22:41])  # analysers, which sample less often
 
 monitor = Monitor(PredVAR(n_components=13, order=3), alpha=0.01).fit(normal)

@@ -31,8 +31,10 @@ METHODS = {
 
 def measure(model, study):
     """Return the MEASURES of a fitted model on the held-out rows."""
-    Y, signal = study.data[N_TRAIN:], study.latent[N_TRAIN:] @ study.loadings.T
-    reconstruction, prediction = model.decompose(Y).dynamic, model.predict(Y)
+    Y = study.data[N_TRAIN:]
+    signal = study.latent[N_TRAIN:] @ study.loadings.T
+    reconstruction = model.decompose(Y).dynamic
+    prediction = model.predict(Y)
     return {
         "a": d_distance(model.loadings_, study.loadings),
         "b": average_correlation(reconstruction, signal),
@@ -45,7 +47,9 @@ def measure(model, study):
 
 
 def size_tables(solver, dims, orders):
-    study, scores, unsettled = datasets.lorenz(), {}, []
+    study = datasets.lorenz()
+    scores = {}
+    unsettled = []
     for dim in dims:
         for order in orders:
             model = PredVAR(dim, order, solver=solver, init="box-tiao").fit(study.data[:N_TRAIN])

@@ -12,7 +12,10 @@ from scipy import signal, stats
 from predvar import Monitor, PredVAR, datasets
 
 COLUMNS = [*range(22), *range(41, 52)]  # XMEAS 1-22 and XMV 1-11
-ALPHA, ONSET, ORDER, HALF_LIFE = 0.01, 160, 3, 10
+ALPHA = 0.01
+ONSET = 160
+ORDER = 3
+HALF_LIFE = 10
 # Fault 21 is a stuck valve, of which the monitor warns. The study counts only alarms.
 warnings.filterwarnings("ignore", "A sensor seems to be frozen")
 # Rows in a thousand that PCA's T² and Q miss, for faults 1 to 21: their Table 4, at second hand.
@@ -39,9 +42,12 @@ def static_detector(train, half_life=None):
     """Return the Mahalanobis distance and its limit, both made as Monitor makes its own."""
     blocks = np.array_split(np.arange(len(train)), 5)
     held_out = np.hstack([mahalanobis(np.delete(train, b, axis=0), train[b]) for b in blocks])
-    mean, variance, kept = held_out.mean(), held_out.var(ddof=1), 0
+    mean = held_out.mean()
+    variance = held_out.var(ddof=1)
+    kept = 0
     if half_life:
-        (n, p), kept = train.shape, 0.5 ** (1 / half_life)
+        (n, p) = train.shape
+        kept = 0.5 ** (1 / half_life)
         held_out *= (1 - (p + 3) / (0.8 * n)) / (1 - (p + 3) / n)  # all rows fit better than a fold
         mean = held_out.mean()
         autocov = np.correlate(held_out - mean, held_out - mean, "full")[n - 1 :] / n
@@ -56,7 +62,8 @@ def show(label, shares):
     print(f"| {label} | " + " | ".join(f"{100 * share:.1f}" for share in shares) + " |")
 
 
-train, normal = read("d00"), read("d00_te")
+train = read("d00")
+normal = read("d00_te")
 faults = [read(f"d{number:02}_te") for number in range(1, 22)]
 monitor = Monitor(PredVAR(13, ORDER), alpha=ALPHA).fit(train)
 limits = monitor.limits_
@@ -66,9 +73,12 @@ detectors = {
     "static": (lambda rows: monitor.check(rows).static, limits.static),
     "Mahalanobis": static_detector(train),
 }
-false_alarms, detected, level = [], [], []
+false_alarms = []
+detected = []
+level = []
 for index, limit in detectors.values():
-    calm, faulty = index(normal)[ORDER:], np.array([index(run)[ONSET:] for run in faults])
+    calm = index(normal)[ORDER:]
+    faulty = np.array([index(run)[ONSET:] for run in faults])
     false_alarms.append(np.mean(calm > limit))
     detected.append(np.mean(faulty > limit, axis=1))
     level.append(np.mean(faulty > np.sort(calm)[-10]))  # the published study's limit
@@ -96,7 +106,8 @@ titles = "alarms on `d00_te`", "before the faults", "detection", "at 1% on `d00_
 print(f"\n| | {' | '.join(titles)} |\n|{' --- |' * 6}")
 delays = {}
 for name, (index, limit) in rivals.items():
-    calm, runs = index(normal)[ORDER:], np.array([index(run) for run in faults])
+    calm = index(normal)[ORDER:]
+    runs = np.array([index(run) for run in faults])
     alarms = runs[:, ONSET:] > limit
     delays[name] = np.where(alarms.any(axis=1), alarms.argmax(axis=1), np.inf)
     events = (

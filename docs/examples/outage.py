@@ -12,13 +12,16 @@ import numpy as np
 from predvar import PredVAR, datasets
 
 truth = np.asarray(datasets.fetch("la_traffic"), dtype=float)
-sensor, outage, shown = 0, slice(1440, 1728), slice(1380, 1790)
+sensor = 0
+outage = slice(1440, 1728)
+shown = slice(1380, 1790)
 speeds = np.where(np.random.default_rng(0).random(truth.shape) < 0.1, np.nan, truth)
 speeds[outage, sensor] = np.nan
 
 model = PredVAR(10, 3, missing="fill").fit(speeds)
 filled, std = (table[:, sensor] for table in model.impute(speeds[shown], return_std=True))
-observed, hidden = speeds[shown, sensor], truth[shown, sensor]
+observed = speeds[shown, sensor]
+hidden = truth[shown, sensor]
 gaps = np.isnan(observed)
 errors = np.abs(filled - hidden)[gaps]
 print(f"Mean absolute error of the filled cells: {errors.mean():.1f} mph")

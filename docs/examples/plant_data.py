@@ -6,7 +6,8 @@ from _studies import TAGS, print_table, read_eastman
 from predvar import PredVAR
 
 Y = read_eastman()
-train, test = Y[:1000], Y[1000:2000]
+train = Y[:1000]
+test = Y[1000:2000]
 model = PredVAR(n_components=6, order=5).fit(train)
 
 outcome = "converged" if model.converged_ else "stopped"

@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from predvar._data.field_grid import Grid
 from predvar._data.labels import UNLABELLED, Labels
 from predvar._data.stored import bands
 
 _BLOCK_CELLS = 1 << 17  # 1 MB of float64, so that a block's temporaries stay in cache
 _MIN_BLOCK_ROWS = 16  # fewer would make a product with the weights cost more than the rows
-
-
 
 
 def is_dask(Y: Any) -> bool:

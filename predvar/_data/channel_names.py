@@ -105,7 +105,8 @@ def restore_columns(names: Sequence, columns: Any) -> Any:
     with suppress(Exception):
         levels = []
         for level in columns:
-            labels, dtype = pd.Index(level["labels"], dtype=object), level["dtype"]
+            labels = pd.Index(level["labels"], dtype=object)
+            dtype = level["dtype"]
             labels = pd.to_datetime(labels).date if dtype == "date" else labels.astype(dtype)
             levels.append(pd.Index(labels, name=level["name"]))
         index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)

@@ -95,7 +95,8 @@ def _share_out(spans: Bounds, firsts: list[int], order: int) -> dict[int, tuple[
         newest = start + order
         while newest < stop:
             index = bisect_right(firsts, newest) - 1
-            top, end = max(firsts[index] - order, 0), min(stop, firsts[index + 1])
+            top = max(firsts[index] - order, 0)
+            end = min(stop, firsts[index + 1])
             bounds, _ = shares.setdefault(index, ([], newest > start + order))
             bounds.append((newest - order - top, end - top))
             newest = end
@@ -105,7 +106,8 @@ def _share_out(spans: Bounds, firsts: list[int], order: int) -> dict[int, tuple[
 def _sum_chunk(
     order: int, later: int, bounds: Bounds, continued: bool, rows: Any, call: Any
 ) -> Any:
-    (function, args), ages = call, [later - b for _, b in bounds]
+    (function, args) = call
+    ages = [later - b for _, b in bounds]
     return function(Chunk([rows[a:b] for a, b in bounds], order, continued, ages), *args)
 
 
@@ -137,7 +139,8 @@ def map_rows(function: Callable, history: int, width: int, run: Any, breaks: lis
         sent = dask.delayed(pickle.dumps((function, breaks, history, firsts)), traverse=False)
         shape = tuple(np.diff(firsts).tolist()), (width,)
         return extended.map_blocks(_map_chunk, sent, chunks=shape, meta=np.empty((0, 0)))
-    out, firsts = np.empty((run.shape[0], width)), _firsts(run)
+    out = np.empty((run.shape[0], width))
+    firsts = _firsts(run)
     for first, end in pairwise(firsts):
         chunk = readable(run[max(first - history, 0) : end])
         out[first:end] = _own_rows(function, chunk, breaks, history, first)

@@ -53,7 +53,9 @@ class Rows:
         self.labels = self.labels or [UNLABELLED] * len(self.runs)
         self.n_channels: int = self.runs[0].shape[1]
         self.in_memory = True  # the core can read the rows where they lie, as it can a memmap's
-        self.rows_from_each_run, total = [], 0  # and in those after it, gaps included
+        # and in those after it, gaps included
+        self.rows_from_each_run = []
+        total = 0
         for run in self.runs[::-1]:
             self.in_memory &= isinstance(run, np.ndarray)
             self.rows_from_each_run.append(total := total + run.shape[0])
@@ -101,7 +103,8 @@ class Rows:
     @property
     def time_range(self) -> tuple[Any, Any]:
         """The instants of the first and of the last row; None for one that has no time."""
-        first, last = self.labels[0].times, self.labels[-1].times
+        first = self.labels[0].times
+        last = self.labels[-1].times
         if first is None or last is None or not (len(first.instants) and len(last.instants)):
             return None, None
         return first.instants[0], last.instants[-1]
@@ -146,7 +149,8 @@ class Rows:
     def heads(self, count: int) -> tuple[tuple[np.ndarray, int], ...]:
         """Return up to `count` first rows of each span of two or more, and the last one's age."""
         spans = [(run, a, min(b, a + count)) for run, a, b in self.spans if b - a > 1]
-        first, later = replace(self, spans=spans), self.rows_from_each_run
+        first = replace(self, spans=spans)
+        later = self.rows_from_each_run
         ends = [*accumulate(b - a for _, a, b in spans)]
         heads = np.split(first.take(np.arange(ends[-1])), ends[:-1])
         return tuple(zip(heads, (later[run] - b for run, _, b in spans), strict=True))
@@ -215,7 +219,8 @@ class Rows:
         spans = []
         edges = [0, *accumulate([stop - start for _, start, stop in self.spans])]
         for first, last in ranges:
-            low, high = max(bisect_right(edges, first) - 1, 0), bisect_left(edges, last)
+            low = max(bisect_right(edges, first) - 1, 0)
+            high = bisect_left(edges, last)
             touched = self.spans[low:high] if first < last else []
             if touched:  # only the first and the last of them can be cut
                 run, start, stop = touched[-1]

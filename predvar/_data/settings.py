@@ -124,7 +124,8 @@ def read_settings(
             "next to it, which such a model does not see. Set missing='drop', or fill the gaps "
             "first with the impute method of a model with lag=1."
         )
-    shrinkage, half_life = estimator.shrinkage, estimator.half_life
+    shrinkage = estimator.shrinkage
+    half_life = estimator.half_life
     if half_life is not None:
         if not is_between(half_life, lag, np.inf):
             raise ValueError(

@@ -16,17 +16,21 @@ def on_grid(rows: Rows) -> tuple[Rows, list]:
 
     A longer jump than `MEMORY` stays a break, as do the longest if they would quadruple the run.
     """
-    runs, labels = list(rows.runs), list[Any](rows.labels)
+    runs = list(rows.runs)
+    labels = list[Any](rows.labels)
     places = list[Any]([slice(None)] * len(runs))
     jumping = {index for index, run in enumerate(runs) if _has_jumps(run, labels[index])}
     spans = [span for span in rows.spans if span[0] not in jumping]
     for index in jumping:
-        run, skipped = runs[index], np.diff(labels[index].positions(), prepend=-1) - 1
+        run = runs[index]
+        skipped = np.diff(labels[index].positions(), prepend=-1) - 1
         sizes = np.sort(skipped)
         skipped *= skipped <= min(sizes[sizes.cumsum() <= 3 * len(run) + MEMORY][-1], MEMORY)
         place = places[index] = np.cumsum(1 + skipped) - 1
-        runs[index], labels[index] = np.full((place[-1] + 1, run.shape[1]), np.nan), UNLABELLED
-        runs[index][place], end = run, -1
+        runs[index] = np.full((place[-1] + 1, run.shape[1]), np.nan)
+        labels[index] = UNLABELLED
+        runs[index][place] = run
+        end = -1
         for _, start, stop in (span for span in rows.spans if span[0] == index):
             first = spans.pop()[1] if start == end and skipped[start] else int(place[start])
             spans.append((index, first, int(place[stop - 1]) + 1))

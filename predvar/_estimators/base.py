@@ -43,7 +43,8 @@ def fit_and_screen(
         model = fit_through_gaps(rows, settings)
     else:
         space = make_space(whole) if make_space else space_of(whole, settings)
-        model, sums = fit_space(space, settings), space.sums
+        model = fit_space(space, settings)
+        sums = space.sums
     if screened:
         report_suspects(whole, model.mean, model.scale)
     return model, whole, sums
@@ -153,7 +154,8 @@ class BaseEstimator(Parameters):
 
     def _rows(self, Y: Any, **options: Any) -> Rows:
         """Read rows of the channels that are known so far."""
-        known, keep_ends = (self._names, self._n_channels), self.missing != "raise"
+        known = (self._names, self._n_channels)
+        keep_ends = self.missing != "raise"
         rows = read_rows(Y, self.missing, *known, keep_ends=keep_ends, **options)
         return self._at_own_step(rows)
 
@@ -163,7 +165,8 @@ class BaseEstimator(Parameters):
         return rows
 
     def _model(self) -> Model:
-        model, stream = self._solved, self._stream
+        model = self._solved
+        stream = self._stream
         if model is not None:
             return model
         if stream is None:
@@ -223,11 +226,14 @@ class BaseEstimator(Parameters):
         >>> result.loadings.lower.shape, result.predictability.upper.shape
         ((8, 2), (2,))
         """
-        model, settings, level = self._model(), self._settings(), check_share("level", level)
+        model = self._model()
+        settings = self._settings()
+        level = check_share("level", level)
         n_resamples = check_count("n_resamples", n_resamples, least=10)
         if block_length is not None:
             block_length = check_count("block_length", block_length, 1, ", or None")
-        rng, rows = check_seed(seed), self._rows(Y)
+        rng = check_seed(seed)
+        rows = self._rows(Y)
         with one_blas_thread, progress_bar(settings.progress):
             return bootstrap(model, rows, settings, n_resamples, level, rng, block_length)
 

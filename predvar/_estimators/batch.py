@@ -39,7 +39,8 @@ class FitManyError(ValueError):
             f"Data set {first} failed: {errors[first]}{others} The other fits are in this error's "
             "`models`."
         )
-        self.models, self.errors = models, errors
+        self.models = models
+        self.errors = errors
 
     def __reduce__(self) -> tuple:
         return type(self), (self.models, self.errors)
@@ -86,7 +87,8 @@ def fit_many(
         raise TypeError(
             "datasets must hold several tables, such as a list of them. For one, use fit."
         )
-    settings, items = estimator._settings(), list(datasets)
+    settings = estimator._settings()
+    items = list(datasets)
     fit_one = partial(_fit_one, estimator._unfitted(), settings._replace(progress=False))
     with progress_bar(settings.progress):
         if client is not None:

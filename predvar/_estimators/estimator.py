@@ -150,7 +150,8 @@ class Estimator(BaseEstimator):
         (2000, 2)
         """
         # A latent row depends on no other row, so jumps in time deserve no warning here.
-        model, rows = self._model(), self._rows(Y, jumps="drop")
+        model = self._model()
+        rows = self._rows(Y, jumps="drop")
         return predict.transform(model, rows, self._latent_names(), output_container(self))
 
     def fit_transform(self, Y: Any, y: Any = None) -> Any:
@@ -267,12 +268,11 @@ class Estimator(BaseEstimator):
         >>> PredVAR(2, 2).fit(Y).forecast(Y, steps=10, level=0.9).upper.shape
         (10, 8)
         """
-        model, steps, level = (
-            self._model(),
-            check_count("steps", steps),
-            check_share("level", level),
-        )
-        fills, known = self.missing == "fill", (self._names, model.n_channels)
+        model = self._model()
+        steps = check_count("steps", steps)
+        level = check_share("level", level)
+        fills = self.missing == "fill"
+        known = (self._names, model.n_channels)
         rows = read_rows(Y, "drop", *known, jumps=self.missing, keep_ends=fills)
         return forecast(model, self._at_own_step(rows), steps, level, fills)
 

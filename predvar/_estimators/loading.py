@@ -49,7 +49,8 @@ def read_estimator(archive: Archive, record: Any) -> Any:
     if "time_step" in record:
         estimator._time_step = step = field(record, "time_step", float)
         require(0 < step < math.inf, "its time step is no positive number")
-    fit, stream = field(record, "fit", dict, None), field(record, "stream", list, None)
+    fit = field(record, "fit", dict, None)
+    stream = field(record, "stream", list, None)
     require(fit is not None or stream is not None, "it holds neither a model nor a stream")
     if fit is not None:
         estimator._solved = read_model(archive, fit, n_channels)

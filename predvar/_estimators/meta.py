@@ -33,7 +33,8 @@ class MetaEstimator(Parameters, Generic[State]):
 
     @classmethod
     def _load(cls, archive: Archive, record: Any) -> Self:
-        loaded, fitted = cls(), read_estimator(archive, field(record, "estimator", dict))
+        loaded = cls()
+        fitted = read_estimator(archive, field(record, "estimator", dict))
         require(fitted._solved is not None, f"the {record['kind']} has no model")
         if (template := field(record, "template", dict, None)) is not None:
             loaded.estimator = read_settings(archive, template)

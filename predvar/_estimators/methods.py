@@ -162,16 +162,20 @@ class DiCCA(Estimator):
 
         It has no held-out figures, because those belong to the whole model.
         """
-        model, k = self._model(), check_count("n_components", n_components)
+        model = self._model()
+        k = check_count("n_components", n_components)
         if k > model.n_components:
             raise ValueError(
                 f"n_components is {k}, but this model has only {model.n_components}. "
                 "Fit a larger one."
             )
         smaller = clone(self, n_components=k, order=model.order)
-        smaller._solved, smaller._stream = model.leading(k), self._stream
-        smaller._names, smaller._columns = self._names, self._columns
-        smaller._n_channels, smaller._time_step = self._n_channels, self._time_step
+        smaller._solved = model.leading(k)
+        smaller._stream = self._stream
+        smaller._names = self._names
+        smaller._columns = self._columns
+        smaller._n_channels = self._n_channels
+        smaller._time_step = self._time_step
         return smaller
 
 

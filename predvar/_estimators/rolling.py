@@ -31,7 +31,9 @@ Fitted = TypeVar("Fitted", bound=Estimator)
 Outcome = tuple[Model | str, list[PredVARWarning]]  # a fit or why it failed, and its warnings
 
 _WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yielded, or two windows'
-_MOST_SLID, _MOST_ALONE = 128, 16  # and their number: enough to outweigh a fresh sum, or a wait
+# and their number: enough to outweigh a fresh sum, or a wait
+_MOST_SLID = 128
+_MOST_ALONE = 16
 _WORTH_SLIDING = 500_000  # rows x channels^2; a smaller window is summed faster than it is updated
 _WORTH_FOLLOWING = 24  # windows; their starts cost about twice as much as looking for rivals
 _SAME_SPAN = 0.1  # of a canonical correlation between neighbours, from 1
@@ -41,7 +43,9 @@ class _Shifted(Labels):
     """A window's labels, so that messages count rows as the caller does."""
 
     def __init__(self, whole: Labels, first: int, window: int) -> None:
-        self.whole, self.first, self.window = whole, first, window
+        self.whole = whole
+        self.first = first
+        self.window = window
 
     def positions(self) -> np.ndarray | None:
         places = self.whole.positions()
@@ -90,7 +94,8 @@ def fit_rolling(
     41
     """
     settings = check_estimator(estimator)._settings()
-    window, step = check_count("window", window), check_count("step", step)
+    window = check_count("window", window)
+    step = check_count("step", step)
     check_choice("choose", choose, ("each", "once"))
     threads = n_cores() if n_jobs == -1 else check_count("n_jobs", n_jobs, 1, ", or -1")
     # A gap is refused by the windows that hold it, and not here.
@@ -101,10 +106,13 @@ def fit_rolling(
             f"fit_rolling takes one series, but got a list of {len(rows.runs)} runs. Roll over "
             "each in turn, or join them with a row of NaN between and set missing='drop'."
         )
-    rows.missing, rows.listed, n_rows = missing, False, rows.row_counts.n_rows
+    rows.missing = missing
+    rows.listed = False
+    n_rows = rows.row_counts.n_rows
     if window > n_rows:
         raise ValueError(f"window is {window}, but the data has only {n_rows} rows.")
-    k, order = settings.n_components or 1, settings.order or 1
+    k = settings.n_components or 1
+    order = settings.order or 1
     try:
         counts = RowCounts(window, 1, None, lag=settings.lag)
         check_windows(counts, max(window - order * settings.lag, 0), k, order)
@@ -125,7 +133,8 @@ def fit_rolling(
 def _models(
     template: Fitted, rows: Rows, starts: range, window: int, outcomes: Iterator[Outcome]
 ) -> Iterator[Fitted | None]:
-    reference, kinds = None, set()
+    reference = None
+    kinds = set()
     for index, (fit, heard) in enumerate(outcomes):
         if heard or isinstance(fit, str):
             ends = map(_Shifted(rows.labels[0], starts[index], window).given_row, (0, window - 1))
@@ -213,16 +222,22 @@ class _WindowSequence:
     """Windows that one thread fits in turn. It sums the first afresh, so no rounding builds up."""
 
     def __init__(self, rows: Rows, settings: Settings, window: int, starts: range) -> None:
-        self.settings, self.window, self.starts, self.labels = settings, window, starts, rows.labels
+        self.settings = settings
+        self.window = window
+        self.starts = starts
+        self.labels = rows.labels
         self.slider = Slider(settings.order or 1)
         self.rows = cut(rows, starts[0], starts[-1] + window)
         with suppress(ValueError):  # a bad cell; the windows that hold it will say so
             self.rows = rows = self.rows.gathered()
             if rows.missing == "drop" and rows.without_gaps().n_rows == rows.n_rows:
-                rows.missing, rows.gaps = "raise", np.zeros(rows.n_channels, int)  # search no more
+                # search no more
+                rows.missing = "raise"
+                rows.gaps = np.zeros(rows.n_channels, int)
 
     def fit(self, start: int, /, **changes: Any) -> Outcome:
-        first, settings = start - self.starts[0], self.settings._replace(**changes)
+        first = start - self.starts[0]
+        settings = self.settings._replace(**changes)
         rows = cut(self.rows, first, first + self.window)
         rows.labels = [_Shifted(self.labels[0], start, self.window)]
         slid = partial(self.slider.space, first=first)
@@ -235,7 +250,8 @@ class _WindowSequence:
                 return str(error), heard
 
     def outcomes(self) -> list[Outcome]:
-        settings, (first, *others) = self.settings, self.starts
+        settings = self.settings
+        (first, *others) = self.starts
         outcome = self.fit(first)
         may_follow = (
             len(others) >= _WORTH_FOLLOWING
@@ -254,11 +270,13 @@ class _WindowSequence:
         usual, one more latent variable must be far less predictable than those of any window.
         And the chain of starts must arrive where the last window's own start does.
         """
-        rival, outcomes = self._rival(self.starts[0]), []
+        rival = self._rival(self.starts[0])
+        outcomes = []
         for start in self.starts[1:]:
             if isinstance(fit, str) or not _stands_out(fit, rival):
                 return None
-            is_last, before = start == self.starts[-1], fit
+            is_last = start == self.starts[-1]
+            before = fit
             outcomes.append(self.fit(start) if is_last else self.fit(start, start=before.weights))
             fit = outcomes[-1][0]
         rival = self._rival(self.starts[-1])

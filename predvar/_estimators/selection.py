@@ -59,7 +59,8 @@ def select_size(
     >>> best.n_components, best.order, best.table.shape
     (4, 2, (8, 4))
     """
-    components, lags = _sizes("n_components", n_components), _sizes("orders", orders)
+    components = _sizes("n_components", n_components)
+    lags = _sizes("orders", orders)
     settings = check_estimator(estimator, optional=True)._settings()
     if not isinstance(settings.start, str):
         raise ValueError("An init array fixes one size. Give select_size a named init instead.")

@@ -119,7 +119,9 @@ def tolerance_of(settings: Settings, shrinkage: float) -> float | None:
 
 
 def space_of(rows: Rows, settings: Settings) -> Space:
-    p, order, start = rows.n_channels, settings.order or 1, settings.start
+    p = rows.n_channels
+    order = settings.order or 1
+    start = settings.start
     if not isinstance(start, str) and len(start) != p:
         raise ValueError(
             f"init has {len(start)} rows, but the data has {p} channels. Its shape must be "
@@ -168,7 +170,8 @@ def _solve(problem: Problem, choice: ShrinkageChoice) -> Solution:
 
 
 def _report_overfit(problem: Problem) -> None:
-    (n, p, _, _), shrinkage = problem.shape, problem.shrinkage
+    (n, p, _, _) = problem.shape
+    shrinkage = problem.shrinkage
     if problem.settings.shrinkage is None and problem.plan.holds_out and not problem.root.half_life:
         warn(
             f"There are too few rows to hold any out, so shrinkage was set to {shrinkage:.3g} "

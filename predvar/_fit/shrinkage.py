@@ -159,7 +159,8 @@ def _cross_validate(space: Space, how: Sketching, shape: Shape) -> ShrinkageChoi
             best = found
         if best.shrinkage > first or found.merit > best.merit - _WORTH_A_STEP:
             break  # the merit does not rise the other way
-    shrinkage, others = best.shrinkage, [block for block in blocks if block not in deciding]
+    shrinkage = best.shrinkage
+    others = [block for block in blocks if block not in deciding]
     folds = best.folds + [fit_fold(sketch, order, b, shrinkage, k, order) for b in others]
     return ShrinkageChoice(shrinkage, space, sketch, folds, sum(each.n_windows for each in blocks))
 

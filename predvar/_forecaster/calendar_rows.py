@@ -35,7 +35,9 @@ def calendar_slips(
     They are no gaps in the data: declared holidays, and the hour by which the clocks change.
     """
     n, p = shape
-    slips, times, workdays = np.zeros(n + steps, np.int64), labels.times, labels.workdays()
+    slips = np.zeros(n + steps, np.int64)
+    times = labels.times
+    workdays = labels.workdays()
     if not seasons or times is None or not (times.zoned or workdays is not None):
         return slips
     if steps and (ahead := future_labels(labels, steps, p).times):

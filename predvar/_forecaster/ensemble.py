@@ -110,7 +110,8 @@ class Ensemble(NamedTuple):
         if not record.complete()[origins - 1].all():
             silence = record.streaks(np.isnan(record.rows[:, : record.n_channels]))[origins - 1]
         leads = np.minimum(silence, MEMORY)[:, None] + np.arange(steps)[:, None]
-        std, horizon = np.sqrt(self.variance), len(self.variance)
+        std = np.sqrt(self.variance)
+        horizon = len(self.variance)
         if leads.max() >= horizon:
             implied = np.sqrt(self.members.error_variances(leads.max() + 1)[:, horizon - 1 :])
             growth = np.einsum("pm,mhp->hp", self.weights[-1], implied[self.members.view_numbers])
@@ -163,7 +164,8 @@ def fit_ensemble(
     drift, trending = find_drift(filled, seasons)
     most = _most_lags(early, seasons, max(model.order, input_lags, 1))
     orders = min(own_order(early), most), model.order, input_lags
-    early_drift, early_weights = find_drift(early, seasons)[0], _weights(early, model, settings)
+    early_drift = find_drift(early, seasons)[0]
+    early_weights = _weights(early, model, settings)
     fit = partial(fit_members, seasons=seasons, orders=orders, level_rows=LEVEL_ROWS)
     trial = fit(early, drift=early_drift * trending, weights=early_weights)
     members = fit(filled, drift=drift * trending, weights=model.standard_weights)
@@ -173,7 +175,8 @@ def fit_ensemble(
 
     origins = usable_origins(record, trial.least_history, unbroken_rows(settings.missing, model))
     origins = origins[origins >= len(early.rows)]
-    filler, steps = model if settings.missing == "fill" else None, min(horizon, n - len(early.rows))
+    filler = model if settings.missing == "fill" else None
+    steps = min(horizon, n - len(early.rows))
     history = members.completed(record, filler)
     products, counts, misses = _error_products(trial, history, record, origins, steps)
     # Forecasts that overlap are not independent.
@@ -214,7 +217,8 @@ def _usual_error(errors: np.ndarray, trial: Members) -> np.ndarray:
 
 def _most_lags(early: Record, seasons: tuple[int, ...], least: int) -> int:
     """Return the most lags that leave more windows than lags, after each run's first season."""
-    season, ages = max(seasons, default=1), early.ages()
+    season = max(seasons, default=1)
+    ages = early.ages()
     lags = np.arange(1, max(least, MOST_OWN_LAGS) + 1)
     most = sum(int(np.count_nonzero(ages >= season + lag) > lag) for lag in lags)
     if most < least and gapless(early.rows).all():
@@ -265,8 +269,10 @@ def _error_products(
     Also return the (m, origins, p) errors at the first step.
     """
     misses = []
-    p, m = record.n_channels, members.n_members
-    sums, counts = np.zeros((m, m, steps, p)), np.zeros((steps, p))
+    p = record.n_channels
+    m = members.n_members
+    sums = np.zeros((m, m, steps, p))
+    counts = np.zeros((steps, p))
     for block, ahead in members.forecasts(history, thinned(origins, steps * p), steps):
         truth = record.following(block, steps)
         kernel.add_error_products(*(x.reshape(*x.shape[:-2], -1) for x in (sums, ahead, truth)))

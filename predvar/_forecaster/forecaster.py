@@ -122,13 +122,18 @@ class Forecaster(MetaEstimator[State]):
             Its `mean`, `lower`, `upper` and `std` have shape (steps, n_channels). For a frame
             they are frames, which continue its time axis if that is regular.
         """
-        state, level, steps = self._fitted(), check_share("level", level), self._steps(steps)
+        state = self._fitted()
+        level = check_share("level", level)
+        steps = self._steps(steps)
         self._warn_past_horizon(steps)
-        (rows, drivers), members = state.read(Y, inputs), state.ensemble.members
-        results, reach = [], members.reach + RECENT
+        (rows, drivers) = state.read(Y, inputs)
+        members = state.ensemble.members
+        results = []
+        reach = members.reach + RECENT
         for number, labels in enumerate(rows.labels):
             run = lay_out(rows, drivers, number, members.seasons, steps, reach).values
-            (record, usable), origin = state.record([run]), np.array([len(run) - steps])
+            (record, usable) = state.record([run])
+            origin = np.array([len(run) - steps])
             where = f"run {number}" if rows.listed else "the data"
             if origin[0] not in usable:
                 raise state.no_origin(origin[0], where)
@@ -160,7 +165,8 @@ class Forecaster(MetaEstimator[State]):
             missing="drop" those just after a gap.
         """
         state = self._fitted()
-        (rows, drivers), results = state.read(Y, inputs, keep_ends=True), []
+        (rows, drivers) = state.read(Y, inputs, keep_ends=True)
+        results = []
         for number, labels in enumerate(rows.labels):
             run = lay_out(rows, drivers, number, state.ensemble.members.seasons)
             record, origins = state.record([run.values])
@@ -201,10 +207,14 @@ class Forecaster(MetaEstimator[State]):
         Backtest
             `.error`, `.coverage`, `.last_value` and `.autoregression`, each of shape (steps,).
         """
-        state, level, steps = self._fitted(), check_share("level", level), self._steps(steps)
-        (rows, drivers), seasons = state.read(Y, inputs), state.ensemble.members.seasons
+        state = self._fitted()
+        level = check_share("level", level)
+        steps = self._steps(steps)
+        (rows, drivers) = state.read(Y, inputs)
+        seasons = state.ensemble.members.seasons
         laid = [lay_out(rows, drivers, number, seasons) for number in range(len(rows.runs))]
-        runs, p = [run.values for run in laid], rows.n_channels
+        runs = [run.values for run in laid]
+        p = rows.n_channels
         tops = np.cumsum([0, *map(len, runs[:-1])])
         given = np.concatenate([top + run.positions for top, run in zip(tops, laid, strict=True)])
         start = bool(refit) * (3 * len(given) // 4) if start is None else start
@@ -257,7 +267,8 @@ class Forecaster(MetaEstimator[State]):
         return summarise(state.ensemble, type(state.estimator).__name__, names, inputs)
 
     def _write(self, arrays: Arrays) -> dict[str, Any]:
-        header, (_, horizon, seasons, lags) = write_state(self._fitted(), arrays), self._arguments()
+        header = write_state(self._fitted(), arrays)
+        (_, horizon, seasons, lags) = self._arguments()
         return header | {"params": {"horizon": horizon, "seasons": seasons, "input_lags": lags}}
 
     _read = staticmethod(read_state)

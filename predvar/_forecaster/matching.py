@@ -24,7 +24,8 @@ def input_rows(
     They are matched by time, or by index, or else row for row. Also tell if it was by position.
     """
     n, p = shape
-    wanted, indexed = np.arange(first, n), own.index is not None and labels.index is not None
+    wanted = np.arange(first, n)
+    indexed = own.index is not None and labels.index is not None
     by_position = False
     if labels.times and own.times:
         if labels.times.zoned != own.times.zoned:
@@ -74,7 +75,8 @@ def _by_future_index(labels: Labels, own: Labels, steps: int, p: int) -> np.ndar
 
 def _tolerance(labels: Labels, own: Labels) -> float:
     """Return the seconds within which two stamps are one: too few to reach a neighbouring row."""
-    ours, theirs = usual_step(labels), usual_step(own)
+    ours = usual_step(labels)
+    theirs = usual_step(own)
     return min(ours / 4, theirs / 2, _MOST_JITTER) if ours and theirs else 0.0
 
 

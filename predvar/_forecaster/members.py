@@ -22,7 +22,8 @@ _BLOCK_CELLS = 1 << 15  # of one member's forecasts at a time, so that they stay
 
 def gapless(rows: np.ndarray) -> np.ndarray:
     """Return which rows have no NaN; much faster than any(axis=1) where they are short."""
-    gaps, whole = np.isnan(rows), np.ones(len(rows), bool)
+    gaps = np.isnan(rows)
+    whole = np.ones(len(rows), bool)
     whole[np.flatnonzero(gaps) // max(rows.shape[1], 1)] = False
     return whole
 
@@ -74,7 +75,8 @@ class Baseline(NamedTuple):
         self, record: Record, first: int, drift: np.ndarray, coefs: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the rows from `first` on less the baseline; `coefs` fill their gaps in place."""
-        rows, starts = record.rows, record.starts
+        rows = record.rows
+        starts = record.starts
         if self.is_level:
             return kernel.level_deviations(rows, starts, first, self.depth, coefs)
         return kernel.deviations(rows, starts, first, self.period, self.depth, drift, coefs)
@@ -149,8 +151,10 @@ class Members(NamedTuple):
         """
         if model is None or not model.order or record.complete().all():
             return record
-        p, view = record.n_channels, self.views[0]
-        known, breaks = record.rows[:, :p], np.unique(record.starts)[1:]
+        p = record.n_channels
+        view = self.views[0]
+        known = record.rows[:, :p]
+        breaks = np.unique(record.starts)[1:]
         dynamic = GapFilter(model)(known * model.scale + model.mean, breaks).latent @ view.loadings
         static = known - dynamic
         kernel.deviations(static, record.starts, 0, 1, 0, np.zeros(p), view.static)
@@ -168,7 +172,8 @@ class Members(NamedTuple):
         """
         if not len(origins):
             return
-        p, n_views = record.n_channels, len(self.views)
+        p = record.n_channels
+        n_views = len(self.views)
         has_gaps = bool(np.isnan(record.rows[max(origins[0] - self.reach, 0) :]).any())
         first = 0 if has_gaps else int(origins[0]) - self.window
         pasts = [
@@ -188,7 +193,8 @@ class Members(NamedTuple):
     def error_variances(self, steps: int) -> np.ndarray:
         """Return the (views, steps, p) variances that each view's own lags imply."""
         order, p = self.views[0].own.shape
-        calm, origin = np.zeros((order + 1, p)), np.array([order], np.intp)
+        calm = np.zeros((order + 1, p))
+        origin = np.array([order], np.intp)
         starts = np.zeros(order + 1, np.intp)
         responses = np.zeros((len(self.views), 1, steps, p))
         responses[:, 0, 0] = [np.sqrt(view.noise) for view in self.views]
@@ -211,8 +217,12 @@ class _Past:
         first: int,
         has_gaps: bool,
     ) -> None:
-        p, self.starts = record.n_channels, record.starts
-        self.members, self.view, self.baseline, self.first = members, view, baseline, first
+        p = record.n_channels
+        self.starts = record.starts
+        self.members = members
+        self.view = view
+        self.baseline = baseline
+        self.first = first
         rows = record.rows.copy() if has_gaps else record.rows
         coefs = np.zeros((len(view.own), rows.shape[1]))
         coefs[:, :p] = view.own
@@ -226,7 +236,9 @@ class _Past:
         self, origins: np.ndarray, own: np.ndarray, latent: np.ndarray | None = None
     ) -> None:
         """Write the view's members, each of shape (origins, steps, p)."""
-        view, (count, steps, p), at = self.view, own.shape, origins - self.first
+        view = self.view
+        (count, steps, p) = own.shape
+        at = origins - self.first
         times = np.minimum(at[:, None] + np.arange(steps), len(self.inputs) - 1)
         terms = input_terms(self.inputs, times, self.members.input_lags).reshape(count * steps, -1)
         np.dot(terms, view.own_effects, out=own.reshape(-1, p))
@@ -245,7 +257,9 @@ class _Past:
             self._add_baseline(ahead, origins)
 
     def _add_baseline(self, ahead: np.ndarray, origins: np.ndarray) -> None:
-        rows, starts, (period, depth, is_level) = self.rows, self.starts, self.baseline
+        rows = self.rows
+        starts = self.starts
+        (period, depth, is_level) = self.baseline
         if not is_level:
             drift = self.members.drift[: rows.shape[1]]
             kernel.add_baseline(ahead, rows, origins, starts, period, depth, drift)

@@ -70,7 +70,9 @@ def lay_out(
 
     `reach` keeps only so many last rows, and some more from which gaps can be filled.
     """
-    source, labels, p = rows.runs[number], rows.labels[number], rows.n_channels
+    source = rows.runs[number]
+    labels = rows.labels[number]
+    p = rows.n_channels
     if is_dask(source):
         raise TypeError("A Forecaster does not take Dask arrays. Pass Y.compute(), or a memmap.")
     n = source.shape[0]
@@ -83,20 +85,24 @@ def lay_out(
         values[:, p:] = _matched_inputs(inputs, number, labels, first, known, steps)
     if not n:
         return Run(values, np.arange(0))
-    gaps, slips = np.zeros(n + steps, np.int64), calendar_slips(labels, seasons, (n, p), steps)
+    gaps = np.zeros(n + steps, np.int64)
+    slips = calendar_slips(labels, seasons, (n, p), steps)
     if (places := labels.positions()) is not None:
         gaps[1:n] = np.diff(places) - 1
     if rows.missing == "raise":  # a jump is then no gap, but it still moves the seasons on
-        skipped, gaps = within_a_cycle(gaps, seasons), np.zeros_like(gaps)
+        skipped = within_a_cycle(gaps, seasons)
+        gaps = np.zeros_like(gaps)
         if skipped.sum() <= _MOST_STAND_INS * n:
             slips += skipped
-    gaps, slips = gaps[first:], slips[first:]
+    gaps = gaps[first:]
+    slips = slips[first:]
     gaps[0] = slips[0] = 0
     if not gaps.any() and not slips.any():
         return Run(values, np.arange(n - first))
     # A longer jump forgets no more, so it is cut short by whole seasons.
     moves = 1 + gaps + slips
-    most, cycle = MEMORY + SEASONS_AVERAGED * max(seasons, default=0), math.lcm(*seasons)
+    most = MEMORY + SEASONS_AVERAGED * max(seasons, default=0)
+    cycle = math.lcm(*seasons)
     moves = np.where(moves > most, most + (moves - most) % min(cycle, max(moves.max(), 1)), moves)
     positions = np.cumsum(moves)
     positions -= positions.min()
@@ -115,8 +121,10 @@ def lay_out(
 def _matched_inputs(
     inputs: Rows, number: int, labels: Labels, first: int, known: np.ndarray, steps: int
 ) -> np.ndarray:
-    own, source = inputs.labels[number], inputs.runs[number]
-    shape, length = (first + len(known), known.shape[1]), source.shape[0]
+    own = inputs.labels[number]
+    source = inputs.runs[number]
+    shape = (first + len(known), known.shape[1])
+    length = source.shape[0]
     wanted, by_position = input_rows(labels, own, first, shape, steps, length)
     if by_position and steps and wanted[-1] < length - 1:
         check_alignment(known, np.asarray(source[int(wanted[0]) : length - steps]))

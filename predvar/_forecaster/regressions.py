@@ -31,13 +31,15 @@ def find_drift(record: Record, seasons: tuple[int, ...]) -> tuple[np.ndarray, np
 
     The rise is taken over a long lag of whole seasons, and its mean compared among blocks of time.
     """
-    season, (n, width) = max(seasons, default=1), record.rows.shape
+    season = max(seasons, default=1)
+    (n, width) = record.rows.shape
     lag = min(n // (_TREND_BLOCKS + 1), (record.ages().max() + 1) // 2)
     lag = max(lag // season, 1) * season
     changes = kernel.deviations(record.rows, record.starts, 0, lag, 1, np.zeros(width))
     blocks = np.array_split(np.flatnonzero(record.ages() >= lag), _TREND_BLOCKS)
     rises = np.array([known_mean(changes[block]) for block in blocks]) / lag
-    rise, count = known_mean(rises), np.count_nonzero(~np.isnan(rises), axis=0)
+    rise = known_mean(rises)
+    count = np.count_nonzero(~np.isnan(rises), axis=0)
     steady = (count > 3) & (rise**2 * (count - 1) > _TREND_T**2 * known_mean((rises - rise) ** 2))
     return np.nan_to_num(rise), steady
 
@@ -48,7 +50,8 @@ def find_stalls(record: Record, seasons: tuple[int, ...], drift: np.ndarray) -> 
     Means of blocks are compared, at each length of block. The last two rises must both fall short,
     which a spike cannot bring about.
     """
-    stalled, columns = np.zeros(len(drift), bool), np.flatnonzero(drift)
+    stalled = np.zeros(len(drift), bool)
+    columns = np.flatnonzero(drift)
     season = max(seasons, default=1)
     rows = record.rows[:, columns] * np.sign(drift[columns])
     size = -(-_SHORTEST_STALL // season) * season
@@ -157,7 +160,8 @@ class _Windows:
 
     def own_lags(self, series: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each column's stable coefficients, of an order of its own, effects and noise."""
-        n, explained = len(self.times), self._explained(series, order)
+        n = len(self.times)
+        explained = self._explained(series, order)
         sums = kernel.own_lag_sums(series, self.spans, order)
         sums[np.diag_indices(order + 1)] += LEAST_VARIANCE * np.trace(sums) + LEAST_VARIANCE**2
         if explained.size:
@@ -175,7 +179,8 @@ class _Windows:
         sums = moments.about(np.zeros(dim), np.ones(dim)).products
         # A late jump reaches the first lags only, and the others would multiply it by chance.
         for lag in range(1, order + 1):
-            block, unseen = slice(lag * dim, (lag + 1) * dim), segments[-1][-lag:]
+            block = slice(lag * dim, (lag + 1) * dim)
+            unseen = segments[-1][-lag:]
             leverage = np.sum(unseen.T * _solve(sums[block, block], unseen.T), axis=0)
             jumps = unseen[leverage > _MOST_LEVERAGE]
             sums[block, block] += jumps.T @ jumps

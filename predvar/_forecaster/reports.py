@@ -62,10 +62,12 @@ def backtest(
     unknown = np.r_[0, np.isnan(record.rows[:, record.n_channels :]).any(axis=1).cumsum()]
     origins = origins[unknown[np.minimum(origins + steps, len(record.rows))] == unknown[origins]]
     origins = thinned(origins, steps * record.n_channels)
-    sums, trend = np.zeros((5, steps)), np.outer(np.arange(1, steps + 1), ensemble.members.drift)
+    sums = np.zeros((5, steps))
+    trend = np.outer(np.arange(1, steps + 1), ensemble.members.drift)
     if len(origins):
         recent = ensemble.recent_errors(record, origins)
-        stds, done = ensemble.std(record, origins, steps, recent), 0
+        stds = ensemble.std(record, origins, steps, recent)
+        done = 0
         for block, mean, ahead in ensemble.forecasts(record, origins, steps):
             truth = np.where(varying, record.following(block, steps), np.nan)
             margin = half_width(level) * stds[done : done + len(block)]
@@ -84,8 +86,10 @@ def backtest(
 
 
 def summarise(ensemble: Ensemble, method: str, names: tuple, inputs: tuple) -> Summary:
-    members, errors = ensemble.members, ensemble.errors
-    horizon, (order, dim, _) = errors.shape[1], members.views[0].latent.shape
+    members = ensemble.members
+    errors = ensemble.errors
+    horizon = errors.shape[1]
+    (order, dim, _) = members.views[0].latent.shape
     trends = [names[j] for j in np.flatnonzero(members.drift[: len(names)])]
     overview = [
         ["Channels", str(len(names))],
@@ -107,7 +111,8 @@ def summarise(ensemble: Ensemble, method: str, names: tuple, inputs: tuple) -> S
     kinds = ["own lags", "latent dynamics"][: 1 + (dim > 0)]
     labels = ["last value", *(f"{kind} of {view}" for kind in kinds for view in views)]
     rivals = ["Forecaster", "without latent dynamics", "last value", "autoregression"]
-    first, mean = ensemble.latent_gain[0], ensemble.latent_gain.mean()
+    first = ensemble.latent_gain[0]
+    mean = ensemble.latent_gain.mean()
     verdict = f"add nothing: they change the error by {-first:+.1%} at step 1, and {-mean:+.1%}"
     if max(first, mean) >= _LEAST_GAIN:
         verdict = f"lower the error by {first:.1%} at step 1, and {mean:.1%}"

@@ -17,7 +17,9 @@ _EARLIER_RELEASES = {"level_rows": 0, "by_phase": False, "has_usual_error": Fals
 
 
 def write_state(state: State, arrays: Arrays) -> dict[str, Any]:
-    ensemble, members, p = state.ensemble, state.ensemble.members, state.estimator.n_features_in_
+    ensemble = state.ensemble
+    members = state.ensemble.members
+    p = state.estimator.n_features_in_
     arrays["forecaster/inputs"] = np.array([state.mean[p:], state.scale[p:]])
     for name in "weights", "variance", "errors":
         arrays[f"forecaster/{name}"] = getattr(ensemble, name)
@@ -35,8 +37,11 @@ def write_state(state: State, arrays: Arrays) -> dict[str, Any]:
 
 def read_state(archive: Archive, record: Any, fitted: Estimator) -> tuple[State, dict[str, Any]]:
     """Undo `write_state`, checking all that a forecast relies on; also return the arguments."""
-    model, inputs = fitted._model(), archive.floats("forecaster/inputs", (2, None))
-    k, fills, given = inputs.shape[1], fitted.missing == "fill", field(record, "params", dict)
+    model = fitted._model()
+    inputs = archive.floats("forecaster/inputs", (2, None))
+    k = inputs.shape[1]
+    fills = fitted.missing == "fill"
+    given = field(record, "params", dict)
     names = read_names_or_grid(
         archive, record, "input_names", k, folder="input_grid", what="inputs"
     )
@@ -57,19 +62,26 @@ def _read_ensemble(
         return np.ascontiguousarray(archive.floats(f"forecaster/{name}", shape))
 
     record = _EARLIER_RELEASES | record
-    seasons, lags = tuple(field(record, "seasons", list)), count(record, "input_lags", most=2**31)
+    seasons = tuple(field(record, "seasons", list))
+    lags = count(record, "input_lags", most=2**31)
     require(all(type(s) is int and 1 < s < 2**31 for s in seasons), "a season is no count of rows")
     require(n_inputs or not lags, "it has lags of no inputs")
-    p, dim, n_views = model.n_channels, model.n_components, 2 + len(seasons)
-    order, terms = read("own", n_views, None, p).shape[1], n_inputs and n_inputs * (lags + 1) + 1
-    own, effects = (order, p), (terms, p)
+    p = model.n_channels
+    dim = model.n_components
+    n_views = 2 + len(seasons)
+    order = read("own", n_views, None, p).shape[1]
+    terms = n_inputs and n_inputs * (lags + 1) + 1
+    own = (order, p)
+    effects = (terms, p)
     shapes = own, effects, (p,), model.coefs.shape, (terms, dim), (dim, p), own, effects
     parts = [read(name, n_views, *shape) for name, shape in zip(View._fields, shapes, strict=True)]
     views = [View(*view) for view in zip(*parts, strict=True)]
-    drift, level_rows = read("drift", p + n_inputs), count(record, "level_rows", most=2**31)
+    drift = read("drift", p + n_inputs)
+    level_rows = count(record, "level_rows", most=2**31)
     members = Members(seasons, lags, drift, model.standard_weights, views, level_rows)
     weights = read("weights", None, p, members.n_members)
-    variance, errors = read("variance", len(weights), p), read("errors", 4, len(weights))
+    variance = read("variance", len(weights), p)
+    errors = read("errors", 4, len(weights))
     require(order and len(weights), "it has no lags or no horizon")
     require(
         (weights >= 0).all() and np.allclose(weights.sum(axis=2), 1), "its weights are no shares"

@@ -22,15 +22,18 @@ def phase_factors(
     # The longest season holds the shorter ones' patterns too, but it must have been seen enough.
     chosen = np.maximum(np.count_nonzero(counts >= _FEWEST_SEASONS, axis=1) - 1, 0)
     for number in np.unique(chosen):
-        season, users = members.seasons[number], np.flatnonzero(chosen == number)
+        season = members.seasons[number]
+        users = np.flatnonzero(chosen == number)
         first = max(int(origins[users].min()) - (SEASONS_AVERAGED - 1) * season, 0)
         squares = kernel.deviations(record.rows, record.starts, first, season, 1, members.drift)
         squares = np.square(squares, out=squares)[:, : record.n_channels]
         known = ~np.isnan(squares)
         squares[~known] = 0
         for user in users[counts[users, number] > 1]:
-            count, end = min(counts[user, number], SEASONS_AVERAGED), origins[user] - first
-            last, shape = slice(end - (count - 1) * season, end), (count - 1, season, -1)
+            count = min(counts[user, number], SEASONS_AVERAGED)
+            end = origins[user] - first
+            last = slice(end - (count - 1) * season, end)
+            shape = (count - 1, season, -1)
             sums = squares[last].reshape(shape).sum(axis=0)
             seen = known[last].reshape(shape).sum(axis=0, dtype=np.uint8)
             factors[user] = _profile(sums, seen, offsets)
@@ -40,7 +43,8 @@ def phase_factors(
 def _profile(sums: np.ndarray, seen: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """Return the (phases, p) factors, from each phase's sum of squares and how many it holds."""
     around = (phases + np.array([[0], [-1], [1]])) % len(sums)
-    near_sums, near_seen = sums[around], seen[around]
+    near_sums = sums[around]
+    near_seen = seen[around]
     overall = sums.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     own = near_sums[0] / np.maximum(near_seen[0], 1)
     smooth = near_sums.sum(axis=0) / np.maximum(near_seen.sum(axis=0), 1)

@@ -36,7 +36,9 @@ class State(NamedTuple):
 
     def read(self, Y: Any, inputs: Any, keep_ends: bool = False) -> tuple[Rows, Rows | None]:
         estimator = self.estimator
-        missing, names, p = estimator.missing, estimator._names, estimator.n_features_in_
+        missing = estimator.missing
+        names = estimator._names
+        p = estimator.n_features_in_
         rows = read_rows(Y, missing, names, p, keep_ends=keep_ends and missing != "raise")
         rows = estimator._at_own_step(rows)
         if inputs is None and self.n_inputs:
@@ -95,9 +97,11 @@ def fit_state(
     _check_seasons(seasons, runs)
     with collected_warnings() as heard:
         model = estimator._fit_to(Y, continuable=False)._model()
-    p, known = rows.n_channels, np.concatenate([run[:, rows.n_channels :] for run in runs])
+    p = rows.n_channels
+    known = np.concatenate([run[:, rows.n_channels :] for run in runs])
     centre = np.nan_to_num(known_mean(known))
-    mean, scale = np.r_[model.mean, centre], np.r_[model.scale, _spread(known)]
+    mean = np.r_[model.mean, centre]
+    scale = np.r_[model.scale, _spread(known)]
     filled = record = record_of(runs, mean, scale, p)
     if settings.missing == "fill" and not record.complete().all():
         whole = np.concatenate(estimator.impute([run[:, :p] for run in runs]))
@@ -130,7 +134,8 @@ def check_steps(name: str, steps: int, n_channels: int) -> None:
 
 def _spread(inputs: np.ndarray) -> np.ndarray:
     """Return the range of each input, or 0 if that is only rounding."""
-    high, low = np.nan_to_num(np.fmax.reduce(inputs)), np.nan_to_num(np.fmin.reduce(inputs))
+    high = np.nan_to_num(np.fmax.reduce(inputs))
+    low = np.nan_to_num(np.fmin.reduce(inputs))
     with np.errstate(over="ignore"):
         was_single = (high.astype(np.float32) == high) & (low.astype(np.float32) == low)
     rounding = np.where(was_single, _ROUNDING_32, _ROUNDING) * np.maximum(high, -low)

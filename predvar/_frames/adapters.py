@@ -38,7 +38,8 @@ def read_frame(
         return labels.read(frame, missing, keep_ends), labels
     kind: Any = PandasLabels
     if not _is_a(frame, "pandas", "DataFrame"):
-        kind, frame = NarwhalsLabels, eager(frame)
+        kind = NarwhalsLabels
+        frame = eager(frame)
     try:
         labels = kind(frame, names)
         values = labels.read(frame, missing, keep_ends)

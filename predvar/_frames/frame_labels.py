@@ -186,7 +186,8 @@ class FrameLabels(Labels, ABC):
         instants, wall, zoned = readings[0]
         if True in backwards:
             self._rows = (np.arange(self.n_given) if self._rows is None else self._rows)[::-1]
-            instants, wall = instants[::-1], wall[::-1]
+            instants = instants[::-1]
+            wall = wall[::-1]
         if disorder := find_disorder(instants, self._show, self.given_row, self._sort_call):
             message, mild = disorder
             if not (mild and self._tolerates_repeats()):

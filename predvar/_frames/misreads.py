@@ -132,7 +132,8 @@ def _long_frame(sheet: Sheet) -> str | None:
     if not 3 <= len(sheet.parts) <= _MOST_LONG_COLUMNS:
         return None
     cells = sheet.cells()
-    n_rows, sizes = len(cells[0]), [len(set(map(str, column))) for column in cells]
+    n_rows = len(cells[0])
+    sizes = [len(set(map(str, column))) for column in cells]
     repeating = [j for j, size in enumerate(sizes) if 1 < size <= n_rows * 2 / 3]
     pairs = [
         (_is_time(cells[time]), sizes[time], time, key)
@@ -175,7 +176,8 @@ def _is_time(cells: list) -> bool:
 
 
 def _pivot(sheet: Sheet, time: int, key: int, values: Any) -> str:
-    index, columns = sheet.labels[time], sheet.labels[key]
+    index = sheet.labels[time]
+    columns = sheet.labels[key]
     if sheet.library == "polars":
         return f"Y.pivot(on={columns!r}, index={index!r}, values={values!r})"
     start = "Y" if sheet.library == "pandas" else "Y.to_pandas()"

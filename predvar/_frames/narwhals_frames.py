@@ -56,8 +56,10 @@ class NarwhalsLabels(FrameLabels):
     def __init__(self, frame: Any, names: tuple | None) -> None:
         import narwhals.stable.v2 as nw
 
-        self._backend, self.n_given = frame.implementation, len(frame)
-        labels, dtypes = frame.columns, frame.schema.dtypes()
+        self._backend = frame.implementation
+        self.n_given = len(frame)
+        labels = frame.columns
+        dtypes = frame.schema.dtypes()
 
         def column(j: int) -> Any:
             return frame.get_column(labels[j])
@@ -67,12 +69,15 @@ class NarwhalsLabels(FrameLabels):
         texts = (j for j, dtype in enumerate(dtypes) if dtype in (nw.String, nw.Categorical))
         timed, readings = find_time_column(labels, typed, texts, column, names)
         if timed is not None:
-            self.time_column, self._time_cells = labels[timed], column(timed)
-            self._readings, self._is_text = readings or [_clocks(column(timed))], bool(readings)
+            self.time_column = labels[timed]
+            self._time_cells = column(timed)
+            self._readings = readings or [_clocks(column(timed))]
+            self._is_text = bool(readings)
 
         arrow = self._backend.is_pyarrow()
         self._metadata = (frame.to_native().schema.pandas_metadata if arrow else None) or {}
-        listed, channels = self._metadata.get("index_columns", []), set(map(str, names or ()))
+        listed = self._metadata.get("index_columns", [])
+        channels = set(map(str, names or ()))
         index = [
             j
             for j, label in enumerate(labels)

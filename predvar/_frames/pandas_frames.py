@@ -26,14 +26,16 @@ class IndexLabels(FrameLabels):
     _calendar: Any = None  # the same, if it holds cftime's dates
 
     def _read_index(self, index: Any, text: bool = True) -> None:
-        self.given_index, self.n_given = index, len(index)
+        self.given_index = index
+        self.n_given = len(index)
         if index.dtype.kind in "iuf":
             if not getattr(index, "step", 0) > 0:
                 self._row_labels = index.to_numpy(float) if index.hasnans else index.to_numpy()
             return
         if (dates := own_calendar(index)) is not None:
             elapsed = dates.asi8.astype("m8[us]")
-            self._time_cells, self._readings = dates, [Reading(elapsed, elapsed)]
+            self._time_cells = dates
+            self._readings = [Reading(elapsed, elapsed)]
             self._calendar = dates
             return
         levels = [*map(index.get_level_values, range(index.nlevels))]
@@ -54,7 +56,9 @@ class IndexLabels(FrameLabels):
         self._readings = [_clocks(times)]
 
     def _use_text(self, cells: Any, readings: list[Reading]) -> None:
-        self._time_cells, self._readings, self._is_text = cells, readings, True
+        self._time_cells = cells
+        self._readings = readings
+        self._is_text = True
 
     def _declared_step(self) -> Any:
         if self._axis is None or self._axis.freq is None:
@@ -70,7 +74,8 @@ class IndexLabels(FrameLabels):
 
         if self.times is None or self._calendar is not None:
             return None
-        step, name = self._declared_step(), self._time_cells.name
+        step = self._declared_step()
+        name = self._time_cells.name
         if step is None:
             instants = self._future_instants(count, self._to_wall)
             return None if instants is None else self._from_instants(instants)
@@ -129,7 +134,8 @@ class IndexLabels(FrameLabels):
 
 class PandasLabels(IndexLabels):
     def __init__(self, frame: Any, names: tuple | None) -> None:
-        dtypes, labels = list(frame.dtypes), frame.columns.tolist()
+        dtypes = list(frame.dtypes)
+        labels = frame.columns.tolist()
         others = {j: frame.iloc[:, j] for j, dtype in enumerate(dtypes) if dtype.kind not in "fiub"}
         typed = [j for j, column in others.items() if typed_times(column) is not None]
         self._read_index(frame.index, text=not typed)
@@ -172,7 +178,8 @@ class PandasLabels(IndexLabels):
     def _read_time_column(self, label: Any, cells: Any, readings: list[Reading]) -> None:
         import pandas as pd
 
-        self.time_column, self._time_values = label, cells
+        self.time_column = label
+        self._time_values = cells
         column = pd.Index(cells, name=label)
         times = None if readings else typed_times(column)
         self._also_index = bool(self._readings)
@@ -190,7 +197,8 @@ class PandasLabels(IndexLabels):
             )
 
     def _read_values(self, frame: Any) -> np.ndarray:
-        chosen, dtypes = self._chosen, self._dtypes
+        chosen = self._chosen
+        dtypes = self._dtypes
         if dtypes and all(isinstance(d, np.dtype) and d.kind in "fiub" for d in dtypes):
             if chosen != list(range(frame.shape[1])):
                 span = range(chosen[0], chosen[-1] + 1)  # a slice is a view, and a list a copy

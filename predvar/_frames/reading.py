@@ -36,12 +36,17 @@ def read_rows(
 
     Frames are matched to `names`. `jumps` treats jumps in time, by default as `missing` says.
     """
-    listed, by_position = split_runs(Y), n_channels is not None and names is None
+    listed = split_runs(Y)
+    by_position = n_channels is not None and names is None
     if listed and n_channels is None:  # a field's cell is left out only if it is empty in every run
         names = names or grid_of_runs(listed)
-    runs, spans, labels, float_size = [], [], [], 8
+    runs = []
+    spans = []
+    labels = []
+    float_size = 8
     for index, run in enumerate(listed or [Y]):
-        matched, may_be_empty = None if by_position else names, allow_empty or listed is not None
+        matched = None if by_position else names
+        may_be_empty = allow_empty or listed is not None
         try:
             values, own = read_table(
                 run, jumps or missing, matched, n_channels, may_be_empty, keep_ends
@@ -50,7 +55,9 @@ def read_rows(
             if listed is None or type(error) not in (TypeError, ValueError):
                 raise
             raise type(error)(f"In run {index}: {error}") from error
-        names, (n_rows, n_channels), dtype = names or own.names, values.shape, values.dtype
+        names = names or own.names
+        (n_rows, n_channels) = values.shape
+        dtype = values.dtype
         float_size = min(float_size, own.float_size, dtype.itemsize if dtype.kind == "f" else 8)
         if is_dask(values):
             values = checked(values, missing, names, index if listed else None)
@@ -281,5 +288,3 @@ def _known_grid(field: Any, names: Any, n_channels: int | None) -> Grid | None:
         "dimensions as for the fit, with Y.stack(channel=[...]), pass separate runs as a list, "
         "or fit the model to a field."
     )
-
-

@@ -13,9 +13,11 @@ from predvar._data.labels import Reading
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR = r"(?P<year>(?:1[5-9]|2[0-2])\d\d)"
 _ANY_YEAR = r"(?P<year>(?:1[5-9]|2[0-2])\d\d|\d\d)"
-_MONTH, _DAY = r"(?P<month>\d\d?)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_MONTH = r"(?P<month>\d\d?)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _NAME = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*"
-_SEP, _GAP = r"(?:[-/]|\. ?)", r"[-/., ]*"
+_SEP = r"(?:[-/]|\. ?)"
+_GAP = r"[-/., ]*"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
 # A name such as CST stands for several zones, so the time is then taken as the wall clock's.
 _ZONE = (
@@ -62,7 +64,9 @@ def read_dates(cells: Any) -> list[Reading]:
     probes = "\n".join(_line(cells[i]) for i in range(0, len(cells), len(cells) // _PROBES or 1))
     if not _MAY_BE_DATE.search(probes):
         return []
-    text, best, most = None, [], 0
+    text = None
+    best = []
+    most = 0
     for rivals in _SPELLINGS:
         if not any(match["year"] for match in _pattern(rivals[0]).finditer(probes)):
             continue
@@ -116,7 +120,8 @@ def _aligned(text: str) -> np.ndarray | None:
         return None
     lines = np.frombuffer(f"{text}\n".encode(), np.uint8).reshape(-1, width)
     digits = np.ascontiguousarray(lines.T) - np.uint8(ord("0"))
-    lowest, highest = digits.min(axis=1), digits.max(axis=1)
+    lowest = digits.min(axis=1)
+    highest = digits.max(axis=1)
     return digits if ((highest < 10) | (lowest == highest)).all() else None
 
 
@@ -158,7 +163,9 @@ def _read(spelling: str, text: str) -> Reading:
         fourth = days + np.timedelta64(3, "D")
         days = np.busday_offset(fourth, number("week", 1) - 1, "backward", "Mon")
 
-    hour, minute, second = number("hour"), number("minute"), number("second")
+    hour = number("hour")
+    minute = number("minute")
+    second = number("second")
     half = number("half", -1, "ap".index)
     hour = np.where(half < 0, hour, hour % 12 + 12 * half)
     valid &= (hour <= 24) & (minute < 60) & (second <= 60)

@@ -74,9 +74,11 @@ def find_disorder(
     stalls = np.flatnonzero(steps.view(np.int64) <= 0)
     if not len(stalls):
         return None
-    row, behind = int(stalls[0]) + 1, np.maximum.accumulate(instants) - instants
+    row = int(stalls[0]) + 1
+    behind = np.maximum.accumulate(instants) - instants
     mild = bool(behind.max() <= _HOUR and len(stalls) <= _MAX_UNEVEN_SHARE * len(steps))
-    first, second = given_row(row - 1), given_row(row)
+    first = given_row(row - 1)
+    second = given_row(row)
     other_causes = (
         "If the frame stacks several runs, pass them as a list of frames. If the clocks went "
         "back, give the times their time zone."
@@ -96,7 +98,8 @@ def find_disorder(
 def count_jumps(instants: np.ndarray, wall: np.ndarray) -> float:
     """Return how many steps are irregular, in either direction; infinity if some are unsorted."""
     if runs_backwards(instants):
-        instants, wall = instants[::-1], wall[::-1]
+        instants = instants[::-1]
+        wall = wall[::-1]
     if len(instants) < 2:
         return 0
     if (np.maximum.accumulate(instants) - instants).max() > _HOUR:
@@ -135,7 +138,9 @@ def _find_pattern(wall: np.ndarray, n_jumps: int) -> Spacing | None:
     if wall.dtype.kind != "M" or ticks.min() <= 0:
         return None
     tick = np.int64(1).astype(np.diff(wall[:2]).dtype)
-    usual, best, fewest = _usual_step(ticks), None, n_jumps // 2 + 1
+    usual = _usual_step(ticks)
+    best = None
+    fewest = n_jumps // 2 + 1
     # Monday, Wednesday and Friday lie on a finer grid than their usual step.
     for size in dict.fromkeys([usual, int(np.gcd.reduce(ticks))]):
         unit = size * tick
@@ -191,7 +196,8 @@ def find_breaks(
     elif len(spacing.breaks):
         if missing != "raise":
             return spacing.breaks.tolist()
-        count, row = len(spacing.breaks), int(spacing.breaks[0])
+        count = len(spacing.breaks)
+        row = int(spacing.breaks[0])
         warn(
             f"The time {what} is regular but for {count} jump{'s' * (count > 1)}, the first from "
             f"{show(row - 1)} to {show(row)} at row {given_row(row)}. The rows are taken as "
@@ -224,7 +230,8 @@ def _grids(instants: np.ndarray, wall: np.ndarray) -> Iterator[_Grid]:
             yield _clock(wall, local=True)
         return
 
-    days, months = wall.astype("M8[D]"), wall.astype("M8[M]")
+    days = wall.astype("M8[D]")
+    months = wall.astype("M8[M]")
     time_of_day = wall[-1] - days[-1]
     month_steps = np.diff(months).view(np.int64)
     monthly = month_steps.min() > 0 and shortest >= 20 * _DAY

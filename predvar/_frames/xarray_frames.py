@@ -43,7 +43,8 @@ class XarrayLabels(IndexLabels):
         self._channel_dim = array.dims[0 if self._turned else 1]
         self._channel_dims: tuple = (self._channel_dim,)
 
-        labels, self.names = array.indexes.get(self._channel_dim), None
+        labels = array.indexes.get(self._channel_dim)
+        self.names = None
         if labels is not None and labels.is_unique:
             labels = in_level_order(labels, names)
             found = dict(enumerate(map(plain_name, labels.tolist())))
@@ -61,7 +62,8 @@ class XarrayLabels(IndexLabels):
         self._read_index(index, text=not _has_own_calendar(index))
         if _has_own_calendar(index):  # NumPy has no such dates, but can count the time between them
             elapsed = index.asi8.astype("m8[us]")
-            self._time_cells, self._readings = index, [Reading(elapsed, elapsed)]
+            self._time_cells = index
+            self._readings = [Reading(elapsed, elapsed)]
 
     def _stack(self, dataset: Any, names: tuple | None) -> Any:
         # Variables, since each DataArray taken from a Dataset costs a look at all the others.
@@ -126,7 +128,8 @@ class XarrayLabels(IndexLabels):
             dims: list[Hashable] = list(names.dims)
             dims.insert(names.time_axis, self._time_dim)
             return field.transpose(*dims, transpose_coords=False)
-        xr, labels = sys.modules["xarray"], restore_columns(names, columns)
+        xr = sys.modules["xarray"]
+        labels = restore_columns(names, columns)
         latent = all(name == f"v{j + 1}" for j, name in enumerate(names))
         dimension = labels.name or ("latent" if latent else "channel")
         if labels.nlevels > 1:

@@ -22,7 +22,8 @@ def _system(model: Model) -> StateSpace:
 
     That is never 0, so copied or summed channels have a full rank too.
     """
-    covariance, n_varying = model.covariance, int(np.count_nonzero(model.scale))
+    covariance = model.covariance
+    n_varying = int(np.count_nonzero(model.scale))
     if isinstance(covariance, DenseCovariance):
         ridge = np.maximum(gap_model_of(model).ridge, RIDGE) * (model.scale > 0)
         covariance = DenseCovariance(covariance.matrix + np.diag(ridge), n_varying)
@@ -55,7 +56,8 @@ class GapFilter(Filter):
 
     def __call__(self, values: np.ndarray, breaks: Any = ()) -> Filtered:
         found = super().__call__(values, breaks)
-        has_gaps, found.flags[:] = found.flags.any(), 0
+        has_gaps = found.flags.any()
+        found.flags[:] = 0
         if has_gaps and self.order:
             found.latent[:], found.predicted[:], _ = run_kalman(self.model, values, breaks)
         return found

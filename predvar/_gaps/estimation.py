@@ -24,7 +24,8 @@ _SPARSE = 2 / 3  # a channel with a smaller share of its cells would be slow to 
 def independent_channels(table: Table) -> GapModel:
     """Return a first guess: independent channels, each a first-order autoregression."""
     p = len(table.mean)
-    none, unit = np.empty((p, 0)), FactorCovariance(np.empty((p, 0)), np.ones(p))
+    none = np.empty((p, 0))
+    unit = FactorCovariance(np.empty((p, 0)), np.ones(p))
     parts = none, none, np.empty((0, 0, 0)), np.zeros((1, p)), unit, np.zeros(p)
     model = GapModel(table.mean, table.scale, *parts)
     sums = errors_of(table, model, np.float32).lag_sums(table.values)
@@ -41,7 +42,8 @@ def estimate(
     table: Table, model: Model, guessed: bool = False, *, own_lags: bool = True
 ) -> GapModel:
     """If the missing cells are only `guessed`, and no draws, their errors do not count."""
-    p, model = model.n_channels, _strongest(model)
+    p = model.n_channels
+    model = _strongest(model)
     unit = FactorCovariance(np.empty((p, 0)), np.ones(p))
     found = _white(model, unit, np.zeros(p), OWN_LAGS)
     if guessed:
@@ -56,7 +58,8 @@ def estimate(
     else:  # no rows are held out, so Akaike's factor allows for each channel's own parameters
         fitted = np.minimum(model.n_components + OWN_LAGS, counts / 2)
         counts = counts * (counts - fitted) / (counts + fitted)
-        covariance, ridge = _factors(errors, counts, model.scale > 0), np.zeros(p)
+        covariance = _factors(errors, counts, model.scale > 0)
+        ridge = np.zeros(p)
     return replace(found, covariance=covariance, ridge=ridge)
 
 
@@ -73,7 +76,8 @@ def _strongest(model: Model) -> Model:
     count = max(20, model.n_windows // 100)
     if model.n_components <= count:
         return model
-    fewer, kept = model.leading(count), np.arange(len(model.lag_cov)) % model.n_components < count
+    fewer = model.leading(count)
+    kept = np.arange(len(model.lag_cov)) % model.n_components < count
     cross = (np.hstack(list(model.coefs)) @ model.lag_cov)[:count, kept]
     stacked = np.linalg.lstsq(fewer.lag_cov, cross.T, rcond=None)[0]
     return replace(fewer, coefs=stacked.reshape(-1, count, count).transpose(0, 2, 1))
@@ -84,15 +88,18 @@ def _regress_sparse_channels(table: Table, model: Model, found: GapModel) -> Gap
     sparse = np.flatnonzero((table.n_observed < _SPARSE * table.active.sum()) & (model.scale > 0))
     if not len(sparse):
         return found
-    mean, loadings = found.mean.copy(), found.loadings.copy()
+    mean = found.mean.copy()
+    loadings = found.loadings.copy()
     regressors = np.c_[np.ones(len(table.values)), Filter(model)(table.values).latent]
     prior = np.eye(regressors.shape[1]) * regressors.shape[1]  # a row's worth for each unknown
     for j in sparse:
         seen = np.ones(len(regressors), bool)
         seen[table.rows[table.starts[j] : table.starts[j + 1]]] = False
-        known, target = regressors[seen], (table.values[seen, j] - mean[j]) / found.scale[j]
+        known = regressors[seen]
+        target = (table.values[seen, j] - mean[j]) / found.scale[j]
         solution = np.linalg.solve(known.T @ known + prior, known.T @ target)
-        mean[j], loadings[j] = mean[j] + solution[0] * found.scale[j], solution[1:]
+        mean[j] = mean[j] + solution[0] * found.scale[j]
+        loadings[j] = solution[1:]
     return replace(found, mean=mean, loadings=loadings)
 
 
@@ -128,7 +135,8 @@ def _factors(errors: np.ndarray, counts: np.ndarray, varies: np.ndarray) -> Cova
         image = scores.T @ errors
     values, rotation = np.linalg.eigh((image @ image.T).astype(float))
     kept = np.sqrt(1 - max(values[0], 0) / np.maximum(values[1:], max(values[0], LEAST_VARIANCE)))
-    factors, variance = image.T @ rotation[:, 1:] * kept, squares / counts
+    factors = image.T @ rotation[:, 1:] * kept
+    variance = squares / counts
     remainder = np.maximum(1 - np.sum(factors**2, axis=1), _RIDGES[0]) * variance
     factors *= np.sqrt(variance)[:, None]
     return FactorCovariance(factors, np.where(varies, remainder, 1))

@@ -58,7 +58,8 @@ def fit_through_gaps(rows: Rows, settings: Settings) -> Model:
         return replace(model, gap_model=estimate(table, model), unobserved=rows.unobserved)
 
     model, drawn = _fit_drawn(rows, settings)
-    table, mirror = drawn.table, drawn.mirror
+    table = drawn.table
+    mirror = drawn.mirror
     if model.order and mirror is not None:
         # With its mirror image beside it, the draw's own noise cancels from the moments.
         with collected_warnings():
@@ -177,7 +178,8 @@ def _without_outages(rows: Rows) -> tuple[Rows, bool]:
         if gaps[~is_empty].any():
             require_in_memory(rows, "Filling gaps")
         return zeroed(rows, is_empty) if is_empty.any() else rows, False
-    spans, has_gaps = [], False
+    spans = []
+    has_gaps = False
     for run, start, stop in rows.spans:
         counts = np.zeros(stop - start, int)
         for block in row_blocks((stop - start, rows.n_channels)):
@@ -205,10 +207,8 @@ def _draw(rows: Rows, settings: Settings, *, mirrored: bool = False) -> _Drawn:
     held = hold_sparse_channels(whole)
     table = held.table
     missing = 1 - table.n_observed[table.n_observed > 0] / rows.n_rows
-    rough, before = (
-        settings._replace(tol=ROUGH_TOL, max_iter=min(settings.max_iter, 20)),
-        np.empty(0),
-    )
+    rough = settings._replace(tol=ROUGH_TOL, max_iter=min(settings.max_iter, 20))
+    before = np.empty(0)
     for count in range(1, _MOST_ROUNDS + 1):
         report("gaps", count - 1, _MOST_ROUNDS)
         with collected_warnings():

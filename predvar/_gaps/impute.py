@@ -27,7 +27,8 @@ def impute(model: Model, rows: Rows, with_std: bool) -> list[list[np.ndarray]]:
     gap_model = gap_model_of(model)
     with one_blas_thread:
         table = lay_out(rows, gap_model.reach)
-        cells, results = table.cells, [table.values]
+        cells = table.cells
+        results = [table.values]
         # The solve leaves constant channels as it finds them.
         table.values[cells] = np.where(table.n_observed, table.mean, gap_model.mean)[cells[1]]
         smoother = Smoother(table, gap_model)

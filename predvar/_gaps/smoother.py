@@ -33,10 +33,14 @@ def _overlaps(model: GapModel) -> np.ndarray:
 
     The slope at lag a is own[a, j] in channel j, less shared[a] @ R[j] in all of them.
     """
-    (p, dim), lags = model.loadings.shape, model.reach + 1
-    own, coefs = np.zeros((lags, p)), np.zeros((lags, dim, dim))
-    own[0], own[1 : len(model.own_lags) + 1] = 1, -model.own_lags
-    coefs[0], coefs[1 : len(model.coefs) + 1] = -np.eye(dim), model.coefs
+    (p, dim) = model.loadings.shape
+    lags = model.reach + 1
+    own = np.zeros((lags, p))
+    coefs = np.zeros((lags, dim, dim))
+    own[0] = 1
+    own[1 : len(model.own_lags) + 1] = -model.own_lags
+    coefs[0] = -np.eye(dim)
+    coefs[1 : len(model.coefs) + 1] = model.coefs
     shared = model.loadings @ coefs + own[:, :, None] * model.loadings
     whitening = model.covariance.whitening()
     white = whitening(shared.transpose(0, 2, 1).reshape(lags * dim, p))
@@ -58,7 +62,8 @@ class Smoother:
     """
 
     def __init__(self, table: Table, model: GapModel, dtype: type = np.float64) -> None:
-        self._errors, self._size = errors_of(table, model, dtype), len(table.rows)
+        self._errors = errors_of(table, model, dtype)
+        self._size = len(table.rows)
         sharing = share_out(100 * model.reach * len(table.rows), 1)
         self._bands = Bands(table.starts, table.rows, table.active, _overlaps(model), *sharing)
 
@@ -89,12 +94,14 @@ class Smoother:
         return variance
 
     def _solve(self, residual: np.ndarray, steps: int, tol: float) -> tuple[np.ndarray, bool]:
-        (solution, direction), before = np.zeros((2, self._size)), np.inf
+        (solution, direction) = np.zeros((2, self._size))
+        before = np.inf
         for _ in range(steps):
             preconditioned = self._bands.solve(residual)
             if (left := residual @ preconditioned) <= tol:
                 return solution, True
-            direction, before = daxpy(direction, preconditioned, a=left / before), left
+            direction = daxpy(direction, preconditioned, a=left / before)
+            before = left
             image = self._errors.gradient(None, direction)
             length = left / (direction @ image)
             daxpy(direction, solution, a=length)

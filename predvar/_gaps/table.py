@@ -46,8 +46,10 @@ def lay_out(rows: Rows, reach: int) -> Table:
     spans = [*zip((ends - lengths).tolist(), ends.tolist(), strict=True)]
     shape = spans[-1][1], rows.n_channels
     require_memory(32 * shape[0] * shape[1], "Filling the gaps", "Pass fewer rows at a time.")
-    values, active = np.empty(shape), np.zeros(shape[0], np.uint8)
+    values = np.empty(shape)
+    active = np.zeros(shape[0], np.uint8)
     for (run, start, stop), (top, end) in zip(rows.spans, spans, strict=True):
-        values[top - reach : top], active[top:end] = np.nan, 1
+        values[top - reach : top] = np.nan
+        active[top:end] = 1
         values[top:end] = rows.runs[run][start:stop]
     return Table(values, spans, active, *survey(values))

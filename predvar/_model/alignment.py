@@ -20,9 +20,11 @@ def aligned(model: Model, reference: Model) -> Model:
     """Return the same model; variables that have no match in the reference come last."""
     from scipy.optimize import linear_sum_assignment
 
-    k, cosines = model.n_components, overlap(reference, model)
+    k = model.n_components
+    cosines = overlap(reference, model)
     theirs, ours = linear_sum_assignment(cosines**2, maximize=True)
-    places, signs = np.array([*ours, *sorted({*range(k)} - {*ours})], dtype=int), np.ones(k)
+    places = np.array([*ours, *sorted({*range(k)} - {*ours})], dtype=int)
+    signs = np.ones(k)
     signs[: len(ours)] = np.where(cosines[theirs, ours] < 0, -1, 1)
     return rearranged(model, places, signs)
 
@@ -44,7 +46,8 @@ def rearranged(model: Model, places: np.ndarray, signs: np.ndarray) -> Model:
     def turned(square: np.ndarray, places: np.ndarray, signs: np.ndarray) -> np.ndarray:
         return square.take(places, -1).take(places, -2) * (signs * signs[:, None])
 
-    held_out, lags = model.held_out, (k * np.arange(model.order)[:, None] + places).ravel()
+    held_out = model.held_out
+    lags = (k * np.arange(model.order)[:, None] + places).ravel()
     if held_out is not None:
         held_out = replace(
             held_out,

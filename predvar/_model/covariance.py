@@ -52,7 +52,8 @@ class DenseCovariance:
     """
 
     def __init__(self, matrix: np.ndarray, rank: int | Callable[[], int]) -> None:
-        self.matrix, self._rank = matrix, rank
+        self.matrix = matrix
+        self._rank = rank
 
     def __getstate__(self) -> dict[str, Any]:
         return {"matrix": self.matrix, "_rank": self._rank}  # without the p x p factors
@@ -74,7 +75,8 @@ class DenseCovariance:
 
     def whitening(self) -> Whitening:
         """Return a map that keeps the lengths of `whiten`, in half its arithmetic."""
-        p, triangle = len(self.matrix), self._inverse_cholesky
+        p = len(self.matrix)
+        triangle = self._inverse_cholesky
         if triangle is None:
             roots, axes = self._spectrum
             upper = linalg.qr((axes[:, : self.rank] / roots).T[::-1, ::-1], mode="r")[0]

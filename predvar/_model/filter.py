@@ -62,18 +62,26 @@ class Filter:
         norm: Literal["static", "standardised"] | None = None,
         extra: np.ndarray | None = None,
     ) -> None:
-        self.missing, self.order, self.n_components = missing, model.order, model.n_components
-        self.mean, self.taps = model.mean, taps_of(model.coefs)
-        self.loadings, self.level = model.loadings, model.level
+        self.missing = missing
+        self.order = model.order
+        self.n_components = model.n_components
+        self.mean = model.mean
+        self.taps = taps_of(model.coefs)
+        self.loadings = model.loadings
+        self.level = model.level
         self.innovation_cov = model.innovation_cov
         weights = model.weights if extra is None else np.hstack([model.weights, extra])
-        self.gain, self.norm, self.in_place = np.ones(model.n_channels), None, False
+        self.gain = np.ones(model.n_channels)
+        self.norm = None
+        self.in_place = False
         if norm == "standardised":
             none = np.empty((0, model.n_channels))
-            self.gain, self.norm = model.inverse_scale, (np.empty((0, 0)), none, none)
+            self.gain = model.inverse_scale
+            self.norm = (np.empty((0, 0)), none, none)
         elif norm == "static" and static_rank(model):
             whitening = static_norm(model)[0]
-            self.gain, self.norm = whitening.gain * model.inverse_scale, whitening[1:]
+            self.gain = whitening.gain * model.inverse_scale
+            self.norm = whitening[1:]
         else:
             self.in_place = extra is None and is_near_zero(model.mean, model.scale)
         self.weights = contiguous(weights.T * reciprocal(self.gain))
@@ -96,10 +104,8 @@ class Filter:
             raise BadCellError("The data has a missing or infinite value.")
         norms = np.zeros(len(values)) if norms is None else norms
         norms[flags > 0] = np.nan
-        latent, extra = (
-            contiguous(products[:, : self.n_components]),
-            products[:, self.n_components :],
-        )
+        latent = contiguous(products[:, : self.n_components])
+        extra = products[:, self.n_components :]
         return Filtered(self, latent, extra, norms, flags, breaks)
 
     def blocks(self, values: np.ndarray, history: int = 0) -> Iterator[tuple["Filtered", int]]:

@@ -35,13 +35,15 @@ class StateSpace(NamedTuple):
 def state_space(model: Model, fills: bool = True) -> StateSpace:
     """The covariance must have full rank among the channels that vary."""
     p, dim = model.loadings.shape
-    own, factors = np.empty(0), np.empty((p, 0))
+    own = np.empty(0)
+    factors = np.empty((p, 0))
     if static_rank(model):
         whitening = static_norm(model)[0]
         if whitening.triangle.size:
             factors = contiguous(whitening(np.eye(p)))
         else:
-            own, factors = whitening.gain**2, contiguous(whitening.factors())
+            own = whitening.gain**2
+            factors = contiguous(whitening.factors())
     diagonal = np.einsum("ij,ij->i", factors, factors)
     # The static precision is singular along the loadings, and needs a ridge there.
     precision: tuple = None, np.full(p, RIDGE), np.empty((p, 0))

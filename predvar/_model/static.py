@@ -41,7 +41,8 @@ def noise_cov(model: Model) -> np.ndarray:
 
 
 def standard_noise_cov(model: Model) -> np.ndarray:
-    loadings, covariance = model.standard_loadings, model.covariance
+    loadings = model.standard_loadings
+    covariance = model.covariance
     result = loadings @ model.innovation_cov @ loadings.T
     if static_rank(model):
         if isinstance(covariance, DenseCovariance):
@@ -70,7 +71,8 @@ def noise_variance(model: Model) -> np.ndarray:
 
 def _removed(model: Model) -> np.ndarray:
     """Return the (p, l) matrix H for which S is Psi less the symmetric part of P H'."""
-    loadings, weights = model.standard_loadings, model.standard_weights
+    loadings = model.standard_loadings
+    weights = model.standard_weights
     if isinstance(model.covariance, DenseCovariance):
         return loadings  # forming R' Psi R would lose a digit for each one in Psi's condition
     cross = model.covariance.multiply(weights.T).T
@@ -111,7 +113,8 @@ def static_bases(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return P-bar, R-bar and the static covariance diag(I, 0), in the user's units."""
     require_squares(model, 7, "The static model")
     null = model.covariance.null_axes.T
-    varying, fixed = varying_bases(model), _biorthogonal(model, null, null)
+    varying = varying_bases(model)
+    fixed = _biorthogonal(model, null, null)
     unit = np.where(model.scale > 0, model.scale, 1.0)[:, None]
     variances = np.repeat([1.0, 0.0], [static_rank(model), len(null)])
     return (

@@ -87,7 +87,8 @@ class Chart(NamedTuple):
         of_subseries = partial(system.contributions, index=index)
         found, falls = by_subseries(of_subseries, system.model.lag, values, breaks)
         parts = {"dynamic": [0], "static": [1], "combined": [0, 1]}[index]
-        raw, shown = found[:, parts].sum(axis=1), self.entries(system, found)[:, parts].sum(axis=1)
+        raw = found[:, parts].sum(axis=1)
+        shown = self.entries(system, found)[:, parts].sum(axis=1)
         falls *= np.divide(shown, raw, out=np.ones_like(raw), where=raw > 0)[:, None]
         gaps = np.nonzero(np.isnan(values)) if system.fills else (np.empty(0, int),) * 2
         falls[gaps] *= 0

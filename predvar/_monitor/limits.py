@@ -61,10 +61,12 @@ def cross_validate(
     for calmer in others:
         # Room for steps costs sensitivity to jolts, unless their level is watched instead. So they
         # must be what scatters the index, and not a detail of rows that drift anyway.
-        before, after = _three(found)[2], _three(calmer)[2]
+        before = _three(found)[2]
+        after = _three(calmer)[2]
         helps = stepped.levels.any() or after.var() < before.var() / 2
         if helps and after.mean() < _MOST_DRIFT * system.model.covariance.rank:
-            system, found = stepped, calmer
+            system = stepped
+            found = calmer
     return system, _chart(system, rows, found, _curve(system, thinned), alpha, weight)
 
 
@@ -95,14 +97,16 @@ def _chart(
         gains = _gains_from_all_rows(system, rows, chart)
         chart = chart._replace(curve=np.array([curve[0], curve[1] * gains / gains[-1]]))
         if weight < 1:  # the gain is little beside one row's scatter, but not beside a mean's
-            indices, mean = indices * gains[-1], mean * gains[-1]
+            indices = indices * gains[-1]
+            mean = mean * gains[-1]
     limits = Limits(*(_limit(each, alpha, weight) for each in indices))
     return chart._replace(limits=limits, mean=mean)
 
 
 def _wishart(model: Model) -> float:
     """Estimating a dense covariance raises the index of new rows by 1 / (1 - this)."""
-    n, is_dense = model.n_effective or model.n_windows, type(model.covariance) is DenseCovariance
+    n = model.n_effective or model.n_windows
+    is_dense = type(model.covariance) is DenseCovariance
     return min((model.covariance.rank + 3) / (n + 1), 0.6) if is_dense else 0.0
 
 
@@ -110,7 +114,8 @@ def _thinned(system: System, run: np.ndarray) -> np.ndarray:
     """Return, for each share of cells kept, the sums of: 1, the combined index, its freedom."""
     count = system.model.order + int(np.clip(_THINNED_CELLS // run.shape[1], 20, 400))
     values = np.array(run[max(len(run) - count, 0) // 2 :][:count], float)
-    draws, sums = np.random.default_rng(len(run)).random(values.shape), []
+    draws = np.random.default_rng(len(run)).random(values.shape)
+    sums = []
     for share in _SHARES:
         found = system.indices(np.where(draws < share, values, np.nan))
         found = found[~np.isnan(found[:, 0])]
@@ -127,7 +132,8 @@ def _curve(system: System, thinned: np.ndarray) -> np.ndarray:
     count, total, freedom = thinned.T
     if not (system.fills and (thinned > 0).all()):
         return np.ones((2, 1))
-    shares, means = freedom / count / system.freedom[2], total / freedom
+    shares = freedom / count / system.freedom[2]
+    means = total / freedom
     wishart = _wishart(system.model) / _KEPT
     means *= (1 - wishart) / (1 - wishart * shares[-1]) / means[-1]
     curve = np.array([[*shares, 1], [*means, 1]])
@@ -137,14 +143,16 @@ def _curve(system: System, thinned: np.ndarray) -> np.ndarray:
 
 def _gains_from_all_rows(system: System, rows: Rows, chart: Chart) -> np.ndarray:
     """Return the index of new rows under the model over that under the folds', along the curve."""
-    model, (shares, means) = system.model, chart.curve
+    model = system.model
+    (shares, means) = chart.curve
     if isinstance(model.covariance, DenseCovariance):
         return (1 - _wishart(model) * shares / _KEPT) / (1 - _wishart(model) * shares)
     # Factors have no such formula. Their optimism falls as 1 / rows, but held-out rows also drift:
     # only as much is taken for optimism as factors of pure noise would cause (Marchenko-Pastur).
     own = np.vstack([system.indices(*series) for series in joined(rows.segments(model.order))])
     fitted = np.nanmean(_three(chart.on_full_scale(system, own))[2])
-    (p, count), n = model.covariance.factors.shape, _KEPT * model.n_windows
+    (p, count) = model.covariance.factors.shape
+    n = _KEPT * model.n_windows
     optimism = np.clip(1 - fitted / chart.mean[2] / means, 0, count * (n**-0.5 + p**-0.5) ** 2)
     return 1 - (1 - _KEPT) * optimism
 
@@ -157,8 +165,10 @@ def _held_out_indices(
     systems: list[System], rows: Rows, folds: Iterable[Model | ValueError]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each system's (n, 4) indices by models that had not seen the rows, and `_thinned`."""
-    order, blocks = systems[0].model.order, held_out_blocks(rows)
-    found, failures = [np.empty((len(systems), 0, 4))], []
+    order = systems[0].model.order
+    blocks = held_out_blocks(rows)
+    found = [np.empty((len(systems), 0, 4))]
+    failures = []
     thinned = np.zeros((len(_SHARES), 3))
     enough = sum(block.n_windows(order) for block in blocks) >= 2 * N_FOLDS
     for block, model in zip(blocks, folds, strict=True) if enough else ():
@@ -166,7 +176,8 @@ def _held_out_indices(
             failures.append(model)
             continue
         alike = [_around(model, system, rows) for system in systems]
-        runs, resolution = block.segments(order), systems[0].resolution
+        runs = block.segments(order)
+        resolution = systems[0].resolution
         parts = []
         for values, breaks in joined(runs):
             values = rounded(values, resolution)

@@ -29,7 +29,8 @@ class State(NamedTuple):
     allowed_repeats: np.ndarray  # (p,) beyond which a channel counts as frozen
 
     def report_rounding(self, sample: np.ndarray) -> bool:
-        limit, names = self.chart.limits.combined, self.estimator._names
+        limit = self.chart.limits.combined
+        names = self.estimator._names
         return report_rounding(self.system, sample, self.rounding, limit, names)
 
 
@@ -37,7 +38,9 @@ class LiveMonitor:
     """Checks one series a row at a time, remembering its past. `Monitor.live` makes one."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._n_alarms, self._next_look = state, 0, float(_N_ALARMED)
+        self._state = state
+        self._n_alarms = 0
+        self._next_look = float(_N_ALARMED)
         self._alarmed: deque[np.ndarray] = deque(maxlen=_N_ALARMED)
         self.reset()
 

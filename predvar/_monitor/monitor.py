@@ -87,7 +87,8 @@ class Monitor(MetaEstimator[State]):
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
         y : ignored
         """
-        alpha, weight = check_share("alpha", self.alpha, 0.01), newest_weight(self.smoothing)
+        alpha = check_share("alpha", self.alpha, 0.01)
+        weight = newest_weight(self.smoothing)
         template = check_estimator(self.estimator, optional=True)
         settings = template._settings()
         with collected_warnings():  # the fit will give them
@@ -101,7 +102,8 @@ class Monitor(MetaEstimator[State]):
                 fitted = clone(template, max_rank=fitted.n_features_in_ - 1)._fit_to(Y, False)
         for warning in heard:
             warn(str(warning), type(warning))
-        model, fills = fitted._model(), fitted.missing == "fill"
+        model = fitted._model()
+        fills = fitted.missing == "fill"
         if np.all(resolution > 10 * model.scale):
             raise ValueError(
                 f"resolution={self.resolution!r:.60} would round every channel to a constant. It "
@@ -110,7 +112,8 @@ class Monitor(MetaEstimator[State]):
         # Without their labels, so that no fold takes its held-out block for a jump in time.
         given = rows
         rows = replace(on_grid(rows)[0], labels=()) if fills else subseries(rows, model.lag)
-        none, slack = np.empty((model.n_components, 0)), measure_slack(model, rows.segments(0))
+        none = np.empty((model.n_components, 0))
+        slack = measure_slack(model, rows.segments(0))
         system = System(model, fills, slack, resolution, none, none)
         consecutive = given.without_gaps() if rows.interleaving else rows
         repeats = allowed_repeats(consecutive.segments(0), resolution)
@@ -210,7 +213,9 @@ class Monitor(MetaEstimator[State]):
         return rows
 
     def _check(self, rows: Rows) -> list[Check]:
-        state, checks, warned = self._fitted(), [], False
+        state = self._fitted()
+        checks = []
+        warned = False
         lag = state.system.model.lag
         for values, breaks, place in _series(rows, lag):
             indices = by_subseries(state.system.indices, lag, values, breaks)

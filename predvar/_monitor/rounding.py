@@ -87,7 +87,8 @@ def find_rounding(sample: np.ndarray) -> np.ndarray:
         least = np.fmin.reduce(gaps, axis=0, initial=np.inf)
         misfit = np.fmax.reduce(np.abs(gaps / least - np.rint(gaps / least)), axis=0, initial=0)
     # A few values show no step of their own: a sensor stuck at 100 is not rounded to hundreds.
-    usual, own = _low_median(steps[:, None]), np.where(misfit < 0.01, least, steps)
+    usual = _low_median(steps[:, None])
+    own = np.where(misfit < 0.01, least, steps)
     steps = np.where(count < _LEAST_DISTINCT, np.fmin(steps, usual), own)
     return np.nan_to_num(steps, posinf=0)
 
@@ -117,7 +118,8 @@ def report_rounding(
     system: System, sample: np.ndarray, trained: np.ndarray, limit: float, names: tuple | None
 ) -> bool:
     """Warn if these rows are rounded so much more than the training rows that they would alarm."""
-    model, steps = system.model, find_rounding(sample)
+    model = system.model
+    steps = find_rounding(sample)
     with np.errstate(over="ignore", invalid="ignore"):
         added = (steps * model.inverse_scale) ** 2 / 12 * system.sensitivity()
         moved = np.fmax.reduce(np.abs(sample - model.mean), axis=0)

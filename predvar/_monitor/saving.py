@@ -23,7 +23,8 @@ def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[st
     if system.jumps.size:
         entries["steps"] = [system.jumps, system.levels]
     arrays.update({f"monitor/{name}": np.array(each, np.float64) for name, each in entries.items()})
-    smoothing, resolution = params["smoothing"], params["resolution"]
+    smoothing = params["smoothing"]
+    resolution = params["resolution"]
     newest_weight(smoothing)
     if is_named(resolution):
         names = [name if type(name) is int else str(name) for name, _ in resolution.items()]
@@ -42,22 +43,26 @@ def write_parts(state: State, params: dict[str, Any], arrays: Arrays) -> dict[st
 
 def read_parts(archive: Archive, record: Any, fitted: Estimator) -> tuple[State, dict[str, Any]]:
     """Undo `write_parts`."""
-    model, params = fitted._model(), {"alpha": field(record, "alpha", float)}
+    model = fitted._model()
+    params = {"alpha": field(record, "alpha", float)}
 
     def sizes(name: str, *shape: int | None) -> np.ndarray:
         values = archive.floats(f"monitor/{name}", shape)
         require((values >= 0).all(), f"the monitor's {name} is negative")
         return values
 
-    limits, slack = Limits(*sizes("limits", 3).tolist()), float(sizes("slack"))
+    limits = Limits(*sizes("limits", 3).tolist())
+    slack = float(sizes("slack"))
     require(0 < slack < _LARGEST, "the monitor's slack is out of range")
-    p, size = model.n_channels, model.n_components
+    p = model.n_channels
+    size = model.n_components
     repeats = np.full(p, np.inf)
     if "repeats" in record and field(record, "repeats", bool):
         stored = sizes("repeats", p)
         repeats = np.where(stored > 0, stored, np.inf)
     if not {"smoothing", "resolution", "n_steps"} & set(record):  # format version 1
-        none, zeros = np.empty((size, 0)), np.zeros(p)
+        none = np.empty((size, 0))
+        zeros = np.zeros(p)
         chart = Chart(limits, np.zeros(3), np.zeros(3), np.ones((2, 1)), 1.0)
         system = System(model, False, slack, zeros, none, none)
         return State(fitted, system, chart, zeros, repeats), params

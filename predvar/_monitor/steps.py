@@ -18,7 +18,8 @@ _LEAST_LEVELS = 21  # Dickey and Fuller's critical value at 1%, with a mean
 def find_steps(latent: np.ndarray, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `jumps` and `levels` of a System, each (l, m), from (n, l) training rows."""
     known = np.isfinite(innovations).all(axis=1)
-    latent, innovations = latent[known], innovations[known]
+    latent = latent[known]
+    innovations = innovations[known]
     n, size = latent.shape
     if n <= size or not size:
         return np.empty((size, 0)), np.empty((size, 0))

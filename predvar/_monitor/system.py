@@ -47,7 +47,8 @@ def joined(segments: list) -> Iterator[tuple[Any, list[int]]]:
     for segment in segments:
         if batch and n_cells + segment.size > CHUNK_CELLS:
             yield _as_one(batch)
-            batch, n_cells = [], 0
+            batch = []
+            n_cells = 0
         batch.append(segment)
         n_cells += segment.size
     if batch:
@@ -62,7 +63,8 @@ def _as_one(segments: list) -> tuple[Any, list[int]]:
 
 def measure_slack(model: Model, pieces: list) -> float:
     """Return a departure from `exact_relations` that the training rows stayed well inside."""
-    relations, largest = exact_relations(model) * model.inverse_scale[:, None], 0.0
+    relations = exact_relations(model) * model.inverse_scale[:, None]
+    largest = 0.0
     for piece, _ in joined(pieces) if relations.size else ():
         for rows in row_blocks(piece.shape):
             departures = _squared_norms((piece[rows] - model.mean) @ relations)
@@ -114,9 +116,12 @@ class System:
 
     def contributions(self, values: Any, breaks: Any, index: str) -> tuple[np.ndarray, np.ndarray]:
         """Return `indices`, and (n, p) how far one falls if a channel alone is corrected."""
-        found, falls, top = np.empty((values.shape[0], 4)), np.empty(values.shape), 0
+        found = np.empty((values.shape[0], 4))
+        falls = np.empty(values.shape)
+        top = 0
         for indices, part in self._through_gaps(values, breaks, index):
-            found[top : top + len(part)], falls[top : top + len(part)] = indices[:, :4], part
+            found[top : top + len(part)] = indices[:, :4]
+            falls[top : top + len(part)] = part
             top += len(part)
         return found, falls
 
@@ -132,7 +137,8 @@ class System:
         return None if has_gaps_to_fill or not tame[clean].all() else filtered
 
     def _through_gaps(self, values: Any, breaks: Any, blame: str | None = None) -> Iterator[tuple]:
-        kalman, begins = Kalman(self.space), np.zeros(values.shape[0], bool)
+        kalman = Kalman(self.space)
+        begins = np.zeros(values.shape[0], bool)
         begins[list(breaks)] = True
         with one_blas_thread:
             for rows in list(row_blocks(values.shape)) or [slice(0)]:
@@ -166,7 +172,8 @@ class System:
 
     def _moves(self, values: np.ndarray) -> np.ndarray:
         """Return the constant channels' terms of the static index; 0 at a gap."""
-        mean, resolution = self.model.mean[self.constant], self.resolution[self.constant]
+        mean = self.model.mean[self.constant]
+        resolution = self.resolution[self.constant]
         unit = np.maximum(_CONSTANT_UNIT * np.abs(mean), np.finfo(float).tiny)
         with np.errstate(over="ignore"):
             moves = (np.abs(values[:, self.constant] - mean) - resolution) / unit
@@ -184,10 +191,12 @@ class System:
 
     @cached_property
     def _widened(self) -> Model:
-        model, covariance = self.model, self.model.covariance
+        model = self.model
+        covariance = self.model.covariance
         # The variance of a uniform rounding error. It drowns a channel long before the cap.
         noise = (np.minimum(self.resolution, 1e4 * model.scale) * model.inverse_scale) ** 2 / 12
-        relations, widened = self._relations, covariance
+        relations = self._relations
+        widened = covariance
         if isinstance(covariance, FactorCovariance):
             widened = FactorCovariance(covariance.factors, covariance.remainder + noise)
         elif noise.any() or relations.size:
@@ -204,7 +213,8 @@ class System:
     @cached_property
     def freedom(self) -> np.ndarray:
         """The degrees of freedom of the dynamic, the static and the combined index."""
-        size, relations = self.model.n_components, self._relations
+        size = self.model.n_components
+        relations = self._relations
         idle = np.vdot(self.space.idle, relations.T) if relations.size else 0
         static = np.count_nonzero(self.model.scale) - size - idle
         return np.array([size, static, size + static])
@@ -216,7 +226,8 @@ class System:
 
     @cached_property
     def space(self) -> StateSpace:
-        space, idle = state_space(self._widened, self.fills), self._relations.T
+        space = state_space(self._widened, self.fills)
+        idle = self._relations.T
         if idle.size:
             idle = idle @ space.static_form[1] @ space.static_form[1].T
         jump_cov = self.jumps @ self.jumps.T

@@ -22,7 +22,8 @@ from predvar._core.parallel import limit_helpers
 from predvar._runtime.machine import n_cores
 
 # These keep the GIL: winning it back from a busy thread can take longer than a small fit.
-_GETTER, _SETTER = ctypes.PYFUNCTYPE(ctypes.c_int), ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_int)
+_GETTER = ctypes.PYFUNCTYPE(ctypes.c_int)
+_SETTER = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_int)
 
 
 class Library(NamedTuple):
@@ -43,15 +44,18 @@ def _wheel_of(path: str) -> str | None:
 
 def _bind(found: Any) -> Library | None:
     """Return the controls of a library that threadpoolctl found, if it is ours and threaded."""
-    wheel, layer = _wheel_of(found.filepath), getattr(found, "threading_layer", None)
+    wheel = _wheel_of(found.filepath)
+    layer = getattr(found, "threading_layer", None)
     if wheel not in (None, "numpy", "scipy") or layer in ("disabled", "sequential"):
         return None
     if found.internal_api == "mkl":
-        scope, names = "mkl", [("MKL_Get_Max_Threads", "MKL_Set_Num_Threads_Local")]
+        scope = "mkl"
+        names = [("MKL_Get_Max_Threads", "MKL_Set_Num_Threads_Local")]
     elif found.internal_api != "openblas":
         return None
     elif layer == "openmp" and sys.platform != "win32":
-        scope, names = "thread", [("omp_get_max_threads", "omp_set_num_threads")]
+        scope = "thread"
+        names = [("omp_get_max_threads", "omp_set_num_threads")]
     else:
         affixes = product(("openblas", "scipy_openblas"), ("", "64_", "_64"))
         names = [(f"{a}_get_num_threads{z}", f"{a}_set_num_threads{z}") for a, z in affixes]
@@ -151,7 +155,8 @@ class BlasLimit:
         with self:
             before = thread.is_worker, thread.allowed
             try:
-                thread.is_worker, thread.allowed = True, allowed or thread.allowed
+                thread.is_worker = True
+                thread.allowed = allowed or thread.allowed
                 yield
             finally:
                 thread.is_worker, thread.allowed = before
@@ -181,12 +186,14 @@ class BlasLimit:
             else:
                 self._users[threading.get_ident()] = count
                 for library in self._local:
-                    before, returned = library.get(), library.set(count)
+                    before = library.get()
+                    returned = library.set(count)
                     thread.restore += ((library, returned if library.scope == "mkl" else before),)
             self._set_process_counts()
 
     def _set_process_counts(self) -> None:
-        users, settings = self._users, self._settings
+        users = self._users
+        settings = self._settings
         for library in self._shared:
             count = now = library.get()
             if users:

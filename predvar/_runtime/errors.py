@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType, ModuleType
 
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _collector = threading.local()  # warnings.catch_warnings is not safe in threads
 
 
@@ -41,14 +41,16 @@ def warn(message: str, category: type[PredVARWarning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[PredVARWarning]]:
     """Put this thread's warnings in a list instead of showing them."""
-    before, _collector.heard = getattr(_collector, "heard", None), []
+    before = getattr(_collector, "heard", None)
+    _collector.heard = []
     try:
         yield _collector.heard
     finally:

@@ -102,9 +102,11 @@ def map_threads(
             results.append(function(item))
         return results
 
-    results, allowed = [None] * len(items), one_blas_thread.allowed
+    results = [None] * len(items)
+    allowed = one_blas_thread.allowed
     errors: list[BaseException] = []
-    waiting, finished = list(range(len(items)))[::-1], []
+    waiting = list(range(len(items)))[::-1]
+    finished = []
 
     def stop_if_asked(*_: object) -> None:
         if errors:

@@ -39,7 +39,8 @@ def channels_of(
 
 def _refine(channels: Channels, rows: Rows, order: int) -> bool:
     """Make the correlation exact along its weakest directions; False if they are too many."""
-    correlation, p = channels.correlation, rows.n_channels
+    correlation = channels.correlation
+    p = rows.n_channels
     shifted = correlation.astype(np.float32)
     shifted.flat[:: p + 1] += np.where(channels.scale > 0, _SHIFT * np.sqrt(p), 1)
     factor, info = lapack.spotrf(shifted.T, lower=True, clean=False, overwrite_a=True)
@@ -55,9 +56,11 @@ def _refine(channels: Channels, rows: Rows, order: int) -> bool:
     if len(rotation) in (0, len(variances)):
         return len(rotation) == 0
 
-    weak, now = rotation @ axes.T, np.eye(len(rotation), (order + 1) * len(rotation))
+    weak = rotation @ axes.T
+    now = np.eye(len(rotation), (order + 1) * len(rotation))
     error = covariances(rows, order, channels.mean, channels.scale, weak, now)[1] - rotation @ image
     error -= error @ weak.T @ weak / 2
-    left, right = np.vstack([weak, error]).T, np.vstack([error, weak])
+    left = np.vstack([weak, error]).T
+    right = np.vstack([error, weak])
     blas.dgemm(1, left, right, 1, correlation.T, overwrite_c=True)  # in place: .T is in F order
     return True

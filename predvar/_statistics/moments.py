@@ -56,7 +56,8 @@ class Moments:
         """Return the same moments about another shift and in another unit, times a weight."""
         arrays = np.empty(len(shift)), np.empty(len(self.sums)), np.empty(self.products.shape)
         add_moments(self, weight, shift, unit, *arrays, True)
-        weights, squared = (weight * self.n_rows, weight * self.n_windows), self.squared_weights
+        weights = (weight * self.n_rows, weight * self.n_windows)
+        squared = self.squared_weights
         rest = self.order, self.precision, self.count, weight**2 * squared
         return Moments(shift, unit, *arrays, *weights, *rest)
 

@@ -15,7 +15,8 @@ ALL_CONSTANT = "Every channel is constant, so there is nothing to model. Check t
 def make_passes(chunk: Chunk, mean: np.ndarray, scale: np.ndarray, n_weights: int) -> Passes:
     series = Series(chunk.segments, chunk.order)
     in_place = is_near_zero(mean, scale)
-    p, cells = series.n_channels, series.n_windows * series.n_channels
+    p = series.n_channels
+    cells = series.n_windows * series.n_channels
     staged = 8 * p * 25  # the scratch rows of a thread
     sharing = share_out(2 * cells * pass_width(n_weights), 8 * p * n_weights, staged, cells)
     return Passes(series, mean, in_place, *sharing)
@@ -46,7 +47,8 @@ def covariances(
 
     z = (y - mean) / scale, and v = weights @ z.
     """
-    inverse_scale, size = reciprocal(scale), mix.shape[1]
+    inverse_scale = reciprocal(scale)
+    size = mix.shape[1]
     raw_weights = np.multiply(weights, inverse_scale, order="C")
     both = rows.total(order, _sum_covariances, mean, scale, raw_weights, np.ascontiguousarray(mix))
     both /= rows.n_windows(order)

@@ -21,14 +21,17 @@ _REMEMBERED = 10  # half-lives; all older windows together have a thousandth of 
 
 class Blocks:
     def __init__(self, rows: Rows, order: int, length: int, half_life: float | None) -> None:
-        self.rows, self.order, self.half_life = rows, order, half_life
+        self.rows = rows
+        self.order = order
+        self.half_life = half_life
         self.spans = [span for span in rows.spans if span[2] - span[1] > order]
         self.ends = np.cumsum([stop - start - order for _, start, stop in self.spans])
         total = int(self.ends[-1])
         n = int(min(total, _REMEMBERED * half_life * rows.row_counts.lag)) if half_life else total
         self.n_blocks = max(round(n / length), 2)
         self.width = max(1, min(_CELLS_A_BLOCK, n // self.n_blocks, _MOST_CELLS // self.n_blocks))
-        self.n_cells, self.length = self.n_blocks * self.width, n / self.n_blocks
+        self.n_cells = self.n_blocks * self.width
+        self.length = n / self.n_blocks
         self.edges = (total - n + n * np.arange(self.n_cells + 1) // self.n_cells).tolist()
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
@@ -64,19 +67,24 @@ class CellMoments:
     def __init__(self, blocks: Blocks, shift: np.ndarray, unit: np.ndarray) -> None:
         self.size = size = (blocks.order + 1) * len(shift)
         self.table = np.empty((blocks.n_cells, 3 + size + size**2))
-        order, age = blocks.order, newest_age(blocks.rows, blocks.order)
+        order = blocks.order
+        age = newest_age(blocks.rows, blocks.order)
         for row, edges in zip(self.table, pairwise(blocks.edges), strict=True):
             rows = replace(blocks.rows, spans=blocks._between(*edges))
             self.cell = cell = moments_of(rows, order, blocks.half_life, age).about(shift, unit)
             row[:3] = cell.n_windows, cell.count, cell.squared_weights
-            row[3 : 3 + size], row[3 + size :] = cell.sums, cell.products.ravel()
+            row[3 : 3 + size] = cell.sums
+            row[3 + size :] = cell.products.ravel()
 
     def resampled(self, counts: np.ndarray) -> list[Moments]:
         """`counts` has a row for each resample."""
         return [self._unpacked(row) for row in product(counts, self.table)]
 
     def _unpacked(self, row: np.ndarray) -> Moments:
-        (weight, count, squared), size, like = row[:3].tolist(), self.size, self.cell
-        sums, products = row[3 : 3 + size], row[3 + size :].reshape(size, size)
+        (weight, count, squared) = row[:3].tolist()
+        size = self.size
+        like = self.cell
+        sums = row[3 : 3 + size]
+        products = row[3 + size :].reshape(size, size)
         arrays = like.shift, like.unit, sums[: len(like.shift)], sums, products
         return Moments(*arrays, weight, weight, like.order, like.precision, round(count), squared)

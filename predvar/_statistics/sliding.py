@@ -40,7 +40,8 @@ class SlidSpace(Space):
         kept = self.lag_products
         p = self.rows.n_channels
         sums = (kept.sums, kept.moments()) if lagged else (kept.sums[:p], kept.products[:p])
-        n, arrays = self.n_windows(order), (kept.shift, kept.unit, kept.row_sums, *sums)
+        n = self.n_windows(order)
+        arrays = (kept.shift, kept.unit, kept.row_sums, *sums)
         n_rows = n + order * len(self.rows.segments(order))
         return Moments.unweighted(arrays, n_rows, n, order, self.precision)
 
@@ -71,7 +72,9 @@ class Slider:
 
     def space(self, rows: Rows, first: int) -> Space:
         """`rows` are those of the run from `first` on."""
-        order, n, last = self.order, rows.n_windows(self.order), self._last
+        order = self.order
+        n = rows.n_windows(self.order)
+        last = self._last
         self._last = None
         if not n:
             return Space(rows)

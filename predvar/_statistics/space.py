@@ -204,7 +204,8 @@ class Space:
         n_axes = max(enough, default=how.n_axes)
         if n_axes not in sketches:
             self._require_memory_for(how)
-            products, correlation = self.products, None
+            products = self.products
+            correlation = None
             if how.dense:
                 standard, correlation = self._dense_standard(order)
                 products = Products(self.layout, standard, order)

@@ -18,7 +18,9 @@ from predvar._statistics.moments import Moments
 from predvar._statistics.shape import FEW_CHANNELS, Shape, highest_order, windows_to_keep
 from predvar._statistics.sums import NestedMoments, chunk_moments, decay
 
-_SHORTEST_BATCH, _LONGEST_BATCH = 512, 8192  # rows; adding moments costs as much as hundreds
+# rows; adding moments costs as much as hundreds
+_SHORTEST_BATCH = 512
+_LONGEST_BATCH = 8192
 _LARGEST = 1e300  # sums of values beyond this could overflow, after the chunk was accepted
 
 
@@ -54,7 +56,8 @@ class Stream:
     @classmethod
     def empty(cls, n_channels: int, settings: Settings) -> Self:
         hold = windows_to_keep(n_channels, settings)
-        order, heads = settings.order or highest_order(n_channels), None if settings.order else ()
+        order = settings.order or highest_order(n_channels)
+        heads = None if settings.order else ()
         return cls(n_channels, order, hold, heads, settings.half_life)
 
     @classmethod
@@ -67,9 +70,13 @@ class Stream:
             return stream.extended(rows, True)
         if sums is None:  # the fit needed no moments, but they cost little
             return stream.extended(rows, True) if rows.in_memory and not settings.max_rank else None
-        row_counts, order = rows.row_counts, sums.top.order
-        stream.order, stream.row_counts, stream.precision = order, row_counts, rows.precision
-        stream.summed, stream.summed_end = sums.top, row_counts.n_rows - sums.age
+        row_counts = rows.row_counts
+        order = sums.top.order
+        stream.order = order
+        stream.row_counts = row_counts
+        stream.precision = rows.precision
+        stream.summed = sums.top
+        stream.summed_end = row_counts.n_rows - sums.age
         stream.last_time = rows.time_range[1]
         stream.unobserved = rows.unobserved
         if stream.heads is not None:
@@ -104,7 +111,10 @@ class Stream:
             refuse_changed_setting("order", settings.order, self.order)
 
     def wait_on(self, segments: list[Piece], is_open: bool, continued: bool) -> None:
-        self.waiting, self.continued, self.n_waiting, self.n_waiting_windows = [], continued, 0, 0
+        self.waiting = []
+        self.continued = continued
+        self.n_waiting = 0
+        self.n_waiting_windows = 0
         for piece in segments:
             if len(piece.rows):
                 self._wait(piece)
@@ -123,18 +133,21 @@ class Stream:
         before = self.row_counts
         added = rows.row_counts
         new_run = new_run or begins_too_early(rows, self.last_time)
-        joined, gaps = before.n_runs > 0 and not new_run, added.gaps
+        joined = before.n_runs > 0 and not new_run
+        gaps = added.gaps
         if before.gaps is not None:
             gaps = before.gaps + (0 if gaps is None else gaps)
         row_counts = RowCounts(
             before.n_rows + added.n_rows, before.n_runs + added.n_runs - joined, gaps
         )
         stream = self._copy()
-        stream.precision, stream.row_counts = max(self.precision, rows.precision), row_counts
+        stream.precision = max(self.precision, rows.precision)
+        stream.row_counts = row_counts
         stream.unobserved = self.unobserved or rows.unobserved
         stream.last_time = rows.time_range[1] if added.n_rows else self.last_time
         step = max(_LONGEST_BATCH, CHUNK_CELLS // self.n_channels)  # of a long chunk
-        end, later = (0, 0) if joined else None, rows.rows_from_each_run
+        end = (0, 0) if joined else None
+        later = rows.rows_from_each_run
         for run, start, stop in rows.spans:
             if (run, start) != end or start > 0:
                 stream.n_open = 0
@@ -178,18 +191,21 @@ class Stream:
         return [Piece(np.concatenate([each.rows for each in g]), g[-1].end) for g in groups]
 
     def _sum_waiting(self) -> None:
-        segments, order = self.segments(), self.order
+        segments = self.segments()
+        order = self.order
         if usable := [each for each in segments if len(each.rows) > order]:
             held = Shape(0, self.n_channels, 1, order).moment_bytes
             require_memory(held, "A stream of this many channels", "Use fit with max_rank.")
-            now, continued = usable[-1].end, self.continued and usable[0] is segments[0]
+            now = usable[-1].end
+            continued = self.continued and usable[0] is segments[0]
             ages = [now - each.end for each in usable]
             chunk = Chunk([each.rows for each in usable], order, continued, ages)
             with one_blas_thread:
                 total = chunk_moments(chunk, self.precision, self.half_life)
             if self.summed is not None:
                 total = self._decayed(self.summed, now) + total
-            self.summed, self.summed_end = total, now
+            self.summed = total
+            self.summed_end = now
         last = segments[-1:] if self.n_open else []
         is_long = any(len(each.rows) > order for each in last)
         if self.heads is not None:

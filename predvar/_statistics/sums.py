@@ -74,7 +74,8 @@ class _Group:
 
 def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Moments]:
     """Yield the weighted moments of groups of blocks of windows."""
-    order, p = chunk.order, chunk.segments[0].shape[1]
+    order = chunk.order
+    p = chunk.segments[0].shape[1]
     step = int(
         max(min(_LONGEST_BLOCK * half_life, max(CHUNK_CELLS / p, 8 * order**2 * p)), order + 1)
     )
@@ -89,7 +90,8 @@ def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Momen
         first = int(max(len(segment) - order - max(_FORGOTTEN * half_life - age, 0), 0))
         forgotten += [segment[: first + order]] * (first > 0)
         for end in range(len(segment), first + order, -step)[::-1]:
-            start, later = max(end - step - order, first), age + len(segment) - end
+            start = max(end - step - order, first)
+            later = age + len(segment) - end
             groups[later // step].add(segment[start:end], later, is_continued=start > 0)
     for group in groups.values():
         newest = group.newest
@@ -109,7 +111,8 @@ def _weighted(group: _Group, order: int, precision: float, half_life: float) -> 
     A channel of ones, scaled alike, gives the weighted sums.
     """
     lengths = np.array([len(rows) for rows in group.blocks])
-    ends, p = np.cumsum(lengths), group.blocks[0].shape[1]
+    ends = np.cumsum(lengths)
+    p = group.blocks[0].shape[1]
     rows_after = np.repeat(ends, lengths) - 1 - np.arange(ends[-1])
     ages = np.repeat(group.ages, lengths) - group.newest + rows_after
     weights = decay(ages, half_life)
@@ -176,7 +179,8 @@ class NestedMoments:
 
     def _at(self, order: int) -> Moments:
         """Add the windows that are too early for the top order."""
-        top, shortened = self.top.order, self.top.shortened(order)
+        top = self.top.order
+        shortened = self.top.shortened(order)
         early = [(r[:top], age + (len(r) > top)) for r, age in self.heads if len(r) > order]
         if not early:
             return shortened

@@ -144,7 +144,8 @@ class Archive:
 
     def within(self, folder: str) -> "Archive":
         """Return the entries of one folder, for an object that was saved inside another."""
-        inner, prefix = copy.copy(self), f"{folder}/"
+        inner = copy.copy(self)
+        prefix = f"{folder}/"
         members = self._members.items()
         inner._members = {k.removeprefix(prefix): v for k, v in members if k.startswith(prefix)}
         return inner

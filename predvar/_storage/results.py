@@ -78,7 +78,9 @@ def write_model(model: Model, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 def read_model(archive: Archive, record: Any, n_channels: int) -> Model:
     """Undo `write_model`, checking all that the uses of a model rely on."""
-    p, dim, order = n_channels, count(record, "n_components"), count(record, "order")
+    p = n_channels
+    dim = count(record, "n_components")
+    order = count(record, "order")
     require((dim == 0) == (order == 0), f"no model has {dim} latent variables and order {order}")
     parts = archive.named("model", _MODEL, p=p, l=dim, s=order, w=order * dim)
     require((parts["scale"] >= 0).all(), "a channel has a negative scale")
@@ -160,7 +162,8 @@ def _is_positive(matrix: np.ndarray) -> bool:
 def _read_covariance(
     archive: Archive, record: Any, folder: str, scale: np.ndarray, dim: int
 ) -> Covariance:
-    p, form = len(scale), field(record, "covariance", str)
+    p = len(scale)
+    form = field(record, "covariance", str)
     rank = count(record, "rank", least=dim, most=int(np.count_nonzero(scale)))
     if form == "dense":
         return DenseCovariance(archive.floats(f"{folder}/matrix", (p, p)), rank)
@@ -181,7 +184,8 @@ def _read_held_out(archive: Archive, p: int, dim: int) -> HeldOut:
 
 
 def _read_selection(archive: Archive, record: Any) -> SizeSelection:
-    criterion, criteria = field(record, "criterion", str), field(record, "criteria", list)
+    criterion = field(record, "criterion", str)
+    criteria = field(record, "criteria", list)
     known = criterion in criteria and all(isinstance(name, str) for name in criteria)
     require(known, "the selection has no table for its criterion")
     sizes = archive.integers("selection/component_grid", (None,))

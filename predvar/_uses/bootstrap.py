@@ -37,7 +37,8 @@ _BATCH = 10  # resamples that share one reading of the cells' moments
 _MIXED = 0.03
 _MOST_RESAMPLES = 1_000_000  # a thousand times what an interval needs
 # How far a refit's predictability may move, in standard errors. Filling stops less exactly.
-_SAME, _SAME_FILLED = 0.2, 1.0
+_SAME = 0.2
+_SAME_FILLED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +109,15 @@ def bootstrap(
     _report_lost(n_resamples, count, n_unconverged)
 
     # The blocks vary about their own mean, and a variance from few of them is itself uncertain.
-    share, bias = blocks.length / n, sums / count
+    share = blocks.length / n
+    bias = sums / count
     spread = np.sqrt(np.maximum(squares - sums * bias, 0) / (count - 1) / (1 - min(share, 0.5)))
     margin = spread * stdtrit(1 / (1 / (1.5 / share - 1) + 1 / (count - 1)), (1 + level) / 2)
     # An interval is moved against the bias, but always holds the fitted value.
     sizes = np.array([spread, np.minimum(-bias - margin, 0), np.maximum(margin - bias, 0)])
     coefs, loadings, z = np.split(sizes, [model.coefs.size, -model.n_components], axis=1)
-    value, fitted = model.predictability, _fisher(model)
+    value = model.predictability
+    fitted = _fisher(model)
     changes = np.tanh(np.maximum(fitted + z[1:], 0)) ** 2 - np.tanh(fitted) ** 2
     slope = 2 * np.tanh(fitted) * (1 - value)
     return Bootstrap(
@@ -158,7 +161,8 @@ def _is_same_fit(again: Model, model: Model, *, fills: bool) -> bool:
     if (again.n_windows, again.n_components) != (model.n_windows, model.n_components):
         return False
     moved = np.abs(again.mean - model.mean) * model.inverse_scale
-    before, after = np.sort(model.predictability), np.sort(again.predictability)
+    before = np.sort(model.predictability)
+    after = np.sort(again.predictability)
     standard_error = 2 * (1 - before) / np.sqrt(model.n_effective or model.n_windows)
     allowed = (_SAME_FILLED if fills else _SAME) * standard_error + 1e-5
     return bool(moved.max() < 0.05 and np.all(np.abs(after - before) < allowed))
@@ -179,7 +183,8 @@ def _block_length(model: Model, n_windows: float) -> int:
 
 def _resampler(blocks: Blocks, settings: Settings, model: Model, fit: Fit) -> Callable:
     """Return a function from a batch's counts to its resamples, as moments if that is cheaper."""
-    (p, k), order = model.loadings.shape, model.order
+    (p, k) = model.loadings.shape
+    order = model.order
     cell_bytes = 8 * blocks.n_cells * ((order + 1) * p) ** 2
     adds_up = fit is fit_rows and cell_bytes <= NEGLIGIBLE_BYTES
     long_cells = model.n_windows > 2 * (order + 1) * blocks.n_cells
@@ -194,13 +199,17 @@ def _measure(
     model: Model, resampler: Callable, settings: Settings, fit: Fit, counts: np.ndarray
 ) -> tuple:
     """Add up what a batch of refits shows, so that the memory does not grow with their number."""
-    centre, count, n_unconverged = _flat(model), 0, 0
-    mixing, (sums, squares) = np.zeros(model.innovation_cov.shape), np.zeros((2, len(centre)))
+    centre = _flat(model)
+    count = 0
+    n_unconverged = 0
+    mixing = np.zeros(model.innovation_cov.shape)
+    (sums, squares) = np.zeros((2, len(centre)))
     for sample in resampler(counts):
         with suppress(ValueError, ArithmeticError):
             found = aligned(refit(sample, settings, fit), model)
             change = _flat(found, model) - centre
-            count, n_unconverged = count + 1, n_unconverged + (not found.converged)
+            count = count + 1
+            n_unconverged = n_unconverged + (not found.converged)
             mixing += overlap(model, found) ** 2
             sums += change
             squares += change**2

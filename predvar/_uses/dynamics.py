@@ -52,7 +52,8 @@ def roots(coefs: np.ndarray, lag: int = 1) -> Roots:
     if lag > 1:
         values **= 1 / lag
     values = values[np.lexsort((-values.imag, -np.abs(values)))]
-    modulus, angle = np.abs(values), np.abs(np.angle(values))
+    modulus = np.abs(values)
+    angle = np.abs(np.angle(values))
     period = np.divide(2 * np.pi, angle, out=np.full(len(angle), np.inf), where=angle > 0)
     return Roots(values, modulus, period, bool((modulus < 1).all()))
 
@@ -60,7 +61,8 @@ def roots(coefs: np.ndarray, lag: int = 1) -> Roots:
 def free_response(coefs: np.ndarray, past: np.ndarray, steps: int) -> np.ndarray:
     """Return (steps, l, k): how k pasts, of shape (s, l, k) and oldest first, go on unshocked."""
     order, dim, count = past.shape
-    terms, taps = np.concatenate([past, np.empty((steps, dim, count))]), taps_of(coefs).T
+    terms = np.concatenate([past, np.empty((steps, dim, count))])
+    taps = taps_of(coefs).T
     for step in range(steps):
         terms[order + step] = taps @ terms[step : order + step].reshape(order * dim, count)
     return terms[order:]
@@ -68,7 +70,8 @@ def free_response(coefs: np.ndarray, past: np.ndarray, steps: int) -> np.ndarray
 
 def moving_average(coefs: np.ndarray, steps: int) -> np.ndarray:
     """Return Phi_0 to Phi_(steps-1), where v_k = sum_h Phi_h eps_(k-h)."""
-    shock, unit = np.zeros(coefs.shape), np.eye(coefs.shape[1])
+    shock = np.zeros(coefs.shape)
+    unit = np.eye(coefs.shape[1])
     shock[-1:] = unit
     return np.concatenate([unit[None], free_response(coefs, shock, steps - 1)])
 
@@ -125,7 +128,8 @@ def _propagate(model: Model, loadings: np.ndarray, impact: np.ndarray, count: in
 
 def _standard_responses(model: Model, count: int, shock: str) -> np.ndarray:
     """Return the standardised channels' responses to uncorrelated shocks of unit variance."""
-    loadings, root = model.standard_loadings, np.linalg.cholesky(model.innovation_cov)
+    loadings = model.standard_loadings
+    root = np.linalg.cholesky(model.innovation_cov)
     if shock == "latent":
         require_steps(count, 16 * (model.n_channels + model.n_components) * len(root) + 16)
         return _propagate(model, loadings, root, count)

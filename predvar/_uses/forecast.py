@@ -53,7 +53,8 @@ class Forecast:
 
 
 def forecast(model: Model, rows: Rows, steps: int, level: float, fills: bool) -> Any:
-    results, grid = [], on_grid(rows)[0] if fills else rows
+    results = []
+    grid = on_grid(rows)[0] if fills else rows
     for index, labels in enumerate(rows.labels):
         last_rows = _last_rows(grid, index, model.reach, fills)
         results.append(forecast_from(model, last_rows, steps, level, labels))
@@ -69,7 +70,9 @@ def with_intervals(mean: np.ndarray, std: np.ndarray, level: float, labels: Labe
 def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
     """Return the rows that a forecast starts from, and read no others."""
     _, start, stop = max(span for span in rows.spans if span[0] == index)
-    first, given_row, names = stop - order, rows.labels[index].given_row, rows.names
+    first = stop - order
+    given_row = rows.labels[index].given_row
+    names = rows.names
     need = f"A forecast starts from the last {order} row{'s' * (order != 1)} of "
     need += f"run {index}" if rows.listed else "the data"
     if first < 0:
@@ -147,7 +150,8 @@ def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: n
     """Warn of an explosion. Decaying modes can make one too, from rows unlike the training's."""
     start = np.fmax.reduce(np.abs(last_rows - model.mean) * model.inverse_scale, initial=_USUAL)
     reach = np.abs((mean - model.mean) * model.inverse_scale).max(axis=0)
-    spread, strays = (std[-1] * model.inverse_scale).max(), reach > _GROWTH * start
+    spread = (std[-1] * model.inverse_scale).max()
+    strays = reach > _GROWTH * start
     if not model.order or not (strays.any() or spread > _GROWTH):
         return
     if (modulus := roots(model.coefs, model.lag).modulus[0]) >= 1:

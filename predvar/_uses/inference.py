@@ -66,7 +66,8 @@ def infer(model: Model, level: float) -> Inference:
         margin = half_width(level) * std_error
         return Estimates(value.copy(), std_error, value - margin, value + margin, factor)
 
-    order, dim = model.order, model.n_components
+    order = model.order
+    dim = model.n_components
     if model.univariate:
         # Each latent variable has its own regression, so only its own lags are inverted.
         own = _inverse(model.lag_cov * np.tile(np.eye(dim), (order, order)))

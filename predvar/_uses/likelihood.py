@@ -43,7 +43,8 @@ def simulate(model: Model, n: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _draw_latent(model: Model, n: int, rng: np.random.Generator) -> np.ndarray:
-    order, dim = model.order, model.n_components
+    order = model.order
+    dim = model.n_components
     if dim == 0:
         return np.empty((n, 0))
     start_root = _start_root(model)

@@ -167,7 +167,8 @@ def _explained(gram: np.ndarray, found: Filtered) -> list:
 
 def _explained_cells(through: GapFilter, values: np.ndarray, breaks: Any) -> np.ndarray:
     """Return (n, 3): each row's count of scored cells, and the terms of `_explained` over them."""
-    model, sums = through.model, np.empty((len(values), 3))
+    model = through.model
+    sums = np.empty((len(values), 3))
     latent = through(values, breaks).predicted
     for rows in row_blocks(values.shape):
         predicted = expand(latent[rows], model.standard_loadings)

@@ -123,7 +123,8 @@ def _coefficients(model: Model, top: int) -> list[str]:
     some_hidden = False
     for i in range(model.n_components):
         lags, sources = np.nonzero(errors[:, i])
-        values, spreads = model.coefs[lags, i, sources], errors[lags, i, sources]
+        values = model.coefs[lags, i, sources]
+        spreads = errors[lags, i, sources]
         shown = np.sort(np.argsort(-np.abs(values / spreads), kind="stable")[:top])
         some_hidden |= len(shown) < len(values)
         for k in shown:

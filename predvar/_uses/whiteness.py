@@ -125,7 +125,9 @@ def _lagged_products(chunk: Chunk, through: Filter, lags: int) -> np.ndarray:
 def _test(model: Model, products: np.ndarray, adjusted: bool, held_out: bool) -> WhitenessTest:
     from scipy.special import chdtrc
 
-    pairs, lags, dim = products[:, -1, -1], len(products) - 1, model.n_components
+    pairs = products[:, -1, -1]
+    lags = len(products) - 1
+    dim = model.n_components
     if not pairs.all():
         raise ValueError(
             f"No two errors lie {pairs.argmin()} rows apart. Pass longer runs, or lower lags."

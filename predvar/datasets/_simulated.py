@@ -147,7 +147,8 @@ def _lorenz_trajectory(rows: int, step: float) -> np.ndarray:
         x, y, z = (start + time * rate for start, rate in zip(point, towards, strict=True))
         return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
 
-    trajectory, point = np.empty((rows, 3)), [-8.0, 7.0, 27.0]
+    trajectory = np.empty((rows, 3))
+    point = [-8.0, 7.0, 27.0]
     for row in trajectory:
         first = slope(point, point, 0)
         second = slope(point, first, step / 2)

@@ -23,7 +23,8 @@ def new_axes(given: Any, shape: tuple[int, ...], size: tuple[float, float], **op
     if given is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         given = pyplot.subplots(*shape, figsize=size, layout="constrained", **options)[1]
-    axes, count = np.asarray(given, dtype=object), math.prod(shape)
+    axes = np.asarray(given, dtype=object)
+    count = math.prod(shape)
     kind = import_extra("matplotlib.axes", "plot").Axes
     if not all(isinstance(ax, kind) for ax in axes.flat):
         raise TypeError(f"Expected matplotlib axes to draw on, but got {given!r:.60}.")
@@ -97,7 +98,8 @@ def choose(what: str, wanted: Any, names: Sequence, default: Iterable[int]) -> l
 
 def time_axis(rows: Rows) -> tuple[np.ndarray, str]:
     """Return where each row goes along x, and what to call that."""
-    times, index = rows.labels[0].times, rows.labels[0].index
+    times = rows.labels[0].times
+    index = rows.labels[0].index
     if times is not None:
         is_elapsed = times.wall.dtype.kind == "m"
         return (times.wall / np.timedelta64(1, "s"), "seconds") if is_elapsed else (times.wall, "")

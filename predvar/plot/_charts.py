@@ -53,10 +53,12 @@ def control_chart(
     for index in indices or [indices]:
         check_choice("index", index, Limits._fields)
     run = _read(monitor, Y)
-    (found,), (x, label) = monitor._check(run), time_axis(run)
+    (found,) = monitor._check(run)
+    (x, label) = time_axis(run)
     axes = new_axes(axes, (len(indices),), (9, 0.8 + 1.7 * len(indices)), sharex=True)
     for ax, index in zip(axes, indices, strict=True):
-        values, limit = getattr(found, index), getattr(monitor.limits_, index)
+        values = getattr(found, index)
+        limit = getattr(monitor.limits_, index)
         ax.plot(x, values, color="C0", linewidth=0.8)
         ax.axhline(limit, color="0.2", linestyle="--", linewidth=1, label="limit")
         if index == "combined":
@@ -121,7 +123,8 @@ def contributions(
     '2'
     """
     check_choice("index", index, Limits._fields)
-    top, run = check_count("top", top), _read(monitor, Y)
+    top = check_count("top", top)
+    run = _read(monitor, Y)
     kind = "row"
     if rows is None:
         alarm = monitor._check(run)[0].alarm

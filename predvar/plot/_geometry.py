@@ -44,7 +44,8 @@ def projection(
     >>> plot.projection(PredVAR(1, 2).fit(Y), Y, whitened=True).get_xlabel()
     'v1'
     """
-    fitted, names = model_of(model), model._latent_names()
+    fitted = model_of(model)
+    names = model._latent_names()
     [j] = choose("component", [component], names, ())
     if fitted.covariance.rank == fitted.n_components:
         raise ValueError(
@@ -54,7 +55,8 @@ def projection(
     directions, weights = _plane(fitted, j)
     # `to_page` takes the coordinates (latent, static), both of unit variance, to those drawn.
     if whitened:
-        to_page, labels = np.eye(2), [names[j], "static noise"]
+        to_page = np.eye(2)
+        labels = [names[j], "static noise"]
     elif fitted.n_channels == 2:
         to_page = directions
         labels = [f"{name} (standardised)" for name in channel_labels(model, range(2))]
@@ -89,7 +91,8 @@ def projection(
 
 def _plane(model: Model, j: int) -> tuple[np.ndarray, np.ndarray]:
     """Return (p, 2) loadings and weights of latent variable j and of one static variable."""
-    loadings, weights = model.standard_loadings, model.standard_weights
+    loadings = model.standard_loadings
+    weights = model.standard_weights
     # If the projection is orthogonal already, the loading lets nothing in, and the nudge decides.
     nudge = 1e-4 * np.random.default_rng(0).standard_normal(model.n_channels)
     probe = loadings[:, j] + nudge * np.abs(loadings[:, j]).max()

@@ -42,7 +42,8 @@ def predictability(model: Any, *, ax: Any = None) -> Any:
     3
     """
     fitted = model_of(model)
-    ax, places = new_axes(ax, (), (6.4, 3.6)), np.arange(fitted.n_components)
+    ax = new_axes(ax, (), (6.4, 3.6))
+    places = np.arange(fitted.n_components)
     ax.bar(places, fitted.predictability, color="C0", label="training rows")
     if fitted.held_out is not None:
         ax.plot(places, fitted.held_out.predictability, "o", color="C1", label="held-out rows")
@@ -91,14 +92,16 @@ def loadings(
     >>> plot.loadings(PredVAR(2, 1).fit(Y), top=3).get_ylabel()
     '3 of 4 channels'
     """
-    fitted, latent_names = model_of(model), model._latent_names()
+    fitted = model_of(model)
+    latent_names = model._latent_names()
     if intervals is None and has_maps(model._names):
         first = range(min(len(latent_names), _MOST_MAPS))
         chosen = choose("components", components, latent_names, first)
         titles = [latent_names[j] for j in chosen]
         return _loading_maps(ax, model._names, fitted, chosen, titles)
     chosen = choose("components", components, latent_names, range(len(latent_names)))
-    values, rows = fitted.standard_loadings[:, chosen], np.arange(fitted.n_channels)
+    values = fitted.standard_loadings[:, chosen]
+    rows = np.arange(fitted.n_channels)
     if top is not None and check_count("top", top) < len(rows):
         # Take turns, or the first latent variable's channels would fill the picture.
         leaders = np.argsort(-np.abs(values), axis=0, kind="stable")[:top].ravel()
@@ -218,7 +221,8 @@ def selection(result: Any, *, criterion: str | None = None, ax: Any = None) -> A
     image = ax.imshow(excess, cmap="viridis_r", norm=norm, origin="lower", aspect="auto")
     ax.set_facecolor("0.85")
     ax.figure.colorbar(image, ax=ax, label=f"{criterion} above the best")
-    sizes, orders = result.component_grid.tolist(), result.order_grid.tolist()
+    sizes = result.component_grid.tolist()
+    orders = result.order_grid.tolist()
     title = "no size beats the model with no dynamics"
     if criterion == result.criterion:
         best = result.n_components, result.order

@@ -60,7 +60,8 @@ def latent(
     >>> plot.latent(PredVAR(3, 1).fit(Y), Y).shape
     (3, 2)
     """
-    fitted, names = model_of(model), model._latent_names()
+    fitted = model_of(model)
+    names = model._latent_names()
     chosen = choose("components", components, names, range(min(len(names), 6)))
     rows = read_runs(model, Y)
     through = GapFilter(fitted) if model.missing == "fill" else Filter(fitted)
@@ -146,7 +147,8 @@ def _spectrum(ax: Any, stretches: list[np.ndarray]) -> None:
     frequency = estimates[0][0]
     power = np.average([each for _, each in estimates], axis=0, weights=lengths)
     # The padding only interpolates: periods longer than a segment are not resolved.
-    period, power = 1 / frequency[8:], power[8:]
+    period = 1 / frequency[8:]
+    power = power[8:]
     share = power / period  # on a logarithmic axis, this makes equal areas equal variances
     ax.semilogx(period, share, color="C0", linewidth=1)
     ax.set_ylim(0, 1.45 * share.max() or 1)
@@ -204,20 +206,25 @@ def forecast(
     >>> plot.forecast(PredVAR(3, 1).fit(Y), Y, 20, channels=[0, 3]).shape
     (2,)
     """
-    source, known = model, {}
+    source = model
+    known = {}
     if isinstance(model, Forecaster):
-        model, known = model.estimator_, {"inputs": inputs}
+        model = model.estimator_
+        known = {"inputs": inputs}
     elif inputs is not None:
         raise TypeError(f"inputs are for a Forecaster, but model is a {type(model).__name__}.")
     width = model_of(model, dynamic=False).n_channels
     chosen = choose("channels", channels, model._names or range(width), range(min(width, 4)))
-    steps, bands = check_count("steps", steps), np.sort(np.ravel(levels).astype(float))[::-1]
+    steps = check_count("steps", steps)
+    bands = np.sort(np.ravel(levels).astype(float))[::-1]
     if not ((bands > 0) & (bands < 1)).all():
         raise ValueError(f"levels must lie between 0 and 1, such as 0.95, but are {levels!r}.")
     history = max(3 * steps, 30) if history is None else check_count("history", history)
-    rows, ahead = read_run(model, Y), source.forecast(Y, steps, **known)
+    rows = read_run(model, Y)
+    ahead = source.forecast(Y, steps, **known)
     mean, std = (read_rows(part, "drop") for part in (ahead.mean, ahead.std))
-    (past, label), (future, future_label) = time_axis(rows), time_axis(mean)
+    (past, label) = time_axis(rows)
+    (future, future_label) = time_axis(mean)
     if label != future_label or not future[0] > past[-1]:
         past, future, label = np.arange(len(past)), len(past) + np.arange(steps), "row"
 

@@ -20,7 +20,8 @@ def test_a_cut_through_tied_eigenvalues(levels, largest):
     for _ in range(150):
         n = rng.integers(4, 40)
         count = rng.integers(1, n // 3 + 1)
-        spectrum, axes = np.sort(rng.choice(levels, n)), np.linalg.qr(rng.normal(size=(n, n)))[0]
+        spectrum = np.sort(rng.choice(levels, n))
+        axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
         matrix = axes * spectrum @ axes.T
         values, vectors = extreme_eigenpairs(np.tril(matrix), count, largest)
         assert_allclose(values, (spectrum[::-1] if largest else spectrum)[:count], atol=1e-13)
@@ -51,7 +52,8 @@ def awkward_matrix(kind, n, rng):
 )
 def test_extreme_eigenpairs(kind, thirds, share, scale, largest):
     matrix = awkward_matrix(kind, 3 * thirds, np.random.default_rng(thirds)) * scale
-    count, spectrum = 1 + int(share * thirds), np.linalg.eigvalsh(matrix)
+    count = 1 + int(share * thirds)
+    spectrum = np.linalg.eigvalsh(matrix)
     values, vectors = extreme_eigenpairs(np.tril(matrix), count, largest)
     tolerance = 1e-12 * np.abs(spectrum).max()
     assert_allclose(values, (spectrum[::-1] if largest else spectrum)[:count], 0, tolerance)

@@ -73,8 +73,10 @@ def test_the_gram_matrix_alone(data, single):
 @given(series(), st.integers(1, 14), st.booleans(), st.integers(1, 3))
 def test_passes(data, k, in_place, parts):
     segments, order = data
-    rng, p = np.random.default_rng(k), segments[0].shape[1]
-    mean, weights = rng.uniform(90, 110, p), rng.standard_normal((k, p)) / 100
+    rng = np.random.default_rng(k)
+    p = segments[0].shape[1]
+    mean = rng.uniform(90, 110, p)
+    weights = rng.standard_normal((k, p)) / 100
     mix = rng.standard_normal((k % 5 + 1, (order + 1) * k))
     passes = Passes(Series(segments, order), mean, in_place, parts, 2)
     gamma, cross = passes.covariances(weights, mix)
@@ -88,7 +90,8 @@ def test_passes(data, k, in_place, parts):
 
 def test_passes_over_rows_longer_than_one_span_of_the_kernel():
     rng = np.random.default_rng(0)
-    Y, weights = rng.standard_normal((31, 4501)), rng.standard_normal((5, 4501))
+    Y = rng.standard_normal((31, 4501))
+    weights = rng.standard_normal((5, 4501))
     passes = Passes(Series([Y], 0), np.zeros(4501), True, 1, 1)
     assert_allclose(passes.covariances(weights, np.eye(5))[1], weights @ Y.T @ Y / 31, atol=1e-9)
 
@@ -98,7 +101,8 @@ def test_passes_over_rows_longer_than_one_span_of_the_kernel():
 @pytest.mark.parametrize("k", [23, 24, 47, 48, 100])
 def test_passes_on_both_sides_of_the_switch_to_blas(k, in_place, layout):
     rng = np.random.default_rng(k)
-    Y, weights = rng.standard_normal((1100, 900)).copy(layout), rng.standard_normal((k, 900))
+    Y = rng.standard_normal((1100, 900)).copy(layout)
+    weights = rng.standard_normal((k, 900))
     passes = Passes(Series([Y], 0), np.zeros(900), in_place, 2, 2)
     gamma, cross = passes.covariances(weights, np.eye(k))
     latent = Y @ weights.T

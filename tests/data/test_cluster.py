@@ -96,7 +96,8 @@ def test_worker_processes_give_the_fit_in_memory(client, rows, chunk):
 )
 def test_the_unaligned_arrays_of_a_cluster_are_no_obstacle(client, shape, options):
     data = datasets.planted(*shape, 2, 2, seed=1)[0]
-    lazy, whole = da.from_array(data, (60, -1)), PredVAR(2, 2, **options).fit(data)
+    lazy = da.from_array(data, (60, -1))
+    whole = PredVAR(2, 2, **options).fit(data)
     assert_same_model(model := PredVAR(2, 2, **options).fit(lazy), whole, 1e-6)
     assert model.score(lazy) == pytest.approx(whole.score(data))
     (remote,) = fit_many(PredVAR(2, 2, **options), [data], client=client)
@@ -135,7 +136,8 @@ def test_no_task_holds_more_than_one_chunk_of_rows():
     ids=["by rows", "by columns"],
 )
 def test_a_worker_killed_in_mid_fit_is_replaced(client, tmp_path, data, chunks):
-    marker, parent = tmp_path / "killed", os.getpid()
+    marker = tmp_path / "killed"
+    parent = os.getpid()
 
     def die_once(block, block_id=None):
         if max(block_id) == 7 and os.getpid() != parent and not marker.exists():
@@ -160,7 +162,8 @@ def test_fit_many_on_a_client(client):
 
 def test_a_sum_shares_no_key_with_a_fused_slice():
     parts = [da.from_delayed(dask.delayed(np.copy)(part), part.shape, float) for part in (Y, Y)]
-    lazy, graphs = da.concatenate(parts), []
+    lazy = da.concatenate(parts)
+    graphs = []
 
     def schedule(graph, keys, **_):
         graphs.append(set(graph if hasattr(graph, "keys") else graph.__dask_graph__()))

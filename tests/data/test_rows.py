@@ -38,7 +38,8 @@ def test_arrays_on_disk_give_what_arrays_in_memory_do(on_disk, monkeypatch, dtyp
     monkeypatch.setattr(chunks, "CHUNK_CELLS", 700)
     data = (Y - 1e4).astype(dtype)
     data[[100, 116, 117, 500], 2] = np.nan
-    stored, options = on_disk(data), {"order": 2, "missing": "drop", "tol": 1e-10} | options
+    stored = on_disk(data)
+    options = {"order": 2, "missing": "drop", "tol": 1e-10} | options
     model, expected = (PredVAR(2, **options).fit([rows, Y[:90] - 1e4]) for rows in (stored, data))
     assert_same_model(model, expected, 1e-6)
     for method in "transform", "predict", "score", "log_likelihood":
@@ -93,10 +94,8 @@ def test_moments_subtract_and_scale():
 @pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 @pytest.mark.parametrize("shape", [(400, 150), (150, 400)])
 def test_select_size_on_wide_data(shape):
-    data, estimator = (
-        datasets.planted(*shape, 3, 2, seed=1)[0],
-        PredVAR(3, 2, shrinkage=10, tol=1e-8),
-    )
+    data = datasets.planted(*shape, 3, 2, seed=1)[0]
+    estimator = PredVAR(3, 2, shrinkage=10, tol=1e-8)
     assert select_size(data, range(1, 6), [1, 2], "cv").n_components == 3
     score = select_size(data, [2, 3], [1, 2], "rrmfpe-first-order", estimator=estimator).table[1, 1]
     assert score == pytest.approx(estimator.fit(data).objective_ + 36 / (shape[0] - 2), abs=1e-6)

@@ -68,7 +68,8 @@ def test_a_large_loss_is_counted():
 @pytest.mark.parametrize("size", [(2, 2), ("auto", "auto")])
 def test_the_channels_to_blame_are_named(size):
     data = Y.copy()
-    data[:, 3], data[::2, 1] = np.nan, np.nan
+    data[:, 3] = np.nan
+    data[::2, 1] = np.nan
     with pytest.raises(
         ValueError, match=r"only 0 usable.* 3 \(3000 missing\), 1 \(1500 missing\):"
     ):
@@ -77,6 +78,7 @@ def test_the_channels_to_blame_are_named(size):
 
 def test_infinity_is_no_gap():
     data = Y.copy()
-    data[5, 0], data[5, 1] = np.nan, np.inf
+    data[5, 0] = np.nan
+    data[5, 1] = np.inf
     with pytest.raises(ValueError, match=r"infinite.*row 5, column 1"):
         PredVAR(2, 2, missing="drop").fit(data)

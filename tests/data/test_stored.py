@@ -36,7 +36,8 @@ def store(request, tmp_path):
 @pytest.mark.parametrize("dtype", ["<f2", ">f2", "<f4", ">f4", "<f8", ">f8", "<i2", ">i4"])
 def test_any_type_and_byte_order_is_read(store, dtype):
     values = (30 * Y).astype(dtype)
-    array, plain = store(values), values.astype(float)
+    array = store(values)
+    plain = values.astype(float)
     expected = PredVAR(2, 2, half_life=100).fit(plain).predict(plain)
     for given in array, np.asarray(array):
         found = PredVAR(2, 2, half_life=100).fit(given).predict(given)
@@ -72,7 +73,8 @@ def test_a_scale_that_cannot_be_obeyed_is_refused(store):
     "encoding", [{"_FillValue": -9999.0}, {"_FillValue": -1, "dtype": "i4", "add_offset": 9.0}]
 )
 def test_what_xarray_wrote_is_decoded_however_it_is_opened(version, encoding):
-    values, place = np.round(10 * Y + 500), zarr.storage.MemoryStore()
+    values = np.round(10 * Y + 500)
+    place = zarr.storage.MemoryStore()
     values[7, 2] = np.nan
     data = xr.Dataset({"y": (("time", "site"), values)})
     data.to_zarr(place, zarr_format=version, encoding={"y": encoding})
@@ -90,7 +92,8 @@ class CountingStore(zarr.storage.MemoryStore):
 
 
 def test_a_stored_chunk_is_decoded_a_few_times():
-    values, place = datasets.planted(40_000, 50, 2, 2, seed=0)[0], CountingStore()
+    values = datasets.planted(40_000, 50, 2, 2, seed=0)[0]
+    place = CountingStore()
     array = zarr.create_array(place, data=values, chunks=(20_000, 50))
     place.n_reads = 0
     PredVAR(2, 2, missing="drop").fit(array)
@@ -104,7 +107,8 @@ def test_chunks_of_whole_columns_do_not_make_one_band():
 
 @pytest.mark.parametrize("form", ["array", "turned", "reversed", "dataset", "reversed dataset"])
 def test_a_lazily_opened_xarray_is_never_read_whole(form, monkeypatch):
-    values, place = datasets.planted(60_000, 20, 2, 2, seed=0)[0], zarr.storage.MemoryStore()
+    values = datasets.planted(60_000, 20, 2, 2, seed=0)[0]
+    place = zarr.storage.MemoryStore()
     coords = {"time": pd.date_range("2000", periods=len(values), freq="h"), "site": range(20)}
     array = xr.DataArray(values, coords, ("time", "site"), name="y")
     array["site"] = np.array([f"s{j}" for j in range(20)], dtype=object)
@@ -113,7 +117,8 @@ def test_a_lazily_opened_xarray_is_never_read_whole(form, monkeypatch):
     data.chunk(time=5000).to_zarr(place)
     opened = xr.open_zarr(place, chunks=None)
     given = opened if "dataset" in form else opened.y
-    sizes, read = [], stored.Variables.__getitem__
+    sizes = []
+    read = stored.Variables.__getitem__
     monkeypatch.setattr(
         stored.Variables, "__getitem__", lambda *key: sizes.append((x := read(*key)).size) or x
     )

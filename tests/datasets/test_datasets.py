@@ -21,7 +21,8 @@ def test_the_lorenz_trajectory_solves_the_equations():
 
 
 def test_lorenz_runs_can_share_all_but_their_noise():
-    (Y, P, V), other = datasets.lorenz(), datasets.lorenz(noise_seed=1)
+    (Y, P, V) = datasets.lorenz()
+    other = datasets.lorenz(noise_seed=1)
     assert_array_equal(other.loadings, P)
     assert not np.allclose(other.data, Y)
     assert_allclose(P.T @ P, np.eye(3), atol=1e-12)

@@ -51,7 +51,8 @@ def server(monkeypatch, tmp_path):
         monkeypatch.delenv("PREDVAR_DATA")
         thread = threading.Thread(target=http.serve_forever, args=(0.01,))
         thread.start()
-        state.point_at, state.cached = point_at, tmp_path / "user/predvar/plant/eastman.csv"
+        state.point_at = point_at
+        state.cached = tmp_path / "user/predvar/plant/eastman.csv"
         yield state
         http.shutdown()
         thread.join()

@@ -18,7 +18,8 @@ def standardised(rows):
 
 @pytest.mark.parametrize("kind", [PredVAR, LaVAR, DiCCA, BoxTiao, OneShot])
 def test_the_bootstrap_tells_its_own_rows_from_others_with_their_mean(kind):
-    own, later = standardised(Y[:600]), standardised(Y[600:])
+    own = standardised(Y[:600])
+    later = standardised(Y[600:])
     model = kind(3, 2).fit(own)
     assert model.bootstrap(own, 10, seed=0).n_resamples == 10
     with pytest.raises(ValueError, match="not what the model was fitted to"):

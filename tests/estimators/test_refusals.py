@@ -130,7 +130,8 @@ def test_a_failed_fit_keeps_the_last_one():
 def test_any_input_ends_in_a_valid_model_or_a_clear_error(
     method, rows, channels, rank, kind, dtype, step, k, order, options
 ):
-    rng, time = np.random.default_rng(rows + rank), np.arange(2 * rows)[:, None]
+    rng = np.random.default_rng(rows + rank)
+    time = np.arange(2 * rows)[:, None]
     sources = {
         "noise": lambda: rng.standard_normal((2 * rows, rank)),
         "walk": lambda: rng.standard_normal((2 * rows, rank)).cumsum(axis=0),
@@ -141,7 +142,8 @@ def test_any_input_ends_in_a_valid_model_or_a_clear_error(
     data = (100 * sources @ rng.standard_normal((rank, channels))).astype(dtype)[::step][:rows]
     if "auto" in (k, order) and rows * channels > 2000:
         data = data[:, :3]
-    model, message = method(k, order, **options), None
+    model = method(k, order, **options)
+    message = None
     try:
         model.fit(data)
     except ValueError as error:

@@ -63,17 +63,21 @@ def test_slid_products_are_those_of_the_rows(seed, order, step, share):
     rng = np.random.default_rng(seed)
     Y = 50 + rng.standard_normal((120, 3)) * [1e-3, 1, 10]
     Y[rng.random(120) < share] = np.nan
-    rows, slider = read_rows(Y, "drop"), Slider(order)
+    rows = read_rows(Y, "drop")
+    slider = Slider(order)
     for first in range(0, 5 * step, step):
         space = slider.space(cut(rows, first, first + 60).without_gaps(), first)
     assert isinstance(space, SlidSpace)
-    moments, stacked = space.moments(order), windows([Y[first : first + 60]], order)
+    moments = space.moments(order)
+    stacked = windows([Y[first : first + 60]], order)
     z = (stacked - np.tile(moments.shift, order + 1)) / np.tile(moments.unit, order + 1)
     assert_allclose(moments.products, z.T @ z, atol=1e-11)
     assert_allclose(moments.sums, z.sum(axis=0), atol=1e-11)
 
-    mean, weights = np.nanmean(Y, axis=0), rng.standard_normal((2, 3))
-    mix, centred = rng.standard_normal((3, 2 * order + 2)), stacked - np.tile(mean, order + 1)
+    mean = np.nanmean(Y, axis=0)
+    weights = rng.standard_normal((2, 3))
+    mix = rng.standard_normal((3, 2 * order + 2))
+    centred = stacked - np.tile(mean, order + 1)
     latent = centred @ np.kron(np.eye(order + 1), weights.T)
     gamma, cross = space.lag_products.centre_on(mean).covariances(weights, mix)
     assert_allclose(gamma, latent.T @ latent / len(latent), atol=1e-9)
@@ -116,7 +120,8 @@ def test_many_channels_take_the_lone_fits_steps(dtype, n_components):
 
 def test_a_stronger_series_that_appears_takes_over_as_it_does_alone():
     """A start from the last window would stay with the first oscillation, a local minimum."""
-    rng, time = np.random.default_rng(0), np.arange(3200)
+    rng = np.random.default_rng(0)
+    time = np.arange(3200)
     sources = rng.standard_normal((3200, 70))
     sources[:, 0] += 3 * np.sin(time / 5)
     sources[1500:, 1] += 9 * np.sin(2 * time[1500:])
@@ -132,11 +137,9 @@ def test_windows_with_no_rival_minimum_start_from_the_last(extra, monkeypatch):
     Y = datasets.planted(1500, 70, 2, 2, seed=1)[0]
     noise = 1e-8 * np.random.default_rng(0).standard_normal(1500)
     added = {"copy": Y[:, 3], "constant": 0 * noise, "nearly a sum": Y[:, 0] + Y[:, 1] + noise}
-    Y, followed, follow = (
-        np.c_[Y, added[extra]] if extra in added else Y,
-        [],
-        _WindowSequence._follow,
-    )
+    Y = np.c_[Y, added[extra]] if extra in added else Y
+    followed = []
+    follow = _WindowSequence._follow
 
     def noting(*arguments):
         followed.append(follow(*arguments))
@@ -186,7 +189,8 @@ def test_a_million_rows_leave_no_drift_in_constant_memory():
     Y = 1e6 + np.tile(datasets.planted(50_000, 4, 2, 2)[0], (20, 1))
     Y[300_000] = 1e14
     before = sum(type(each) is Model for each in gc.get_objects())
-    models, alive = fit_rolling(PredVAR(2, 2, tol=1e-9), Y, 4002, 1000, n_jobs=1), []
+    models = fit_rolling(PredVAR(2, 2, tol=1e-9), Y, 4002, 1000, n_jobs=1)
+    alive = []
     for count in 300, 300, 400:
         for model in islice(models, count):
             last = model
@@ -196,7 +200,8 @@ def test_a_million_rows_leave_no_drift_in_constant_memory():
 
 
 def test_signs_and_order_follow_two_series_whose_ranks_cross():
-    rng, time = np.random.default_rng(0), np.arange(6000)
+    rng = np.random.default_rng(0)
+    time = np.arange(6000)
     latent = np.c_[np.sin(time / 3), np.sin(time / 1.1)] * 2
     latent += rng.standard_normal((6000, 2)) * np.linspace([0.3, 1], [1, 0.3], 6000)
     loadings = np.array([[1, -1, 0.2, 0], [0, 0.1, 1, -1]])  # ties, so the sign rule flips
@@ -214,7 +219,8 @@ def test_a_turned_model_is_whole_and_can_be_saved(tmp_path):
     models = list(fit_rolling(PredVAR(4, 2), Y, 120, 20))
     index = next(i for i, m in enumerate(models) if (np.diff(m.predictability_) > 0).any())
     models[index].save(tmp_path / "model.npz")
-    model, alone = predvar.load(tmp_path / "model.npz"), PredVAR(4, 2).fit(Y[20 * index :][:120])
+    model = predvar.load(tmp_path / "model.npz")
+    alone = PredVAR(4, 2).fit(Y[20 * index :][:120])
     assert_valid(model)
     turn = np.round(alone.weights_.T @ model.loadings_)
     assert_allclose(model.held_out_predictability_, alone.held_out_predictability_ @ abs(turn))
@@ -256,7 +262,8 @@ def test_a_window_that_fails_is_named_and_the_rest_go_on(missing, bad):
 
 def test_constant_and_empty_windows_fail_alone():
     Y = datasets.planted(1200, 3, 2, 1)[0]
-    Y[200:400], Y[700:900] = 7, np.nan
+    Y[200:400] = 7
+    Y[700:900] = np.nan
     with pytest.warns(DataWarning, match="Window 4 .*Every channel is constant"):
         models = list(fit_rolling(PredVAR(2, 1, missing="drop"), Y, 200, 50, n_jobs=1))
     assert [index for index, model in enumerate(models) if model is None] == [4, 14]

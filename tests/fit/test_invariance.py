@@ -51,8 +51,10 @@ def test_layout_and_read_only_data(case):
 
 def test_units_offset_and_channel_order(case):
     Y, fit, expected = case
-    rng, p = np.random.default_rng(0), Y.shape[1]
-    units, order = 2.0 ** rng.integers(-600, 600, p), rng.permutation(p)
+    rng = np.random.default_rng(0)
+    p = Y.shape[1]
+    units = 2.0 ** rng.integers(-600, 600, p)
+    order = rng.permutation(p)
     changed = ((Y + 2.0**36) * units)[:, order]
     model = fit(changed)
     assert model.shrinkage_ == pytest.approx(expected.shrinkage_)
@@ -67,7 +69,8 @@ def test_constant_copied_and_summed_channels(method, dtype, tolerance, channels)
     Y = (datasets.planted(3000, channels, 2, 2, seed=2)[0] + 20).astype(dtype)
     extras = [np.full(3000, 0.1), np.zeros(3000), Y[:, 1], 1.8 * Y[:, 2] + 32, Y[:, :4].sum(axis=1)]
     padded = np.column_stack([*extras, Y]).astype(dtype)
-    model, plain = method(2, 2).fit(padded), method(2, 2).fit(Y)
+    model = method(2, 2).fit(padded)
+    plain = method(2, 2).fit(Y)
     assert model.rank_ == channels
     assert_valid(model)
     assert not model.weights_[:2].any()

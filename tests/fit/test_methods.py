@@ -12,7 +12,8 @@ from tests.support.comparisons import assert_same_model, windows
 
 def test_dicca_matches_its_authors_correlations(eastman):
     model = DiCCA(18, 5).fit(eastman)
-    latent, predicted = model.transform(eastman)[5:], model.transform(model.predict(eastman)[5:])
+    latent = model.transform(eastman)[5:]
+    predicted = model.transform(model.predict(eastman)[5:])
     found = [np.corrcoef(latent[:, i], predicted[:, i])[0, 1] for i in range(18)]
     published = (
         "1.00000 0.99995 0.99961 0.99790 0.99560 0.98859 0.98128 0.97916 0.97119 0.94923 0.92915 "
@@ -27,7 +28,8 @@ def test_dicca_yields_its_nested_models():
     Y, _ = datasets.planted(3000, 10, 4, 2, seed=0)
     whole = DiCCA(4, 2).fit(Y)
     for k in range(1, 5):
-        part, alone = whole.nested(k), DiCCA(k, 2).fit(Y)
+        part = whole.nested(k)
+        alone = DiCCA(k, 2).fit(Y)
         assert_same_model(part, alone)
         assert_allclose(part.simulate(5, seed=0), alone.simulate(5, seed=0), atol=1e-6)
     with pytest.raises(ValueError, match="only 4"):

@@ -99,7 +99,8 @@ def test_the_memory_of_a_fit_does_not_grow_with_a_mapped_file():
 def test_float32_gives_the_float64_model(seed, layout):
     Y, _ = datasets.planted(6000, 400, 6, 3, seed=seed)
     narrow = Y.astype(np.float32, order=layout)
-    single, double = PredVAR(6, 3).fit(narrow), PredVAR(6, 3).fit(Y)
+    single = PredVAR(6, 3).fit(narrow)
+    double = PredVAR(6, 3).fit(Y)
     assert single.rank_ == double.rank_
     assert d_distance(single.loadings_, double.loadings_) < 1e-3
     assert d_distance(single.weights_, double.weights_) < 1e-3

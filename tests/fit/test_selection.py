@@ -18,12 +18,14 @@ any_winner = pytest.mark.filterwarnings("ignore:The best size is on the edge")
 @pytest.mark.parametrize("solver", ["ml", "em"])
 def test_scores_follow_their_formulas_on_common_windows(solver):
     estimator = PredVAR(solver=solver, tol=1e-8)
-    selection, n = select_size(Y, [3, 8], [2, 4], estimator=estimator), 1996
+    selection = select_size(Y, [3, 8], [2, 4], estimator=estimator)
+    n = 1996
     for row, k in enumerate([3, 8]):
         weights = [PredVAR(k, s, solver=solver).fit(Y[4 - s :]).weights_ for s in (2, 4)]
         for column, s in enumerate([2, 4]):
             latent = windows([(Y - Y.mean(axis=0)) @ weights[column]], 4)
-            now, past = latent[:, :k], latent[:, k : (s + 1) * k]
+            now = latent[:, :k]
+            past = latent[:, k : (s + 1) * k]
             errors = now - past @ np.linalg.lstsq(past, now, rcond=None)[0]
             f = np.log(np.linalg.det(errors.T @ errors) / np.linalg.det(now.T @ now))
             count = s * k**2 + k * (8 - k)
@@ -44,7 +46,8 @@ def test_cross_validation_is_the_error_on_five_held_out_blocks():
     errors = deviations = 0
     for first in range(0, 2000, 400):
         rest = [run for run in (Y[:first], Y[first + 400 :]) if len(run)]
-        model, block = PredVAR(3, 2).fit(rest), Y[first : first + 400]
+        model = PredVAR(3, 2).fit(rest)
+        block = Y[first : first + 400]
         errors += np.sum(((block - model.predict(block))[2:] / Y.std(axis=0)) ** 2)
         deviations += np.sum(((block - model.mean_)[2:] / Y.std(axis=0)) ** 2)
     assert selection.table[1, 0] == pytest.approx(errors / deviations, abs=1e-7)

@@ -33,7 +33,8 @@ def test_ml_converges_on_eastman_and_never_ends_above_its_start(eastman, order):
     ],
 )
 def test_ml_reaches_the_known_minima_on_eastman(eastman, k, start, minimum):
-    first, last = BoxTiao(k, 5).fit(eastman), PredVAR(k, 5).fit(eastman)
+    first = BoxTiao(k, 5).fit(eastman)
+    last = PredVAR(k, 5).fit(eastman)
     assert objective([eastman], eastman.mean(axis=0), first.weights_, 5) == pytest.approx(
         start, abs=1e-3
     )
@@ -64,7 +65,8 @@ def test_ml_descends_at_every_step(eastman):
 
 def test_no_nearby_weights_are_likelier():
     Y, _ = datasets.planted(1500, 12, 4, 2, seed=1)
-    model, rng = PredVAR(3, 2).fit(Y), np.random.default_rng(0)
+    model = PredVAR(3, 2).fit(Y)
+    rng = np.random.default_rng(0)
     best = objective([Y], model.mean_, model.weights_, 2)
     for _ in range(20):
         step = 1e-4 * rng.standard_normal((12, 3))
@@ -138,7 +140,8 @@ def test_a_fit_that_does_not_converge_says_what_to_try(eastman):
 def test_the_canonical_form(solver):
     Y, truth = datasets.planted(4000, 9, 3, 2, seed=2)
     model = PredVAR(3, 2, solver=solver).fit(Y)
-    latent, predicted = model.transform(Y)[2:], model.transform(model.predict(Y)[2:])
+    latent = model.transform(Y)[2:]
+    predicted = model.transform(model.predict(Y)[2:])
     assert_allclose(latent.T @ latent / 3998, np.eye(3), atol=1e-9)
     assert_allclose(predicted.T @ predicted / 3998, np.diag(model.predictability_), atol=1e-9)
     assert np.all(np.diff(model.predictability_) < 0)
@@ -151,7 +154,8 @@ def test_the_canonical_form(solver):
 @pytest.mark.parametrize("solver", ["ml", "em"])
 @pytest.mark.parametrize("order", [2, 3, 8])
 def test_a_pure_oscillation_is_predicted_perfectly(solver, order):
-    rng, angle = np.random.default_rng(0), 2 * np.pi * np.arange(2000) / 20
+    rng = np.random.default_rng(0)
+    angle = 2 * np.pi * np.arange(2000) / 20
     mixing = rng.standard_normal((5, 5))
     Y = np.column_stack([np.sin(angle), np.cos(angle), rng.standard_normal((2000, 3))]) @ mixing
     model = PredVAR(2, order, solver=solver).fit(Y)

@@ -52,8 +52,12 @@ def test_weights_and_loadings_are_inverse_bases(case):
 
 def test_theorem_2(case):
     model, Y, dense = case
-    P, R, noise = model.loadings_, model.weights_, model.noise_cov_
-    P_bar, R_bar, projector = model.static_loadings_, model.static_weights_, model.projector()
+    P = model.loadings_
+    R = model.weights_
+    noise = model.noise_cov_
+    P_bar = model.static_loadings_
+    R_bar = model.static_weights_
+    projector = model.projector()
     total = noise + P @ (np.eye(P.shape[1]) - model.innovation_cov_) @ P.T
     if dense:
         now = (Y - Y.mean(axis=0))[model.order_ :]
@@ -87,14 +91,16 @@ def test_statement_3_holds_in_the_sample_at_a_fixed_point_of_algorithm_1(Y):
 
 def test_theorem_1_the_model_is_a_reduced_rank_var(case):
     model, Y, _ = case
-    centred, order = Y - model.mean_, model.order_
+    centred = Y - model.mean_
+    order = model.order_
     terms = (centred[order - j : -j] @ A.T for j, A in enumerate(model.var_coefs(), start=1))
     assert_zero(sum(terms) + model.mean_ - model.predict(Y)[order:])
 
 
 def test_the_static_helpers_agree_with_the_matrices(case):
     model, Y, _ = case
-    inner, varies = model._model(), model.scale_ > 0
+    inner = model._model()
+    varies = model.scale_ > 0
     assert_zero(static.noise_variance(inner) * model.scale_**2 - np.diag(model.noise_cov_))
     values = np.linalg.eigvalsh(model.noise_cov_)[-model.rank_ :]
     assert static.static_norm(inner)[1] == pytest.approx(np.log(values).sum(), abs=1e-7)

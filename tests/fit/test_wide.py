@@ -20,13 +20,15 @@ overfitted = pytest.mark.filterwarnings("ignore:predictability_ is overfitted")
 )
 def test_the_planted_subspace_is_found(name, rows, limit):
     Y, truth = getattr(datasets, name)(rows, 600, 10, 3, seed=1)
-    model, scale = PredVAR(10, 3).fit(Y), Y.std(axis=0)[:, None]
+    model = PredVAR(10, 3).fit(Y)
+    scale = Y.std(axis=0)[:, None]
     assert d_distance(model.loadings_ / scale, truth / scale) <= limit
 
 
 def test_la_traffic_is_predicted_about_as_well_as_by_pca_and_a_var(data_folder):
     Y = np.loadtxt(data_folder / "la_traffic.csv", delimiter=",", skiprows=1)
-    mean, scale = Y[:1500].mean(axis=0), Y[:1500].std(axis=0)
+    mean = Y[:1500].mean(axis=0)
+    scale = Y[:1500].std(axis=0)
     Z = (Y - mean) / scale
     axes = np.linalg.svd(Z[:1500], full_matrices=False)[2][:20]
     now, past = np.split(windows([Z @ axes.T], 2), [20], axis=1)
@@ -40,7 +42,8 @@ def test_la_traffic_is_predicted_about_as_well_as_by_pca_and_a_var(data_folder):
 
 def test_automatic_shrinkage_begins_below_ten_windows_a_channel():
     Y, _ = datasets.planted(202, 20, 2, 2, seed=0)
-    enough, short = PredVAR(2, 2).fit(Y), PredVAR(2, 2).fit(Y[1:])
+    enough = PredVAR(2, 2).fit(Y)
+    short = PredVAR(2, 2).fit(Y[1:])
     assert (enough.shrinkage_, enough.held_out_score_) == (0, None)
     assert short.shrinkage_ > 0
     assert short.held_out_score_ == pytest.approx(short.score(Y[1:]), abs=0.05)
@@ -61,7 +64,8 @@ def test_shrinkage_is_white_noise_on_every_channel(shape):
         blocks = gamma, gamma[2:, 2:], gamma[:2, :2]
         return np.dot([1, -1, -1], [np.linalg.slogdet(block)[1] for block in blocks])
 
-    weights, rng = model.weights_ * model.scale_[:, None], np.random.default_rng(0)
+    weights = model.weights_ * model.scale_[:, None]
+    rng = np.random.default_rng(0)
     for step in 1e-5 * rng.standard_normal((10, *weights.shape)):
         assert min(map(noisy_objective, (weights + step, weights - step))) > noisy_objective(
             weights
@@ -85,11 +89,13 @@ def test_overfitting_is_never_silent(shape):
 @pytest.mark.parametrize("shape", [(500, 200), (300, 600)])
 def test_held_out_figures_and_intervals_hold_on_new_rows(shape, options):
     Y, _ = datasets.planted(shape[0] + 3000, shape[1], 4, 2, seed=2)
-    model, new = PredVAR(4, 2, **options).fit(Y[: shape[0]]), Y[shape[0] :]
+    model = PredVAR(4, 2, **options).fit(Y[: shape[0]])
+    new = Y[shape[0] :]
     assert model.held_out_score_ == pytest.approx(model.score(new), abs=0.07)
     covered = []
     for now in range(2, 2990, 10):
-        ahead, actual = model.forecast(new[:now], 3), new[now : now + 3]
+        ahead = model.forecast(new[:now], 3)
+        actual = new[now : now + 3]
         covered.append(((ahead.lower < actual) & (actual < ahead.upper)).mean(axis=1))
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.02)
 
@@ -111,7 +117,8 @@ def test_max_rank_equals_a_fit_to_the_exact_principal_components(method):
     Y, _ = datasets.buried(3000, 200, 3, 2, seed=0)
     Z = (Y - Y.mean(axis=0)) / Y.std(axis=0)
     scores = Z @ np.linalg.svd(Z, full_matrices=False)[2][:33].T
-    model, exact = method(3, 2, max_rank=33).fit(Y), method(3, 2).fit(scores)
+    model = method(3, 2, max_rank=33).fit(Y)
+    exact = method(3, 2).fit(scores)
     assert_allclose(np.abs(model.transform(Y)), np.abs(exact.transform(scores)), atol=1e-3)
 
 

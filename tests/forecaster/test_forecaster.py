@@ -54,14 +54,18 @@ def forecasters():
 @settings(max_examples=20)
 @given(st.sampled_from(["raise", "drop", "fill"]), st.integers(60, 880), st.integers(0, 99))
 def test_nothing_after_the_origin_changes_a_forecast(forecasters, missing, origin, seed):
-    forecaster, rng, Y = forecasters[missing], np.random.default_rng(seed), DRIVEN.copy()
+    forecaster = forecasters[missing]
+    rng = np.random.default_rng(seed)
+    Y = DRIVEN.copy()
     if missing != "raise":
         end = origin - 2 * (missing == "drop")
         Y[:end][rng.random((end, 5)) < 0.2] = np.nan
-    other, other_inputs = Y.copy(), INPUTS.copy()
+    other = Y.copy()
+    other_inputs = INPUTS.copy()
     other[origin:] = np.where(rng.random(5) < 0.3 * (missing != "raise"), np.nan, 1e6)
     other_inputs[origin + 12 :] = 1e6
-    first, second = forecaster.predict(Y, INPUTS), forecaster.predict(other, other_inputs)
+    first = forecaster.predict(Y, INPUTS)
+    second = forecaster.predict(other, other_inputs)
     assert_allclose(first[: origin + 1], second[: origin + 1], atol=1e-9)
     ahead = forecaster.forecast(Y[:origin], inputs=other_inputs)
     assert_allclose(ahead.mean[0], second[origin], atol=1e-9, equal_nan=False)
@@ -71,12 +75,14 @@ def test_nothing_after_the_origin_changes_a_forecast(forecasters, missing, origi
 def test_a_backtest_scores_what_a_forecaster_of_the_earlier_rows_forecasts(forecasters):
     everything = Forecaster(PredVAR(2, 2), seasons=24).fit(DRIVEN, INPUTS)
     found = everything.backtest(DRIVEN[:760], 3, 0.8, INPUTS[:760], start=700)
-    earlier, scale = forecasters["raise"], DRIVEN[:700].std(axis=0)
+    earlier = forecasters["raise"]
+    scale = DRIVEN[:700].std(axis=0)
     for step in range(3):
         origins = np.arange(700, 760 - step)
         aheads = [earlier.forecast(DRIVEN[:t], step + 1, 0.8, INPUTS) for t in origins]
         mean, upper = (np.array([getattr(a, k)[step] for a in aheads]) for k in ("mean", "upper"))
-        truth, last = DRIVEN[origins + step], DRIVEN[origins - 1]
+        truth = DRIVEN[origins + step]
+        last = DRIVEN[origins - 1]
         assert found.error[step] == pytest.approx(np.mean(((mean - truth) / scale) ** 2), 1e-2)
         assert found.last_value[step] == pytest.approx(np.mean(((last - truth) / scale) ** 2), 1e-2)
         assert found.coverage[step] == pytest.approx(np.mean(abs(truth - mean) <= upper - mean))
@@ -88,7 +94,8 @@ def test_a_backtest_scores_what_a_forecaster_of_the_earlier_rows_forecasts(forec
 def test_independent_autoregressions_get_their_best_forecast_and_no_latent_credit():
     Y = own_ar(4000, 8)
     forecaster = Forecaster(PredVAR(2, 1)).fit(Y)
-    found, best = forecaster.backtest(Y), 1 - 0.8 ** (2 * np.arange(1, 13))
+    found = forecaster.backtest(Y)
+    best = 1 - 0.8 ** (2 * np.arange(1, 13))
     assert_allclose(found.error, best, rtol=0.1)
     assert_allclose(found.autoregression, found.error, rtol=0.03)
     assert_allclose(found.coverage, 0.95, atol=0.02)
@@ -117,7 +124,8 @@ def test_white_noise_is_forecast_by_its_mean():
 @pytest.mark.parametrize("wander", [0, 1])
 @pytest.mark.parametrize("others", [0, 12])
 def test_a_trend_is_followed_without_a_warning(wander, others):
-    slopes, shocks = np.array([1, 0.5, -2]), 0.3 * noise(300, 3)
+    slopes = np.array([1, 0.5, -2])
+    shocks = 0.3 * noise(300, 3)
     trends = 100 + slopes * TIME[:300] + (shocks.cumsum(axis=0) if wander else 5 * shocks)
     Y = np.c_[trends, own_ar(300, others, seed=1)]
     with pytest.warns(DataWarning, match="trend"):
@@ -179,7 +187,8 @@ def test_past_the_horizon_it_warns_and_the_intervals_grow_as_they_should():
 
 @quiet
 def test_units_constants_and_copies_do_no_harm():
-    units, offsets = np.array([1e-100, 1e100, 1, -3, 1]), np.array([0, 0, 1e7, 0, 5])
+    units = np.array([1e-100, 1e100, 1, -3, 1])
+    offsets = np.array([0, 0, 1e7, 0, 5])
     expected = fitted(Y=PLAIN, inputs=None).forecast(PLAIN)
     found = fitted(Y=PLAIN * units + offsets, inputs=None).forecast(PLAIN * units + offsets)
     assert_allclose((found.mean - offsets) / units, expected.mean, atol=0.02)
@@ -214,7 +223,8 @@ def test_frames_are_matched_by_name_and_time_and_come_back_dated(forecasters, ki
     def given(frame):
         return frame if kind == "pandas" else pl.from_pandas(frame.reset_index())
 
-    Y, inputs = dated(DRIVEN), dated(INPUTS, "u")
+    Y = dated(DRIVEN)
+    inputs = dated(INPUTS, "u")
     forecaster = Forecaster(PredVAR(2, 2), seasons=24).fit(given(Y[:700]), given(inputs))
     ahead = forecaster.forecast(given(Y.iloc[300:800, ::-1]), inputs=given(inputs.iloc[:, ::-1]))
     mean = ahead.mean if kind == "pandas" else ahead.mean.to_pandas().set_index("time")
@@ -227,7 +237,8 @@ def test_frames_are_matched_by_name_and_time_and_come_back_dated(forecasters, ki
 
 
 def test_a_series_of_inputs_is_matched_by_its_index():
-    Y, driver = pd.DataFrame(DRIVEN), pd.Series(INPUTS[:, 0], name="u")
+    Y = pd.DataFrame(DRIVEN)
+    driver = pd.Series(INPUTS[:, 0], name="u")
     found = fitted(Y=Y, inputs=driver).forecast(Y[300:800], inputs=driver).mean
     expected = fitted(inputs=INPUTS[:, 0]).forecast(DRIVEN[:800], inputs=list(INPUTS[:, 0])).mean
     assert_allclose(found, expected, atol=1e-6)
@@ -320,7 +331,8 @@ def test_a_refused_fit_loses_nothing(arguments, n, inputs, message):
 
 
 def test_refused_forecasts(forecasters):
-    forecaster, Y = forecasters["fill"], DRIVEN[:800]
+    forecaster = forecasters["fill"]
+    Y = DRIVEN[:800]
     for inputs in None, INPUTS[:800], INPUTS[800:812], np.where(TIME == 805, np.nan, INPUTS):
         with pytest.raises(ValueError, match=r"inputs.*future"):
             forecaster.forecast(Y, inputs=inputs)
@@ -340,7 +352,8 @@ def test_refused_forecasts(forecasters):
 
 def test_clone_and_pickle(forecasters):
     forecaster = forecasters["raise"]
-    expected, copy = forecaster.forecast(DRIVEN[:800], inputs=INPUTS).upper, clone(forecaster)
+    expected = forecaster.forecast(DRIVEN[:800], inputs=INPUTS).upper
+    copy = clone(forecaster)
     assert repr(copy) == "Forecaster(estimator=PredVAR(n_components=2, order=2), seasons=24)"
     assert not hasattr(copy, "horizon_")
     assert not hasattr(forecaster.estimator, "weights_")
@@ -363,7 +376,8 @@ def test_a_damaged_file_is_refused(forecasters, tmp_path):
     forecasters["raise"].save(path := tmp_path / "f.npz")
     with np.load(path) as file:
         entries = dict(file)
-    header, damages = json.loads(entries["header"].item()), []
+    header = json.loads(entries["header"].item())
+    damages = []
     for name, array in entries.items():
         if name.startswith("forecaster/"):
             damages += [{name: array[..., 1:]}, {name: array * np.nan}, {name: array[0]}]
@@ -385,7 +399,8 @@ def test_a_damaged_file_is_refused(forecasters, tmp_path):
 @quiet
 @pytest.mark.parametrize(("name", "most"), [("tep", 0.96), ("currencies", 1.1), ("metro", 0.8)])
 def test_real_data_against_the_best_simple_rival(data_folder, name, most):
-    (data, n), seasons = real.split(real.load(name)), real.SEASONS.get(name, ())
+    (data, n) = real.split(real.load(name))
+    seasons = real.SEASONS.get(name, ())
     errors, coverage = scores(Forecaster(seasons=seasons).fit(data[:n]), data, n)
     assert (errors < most * real.best_rival(data, n, seasons)).all()
     assert 0.9 < coverage < 0.98
@@ -393,6 +408,7 @@ def test_real_data_against_the_best_simple_rival(data_folder, name, most):
 
 @quiet
 def test_the_furnace_is_forecast_about_as_well_as_by_a_full_var_with_inputs(data_folder):
-    (data, n), inputs = real.split(real.load("furnace")), real.stored("furnace")["inputs"]
+    (data, n) = real.split(real.load("furnace"))
+    inputs = real.stored("furnace")["inputs"]
     errors, _ = scores(Forecaster().fit(data[:n], inputs[:n]), data, n, inputs)
     assert (errors < 1.1 * np.array([0.0152, 0.0592])).all()

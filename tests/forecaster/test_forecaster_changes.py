@@ -94,7 +94,8 @@ def test_too_few_rows_are_refused_with_the_count_that_suffices(season):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_input_that_varied_only_by_rounding_is_constant(dtype):
-    Y, rate = own_ar(600, 4), np.full(612, 0.3, dtype)
+    Y = own_ar(600, 4)
+    rate = np.full(612, 0.3, dtype)
     rate[::7] = np.nextafter(rate[0], 1)
     forecaster = Forecaster().fit(Y, rate[:600])
     expected = forecaster.forecast(Y, inputs=rate).mean
@@ -103,7 +104,8 @@ def test_an_input_that_varied_only_by_rounding_is_constant(dtype):
 
 
 def test_an_input_far_outside_its_training_range_is_warned_of():
-    Y, rate = own_ar(600, 4), np.r_[1e-16 * noise(600, 1, seed=1)[:, 0], np.ones(12)]
+    Y = own_ar(600, 4)
+    rate = np.r_[1e-16 * noise(600, 1, seed=1)[:, 0], np.ones(12)]
     with pytest.warns(DistantInputsWarning):
         Forecaster().fit(Y, rate[:600]).forecast(Y, inputs=rate)
 

@@ -18,14 +18,17 @@ widths = st.sampled_from([1, 5, 64, 100, 300])  # on both sides of the kernels' 
 
 @given(seeds, st.integers(1, 7), st.integers(0, 4), st.integers(1, 20))
 def test_the_baseline_added_back_undoes_the_deviations(rng, period, depth, steps):
-    rows, drift = rng.standard_normal((70, 3)), rng.standard_normal(3)
-    starts, origin = np.repeat(np.intp([0, 20]), [20, 50]), 30
+    rows = rng.standard_normal((70, 3))
+    drift = rng.standard_normal(3)
+    starts = np.repeat(np.intp([0, 20]), [20, 50])
+    origin = 30
     found = kernel.deviations(rows, starts, 0, period, depth, drift)
     if depth:
         back = period * np.arange(1, min(depth, 10 // period) + 1)
         assert_allclose(found[30], rows[30] - (rows[30 - back] + np.outer(back, drift)).mean(0))
         assert np.isnan(found[20 : 20 + period]).all()
-    ahead, past = found[None, origin : origin + steps].copy(), rows.copy()
+    ahead = found[None, origin : origin + steps].copy()
+    past = rows.copy()
     past[origin:] = np.nan
     kernel.add_baseline(ahead, past, np.intp([origin]), starts, period, depth, drift)
     assert_allclose(ahead[0], rows[origin : origin + steps], atol=1e-9)
@@ -43,7 +46,8 @@ def test_lag_sums(rng, order, p):
 
 @given(seeds, st.integers(1, 12), widths)
 def test_own_lags_run_as_a_linear_filter(rng, order, p):
-    series, shocks = rng.standard_normal((30, p)), rng.standard_normal((2, 15, p))
+    series = rng.standard_normal((30, p))
+    shocks = rng.standard_normal((2, 15, p))
     coefs = rng.standard_normal((order, p)) * (rng.random((order, 1)) < 0.7) / order
     kernel.run_own_lags(ahead := shocks.copy(), series, np.intp([12, 30]), coefs)
     for j in 0, p // 2, p - 1:
@@ -54,7 +58,8 @@ def test_own_lags_run_as_a_linear_filter(rng, order, p):
 
 @given(seeds, st.integers(1, 9), widths)
 def test_error_products(rng, n, cells):
-    members, truth = rng.standard_normal((3, n, cells)), rng.standard_normal((n, cells))
+    members = rng.standard_normal((3, n, cells))
+    truth = rng.standard_normal((n, cells))
     truth[truth > 1] = np.nan
     kernel.add_error_products(sums := np.zeros((3, 3, cells)), members, truth)
     errors = np.nan_to_num(members - truth)
@@ -79,7 +84,8 @@ def test_own_lags_are_least_squares_and_damped_only_if_they_explode(rng, order):
 @given(seeds, st.integers(2, 9))
 def test_weights_reach_the_least_error(rng, m):
     errors = rng.standard_normal((40, m)) * rng.uniform(0.2, 2, m) + rng.standard_normal((40, 1))
-    allowed, products = np.r_[rng.random(m - 1) < 0.7, True], errors.T @ errors
+    allowed = np.r_[rng.random(m - 1) < 0.7, True]
+    products = errors.T @ errors
     [weights] = kernel.simplex_weights(products[None], allowed[None].view(np.uint8))
     # A heavy last row holds the sum at one.
     least = nnls(np.vstack([errors, np.full(m, 1e5)])[:, allowed], np.r_[np.zeros(40), 1e5])[1]
@@ -92,14 +98,16 @@ def test_weights_reach_the_least_error(rng, m):
 def test_the_weights_do_not_depend_on_rounding():
     rng = np.random.default_rng(0)
     errors = rng.standard_normal((200, 40, 1)) + 0.3 * rng.standard_normal((200, 40, 7))
-    products, allowed = errors.transpose(0, 2, 1) @ errors / 40, np.ones((200, 7), np.uint8)
+    products = errors.transpose(0, 2, 1) @ errors / 40
+    allowed = np.ones((200, 7), np.uint8)
     first, second = (kernel.simplex_weights(products * c, allowed) for c in (1, 3))
     assert_allclose(first, second, rtol=0, atol=1e-5)
 
 
 @given(seeds, st.integers(1, 30), st.integers(0, 59), st.integers(1, 20))
 def test_the_moving_level_is_a_padded_mean_of_the_known_rows(rng, span, first, steps):
-    rows, starts = rng.standard_normal((80, 3)), np.repeat(np.intp([0, 25]), [25, 55])
+    rows = rng.standard_normal((80, 3))
+    starts = np.repeat(np.intp([0, 25]), [25, 55])
 
     def levels():
         padded = (np.r_[np.zeros((span, 3)), rows[starts[t] : t]][-span:] for t in range(80))
@@ -119,10 +127,8 @@ def test_the_level_members_are_statsmodels_regressions():
     rng = np.random.default_rng(0)
     inputs = rng.standard_normal((500, 2))
     Y = lfilter([1], [1, -1.2, 0.6], rng.standard_normal((500, 3)) + inputs[:, [0, 1, 1]], axis=0)
-    record, exog = (
-        Record(np.c_[Y, inputs], np.zeros(500, np.intp), 3),
-        np.c_[inputs[1:], inputs[:-1]],
-    )
+    record = Record(np.c_[Y, inputs], np.zeros(500, np.intp), 3)
+    exog = np.c_[inputs[1:], inputs[:-1]]
     members = fit_members(
         record.head(480), (), np.zeros(5), rng.standard_normal((3, 3)), (2, 2, 1), level_rows=0
     )

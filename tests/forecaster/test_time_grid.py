@@ -107,7 +107,8 @@ def test_recent_rows_with_all_the_inputs_are_named():
 
 
 def test_future_inputs_are_matched_by_their_index():
-    Y, driver = pd.DataFrame(DRIVEN[:600]), pd.Series(DRIVER, name="price")
+    Y = pd.DataFrame(DRIVEN[:600])
+    driver = pd.Series(DRIVER, name="price")
     forecaster = Forecaster().fit(Y, inputs=driver)
     found = forecaster.forecast(Y, inputs=driver.sample(frac=1, random_state=0))
     assert_allclose(found.mean, forecaster.forecast(Y, inputs=driver).mean)
@@ -118,7 +119,8 @@ def test_future_inputs_are_matched_by_their_index():
 def test_inputs_are_matched_within_a_loggers_jitter():
     jitters = np.random.default_rng(0).integers(-1, 2, (2, 612)).astype("m8[s]")
     ours, theirs = pd.date_range("2024", periods=612, freq="min").to_numpy() + jitters
-    Y, driver = pd.DataFrame(DRIVEN, ours)[:600], pd.Series(DRIVER, theirs, name="valve")
+    Y = pd.DataFrame(DRIVEN, ours)[:600]
+    driver = pd.Series(DRIVER, theirs, name="valve")
     forecaster = Forecaster().fit(Y, inputs=driver)
     assert np.std(forecaster.forecast(Y, inputs=driver).mean.to_numpy() - DRIVEN[600:]) < 1
     with pytest.raises(ValueError, match="no row for the time"):

@@ -34,7 +34,8 @@ def model():
 @every_kind
 def test_frames_give_the_numbers_of_arrays_with_names_and_times(make):
     frame = make(HOURS)
-    fitted, plain = PredVAR(2, 2).fit(frame), PredVAR(2, 2).fit(ROWS)
+    fitted = PredVAR(2, 2).fit(frame)
+    plain = PredVAR(2, 2).fit(ROWS)
     assert fitted.feature_names_in_.tolist() == NAMES
     assert not hasattr(plain, "feature_names_in_")
     assert type(fitted.loadings_) is np.ndarray
@@ -69,7 +70,8 @@ def test_later_frames_are_matched_by_name(model, make):
 
 @every_kind
 def test_a_list_of_frames_is_a_list_of_runs(make):
-    first, second = make(HOURS)[:120], make(HOURS)[120:]
+    first = make(HOURS)[:120]
+    second = make(HOURS)[120:]
     runs = [second, first[list(first.columns)[::-1]]]
     fitted = PredVAR(2, 2).fit(runs)
     expected = PredVAR(2, 2).fit([ROWS[120:], ROWS[:120]])

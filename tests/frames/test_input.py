@@ -142,7 +142,8 @@ def test_every_method_names_a_bad_cell(method, bad):
 
 
 def test_arrays_on_disk_are_checked_and_not_read(tmp_path):
-    h5py, zarr = pytest.importorskip("h5py"), pytest.importorskip("zarr")
+    h5py = pytest.importorskip("h5py")
+    zarr = pytest.importorskip("zarr")
     with h5py.File(tmp_path / "rows.h5", "w") as file:
         for store in zarr.array, lambda data: file.create_dataset(str(len(file)), data=data):
             Y = store(np.ones((9, 3), "f4"))

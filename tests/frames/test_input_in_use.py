@@ -24,8 +24,10 @@ def test_labels_come_back_also_from_a_file(labels, method, tmp_path):
 
 @pytest.mark.parametrize("call", ["fit", "partial_fit", "transform", "predict", "score"])
 def test_a_bad_cell_is_named_as_the_caller_counts(call):
-    model, frame = PredVAR(1, 1).fit(indexed(HOURS)), indexed(HOURS)[::-1].copy()
-    frame.iloc[0], frame.iloc[40, 1] = np.nan, np.inf
+    model = PredVAR(1, 1).fit(indexed(HOURS))
+    frame = indexed(HOURS)[::-1].copy()
+    frame.iloc[0] = np.nan
+    frame.iloc[40, 1] = np.inf
     with pytest.raises(ValueError, match="row 40, column 'level'"):
         getattr(PredVAR(1, 1) if "fit" in call else model, call)(frame)
 

@@ -28,7 +28,8 @@ def test_any_arrangement_gives_the_same_labelled_result(model, given, lazy):
     given = given.chunk({"time": 100}) if lazy else given
     assert PredVAR(2, 2).fit(given).score(ARRAY) == pytest.approx(model.score(ROWS))
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
-        predicted, latent = model.predict(given), model.transform(given)
+        predicted = model.predict(given)
+        latent = model.transform(given)
         rebuilt = model.inverse_transform(latent)
     for result in predicted, latent, rebuilt:
         assert dask.is_dask_collection(result) == lazy
@@ -113,7 +114,8 @@ FIELD = xr.DataArray(np.c_[ROWS, ROWS[::-1, 0]].reshape(300, 2, 2), dims=("time"
 
 
 def test_a_grid_is_matched_by_the_names_of_its_levels(tmp_path):
-    first, second = FIELD.stack(cell=["y", "x"]), FIELD.stack(cell=["x", "y"])
+    first = FIELD.stack(cell=["y", "x"])
+    second = FIELD.stack(cell=["x", "y"])
     fitted = PredVAR(2, 1).fit(first)
     assert_allclose(fitted.transform(second), fitted.transform(first))
     fitted.save(tmp_path / "grid.npz")

@@ -47,7 +47,9 @@ def model():
 
 def conditional(gap_model, rows):
     """The missing cells' mean and deviation, from the joint precision of all the cells."""
-    g, (n, p), reach = gap_model, rows.shape, gap_model.reach
+    g = gap_model
+    (n, p) = rows.shape
+    reach = gap_model.reach
     static = np.eye(p) - g.loadings @ g.weights.T
     lags = np.zeros((reach + 1, p, p))
     lags[0] = -np.eye(p)
@@ -58,13 +60,13 @@ def conditional(gap_model, rows):
     precision = errors.T @ np.kron(np.eye(n), inverse) @ errors
     precision[: reach * p, : reach * p] += np.eye(reach * p)
     z = np.r_[np.full(reach * p, np.nan), ((rows - g.mean) / g.scale).ravel()]
-    gaps, variance = np.isnan(z), np.zeros(len(z))
+    gaps = np.isnan(z)
+    variance = np.zeros(len(z))
     covariance = np.linalg.inv(precision[gaps][:, gaps])
-    z[gaps], variance[gaps] = (
-        -covariance @ precision[gaps][:, ~gaps] @ z[~gaps],
-        covariance.diagonal(),
-    )
-    z, variance = z.reshape(-1, p)[reach:], variance.reshape(-1, p)[reach:]
+    z[gaps] = -covariance @ precision[gaps][:, ~gaps] @ z[~gaps]
+    variance[gaps] = covariance.diagonal()
+    z = z.reshape(-1, p)[reach:]
+    variance = variance.reshape(-1, p)[reach:]
     return z * g.scale + g.mean, np.sqrt(variance) * g.scale
 
 
@@ -106,7 +108,8 @@ def test_any_gaps_are_filled_and_observed_cells_kept(model, n, share, seed):
 def test_a_fifth_missing_costs_little_and_the_bands_cover():
     truth, loadings = datasets.planted(3000, 60, 5, 2, seed=0)
     rows = holed(truth)
-    whole, fitted = PredVAR(5, 2).fit(truth), PredVAR(5, 2, missing="fill").fit(rows)
+    whole = PredVAR(5, 2).fit(truth)
+    fitted = PredVAR(5, 2, missing="fill").fit(rows)
     distances = [metrics.d_distance(each.loadings_, loadings) for each in (fitted, whole)]
     assert distances[0] < 1.25 * distances[1]
     assert_allclose(fitted.predictability_, whole.predictability_, atol=0.02)
@@ -128,7 +131,8 @@ def test_real_gaps(data_folder, name, most):
 @pytest.mark.parametrize("kind", [np.asarray, np.float32, da.from_array])
 def test_without_a_gap_the_model_is_the_defaults(size, kind):
     rows = kind(TRUTH)
-    fitted, default = PredVAR(*size, missing="fill").fit(rows), PredVAR(*size).fit(rows)
+    fitted = PredVAR(*size, missing="fill").fit(rows)
+    default = PredVAR(*size).fit(rows)
     for name in ("mean_", "weights_", "coefs_", "noise_cov_", "n_windows_"):
         assert_array_equal(getattr(fitted, name), getattr(default, name))
     assert_array_equal(fitted.predict(TRUTH), default.predict(TRUTH))
@@ -139,7 +143,8 @@ def test_without_a_gap_the_model_is_the_defaults(size, kind):
 
 @pytest.mark.parametrize("method", [PredVAR, LaVAR, DiCCA, BoxTiao, OneShot])
 def test_every_method_fits_through_gaps(method):
-    fitted, whole = method(2, 2, missing="fill").fit(Y), method(2, 2).fit(TRUTH)
+    fitted = method(2, 2, missing="fill").fit(Y)
+    whole = method(2, 2).fit(TRUTH)
     assert_allclose(fitted.predictability_, whole.predictability_, atol=0.04)
     assert error(fitted.impute(Y), Y) < 0.7 * error(real.interpolated(Y), Y)
 
@@ -160,7 +165,8 @@ def test_sizes_are_chosen_from_the_observed_cells():
 def test_late_and_early_channels_and_outages_are_fitted_and_filled():
     rows = TRUTH.copy()
     rows[:1275, 0] = rows[300:, 1] = rows[500:900, 2] = rows[1000:1100] = rows[::50] = np.nan
-    fitted, whole = PredVAR(2, 2, missing="fill").fit(rows), PredVAR(2, 2).fit(TRUTH)
+    fitted = PredVAR(2, 2, missing="fill").fit(rows)
+    whole = PredVAR(2, 2).fit(TRUTH)
     assert_allclose(fitted.scale_, whole.scale_, rtol=0.15)
     assert_allclose(fitted.predictability_, whole.predictability_, atol=0.03)
     assert error(fitted.impute(rows), rows) < 1.1 * error(whole.impute(rows), rows)
@@ -210,7 +216,8 @@ def test_a_jump_in_time_is_a_gap_of_whole_rows():
     jumping, gapped = (PredVAR(2, 2, missing="fill").fit(f) for f in (frame[kept], blank))
     assert_allclose(jumping.coefs_, gapped.coefs_)
     for method in ("impute", "transform", "predict"):
-        found, expected = getattr(jumping, method)(frame[kept]), getattr(gapped, method)(blank)
+        found = getattr(jumping, method)(frame[kept])
+        expected = getattr(gapped, method)(blank)
         pd.testing.assert_frame_equal(found, expected[kept])
     assert_allclose(jumping.forecast(frame[kept], 3).upper, gapped.forecast(blank, 3).upper)
     assert jumping.score(frame[kept]) == pytest.approx(gapped.score(blank))
@@ -254,14 +261,16 @@ def test_runs_are_filled_apart(model):
 @pytest.mark.parametrize("options", [{}, {"max_rank": 5}])
 def test_the_causal_filter_is_statsmodels_kalman_filter(options):
     fitted = PredVAR(2, 2, missing="fill", **options).fit(TRUTH)
-    inner, rows = fitted._model(), Y[:60].copy()
+    inner = fitted._model()
+    rows = Y[:60].copy()
     rows[30:34] = rows[-1, :6] = np.nan
     static = np.eye(8) - inner.standard_loadings @ inner.standard_weights.T
     channels = inner.covariance.multiply(np.eye(8)) + np.diag(inner.gap_model.ridge)
     theirs = KalmanFilter(8, 4, 2, tolerance=0)
     theirs.bind((rows - inner.mean) / inner.scale)
     theirs["design"] = np.c_[inner.standard_loadings, np.zeros((8, 2))]
-    theirs["obs_cov"], theirs["selection"] = static @ channels @ static.T, np.eye(4, 2)
+    theirs["obs_cov"] = static @ channels @ static.T
+    theirs["selection"] = np.eye(4, 2)
     theirs["transition"] = moves = np.vstack([np.hstack(list(inner.coefs)), np.eye(2, 4)])
     theirs["state_cov"] = inner.innovation_cov
     shocks = linalg.block_diag(inner.innovation_cov, np.zeros((2, 2)))
@@ -271,7 +280,8 @@ def test_the_causal_filter_is_statsmodels_kalman_filter(options):
     assert_allclose(fitted.transform(rows), states.filtered_state[:2].T, atol=1e-5)
     predicted = fitted.inverse_transform(states.predicted_state[:2].T)
     assert_allclose(fitted.predict(rows)[2:], predicted[2:-1], atol=1e-4)
-    ahead, whole = fitted.forecast(rows, 1), fitted.forecast(TRUTH[:60], 1)
+    ahead = fitted.forecast(rows, 1)
+    whole = fitted.forecast(TRUTH[:60], 1)
     assert_allclose(ahead.mean[0], predicted[-1], atol=1e-4)
     doubt = states.predicted_state_cov[:2, :2, -1] - inner.innovation_cov
     added = np.diag(inner.loadings @ doubt @ inner.loadings.T)
@@ -318,7 +328,8 @@ def test_bad_cells_are_named(model):
 
 def test_wide_data_is_filled_in_a_few_copies_and_no_square_matrix(tmp_path):
     truth = datasets.planted(300, 4000, 2, 2, seed=0).data
-    rows, fitted = holed(truth), PredVAR(2, 2, missing="fill")
+    rows = holed(truth)
+    fitted = PredVAR(2, 2, missing="fill")
     for method in (fitted.fit, fitted.impute, fitted.predict):
         assert peak_memory(lambda method=method: method(rows)) < 7 * rows.nbytes < 4000**2 * 8
     # The static noise has a variance of 1, and 300 rows cannot tell how it is correlated.

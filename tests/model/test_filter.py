@@ -38,11 +38,15 @@ def case(request):
 )
 def test_the_filter_follows_its_definition(case, n, layout, bad, breaks):
     model, rows = case
-    rows, flags = layout(rows[:n].copy()), np.zeros(n)
+    rows = layout(rows[:n].copy())
+    flags = np.zeros(n)
     for row, value in bad.items():
-        rows[row % n, -1], flags[row % n] = value, 1 + np.isinf(value)  # its weight may be 0
+        # its weight may be 0
+        rows[row % n, -1] = value
+        flags[row % n] = 1 + np.isinf(value)
     centred = np.where(flags[:, None], np.nan, rows - model.mean)
-    latent, predicted = centred @ model.weights, np.full((n, 3), np.nan)
+    latent = centred @ model.weights
+    predicted = np.full((n, 3), np.nan)
     predicted[2:] = latent[1:-1] @ model.coefs[0].T + latent[:-2] @ model.coefs[1].T
     for row in breaks:
         predicted[row : row + 2] = np.nan
@@ -63,7 +67,8 @@ def test_the_filter_follows_its_definition(case, n, layout, bad, breaks):
 
 @pytest.mark.parametrize("missing", ["raise", "fill"])
 def test_a_model_may_arrive_unaligned_and_read_only(missing):
-    fitted, buffers = PredVAR(3, 2, missing=missing).fit(Y), []
+    fitted = PredVAR(3, 2, missing=missing).fit(Y)
+    buffers = []
     header = pickle.dumps(fitted, 5, buffer_callback=buffers.append)
     arrived = pickle.loads(header, buffers=[memoryview(b"." + b.raw())[1:] for b in buffers])
     assert not arrived._model().mean.flags.aligned
@@ -74,8 +79,10 @@ def test_a_model_may_arrive_unaligned_and_read_only(missing):
 
 
 def test_the_rank_is_found_only_when_it_is_needed():
-    fitted, asked = PredVAR(3, 2).fit(Y), []
-    expected, model = fitted.log_likelihood(Y), fitted._model()
+    fitted = PredVAR(3, 2).fit(Y)
+    asked = []
+    expected = fitted.log_likelihood(Y)
+    model = fitted._model()
     lazy = DenseCovariance(model.covariance.matrix, lambda: asked.append(1) or 9)
     fitted._solved = replace(model, covariance=lazy)
     for use in (fitted.transform, fitted.predict, fitted.score, partial(fitted.forecast, steps=2)):

@@ -14,7 +14,8 @@ from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, Monitor, NotFittedError,
 def plant(rows, channels=8, seed=0):
     """Two AR(2) oscillations under white noise, in channels of unequal units."""
     rng = np.random.default_rng(seed)
-    mixing, units = rng.standard_normal((2, channels)), 10 ** rng.uniform(-2, 2, channels)
+    mixing = rng.standard_normal((2, channels))
+    units = 10 ** rng.uniform(-2, 2, channels)
     shocks = rng.standard_normal((rows, 2))
     latent = np.c_[
         signal.lfilter([1], [1, -1.7, 0.9], shocks[:, 0]),
@@ -24,7 +25,8 @@ def plant(rows, channels=8, seed=0):
 
 
 ROWS = plant(23_000)
-TRAIN, NEW = ROWS[:3000], ROWS[3000:3200]
+TRAIN = ROWS[:3000]
+NEW = ROWS[3000:3200]
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +41,8 @@ def distances(rows, covariance):
 @pytest.mark.parametrize("method", [PredVAR, LaVAR, DiCCA, BoxTiao, OneShot])
 def test_the_indices_split_the_mahalanobis_distance_of_the_one_step_error(method):
     monitor = Monitor(method(2, 2)).fit(TRAIN)
-    model, found = monitor.estimator_, monitor.check(NEW)
+    model = monitor.estimator_
+    found = monitor.check(NEW)
     errors = NEW - model.predict(NEW)
     assert_allclose(found.combined, distances(errors, model.noise_cov_), rtol=1e-6)
     assert_allclose(found.dynamic, distances(errors @ model.weights_, model.innovation_cov_))
@@ -52,9 +55,11 @@ def test_limits_are_matched_to_five_held_out_blocks(monitor):
     held_out = []
     for start, stop in 600 * np.c_[0:5, 1:6]:
         runs = [run for run in (TRAIN[:start], TRAIN[stop:]) if len(run) > 2]
-        model, block = PredVAR(2, 2).fit(runs), TRAIN[start:stop]
+        model = PredVAR(2, 2).fit(runs)
+        block = TRAIN[start:stop]
         held_out += [*distances((block - model.predict(block))[2:], model.noise_cov_)]
-    mean, variance = np.mean(held_out), np.var(held_out, ddof=1)
+    mean = np.mean(held_out)
+    variance = np.var(held_out, ddof=1)
     expected = variance / (2 * mean) * stats.chi2.isf(0.01, 2 * mean**2 / variance)
     assert monitor.limits_.combined == pytest.approx(expected, rel=1e-4)
 
@@ -143,7 +148,8 @@ def test_a_historians_sentinel_alarms_and_is_blamed(monitor, sentinel):
 
 
 def test_gaps_hide_only_what_they_must():
-    train, rows = TRAIN.copy(), NEW[:12].copy()
+    train = TRAIN.copy()
+    rows = NEW[:12].copy()
     train[[500, 501, 1700], [0, 3, 5]] = rows[5, 1] = np.nan
     monitor = Monitor(PredVAR(2, 2, missing="drop")).fit(train)
     runs = Monitor(PredVAR(2, 2)).fit([TRAIN[:500], TRAIN[502:1700], TRAIN[1701:]])
@@ -179,7 +185,8 @@ def test_a_model_may_lack_either_part():
 def test_limits_and_model_are_frozen_at_fit():
     template = PredVAR(2, 2)
     monitor = Monitor(template).fit(TRAIN)
-    limits, before = monitor.limits_, monitor.check(NEW)
+    limits = monitor.limits_
+    before = monitor.check(NEW)
     assert not hasattr(template, "loadings_")
     monitor.estimator_.fit(NEW)
     monitor.set_params(alpha=0.5, estimator__order=1).check(NEW * 2)

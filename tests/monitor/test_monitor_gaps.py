@@ -14,7 +14,8 @@ from scipy import linalg, stats
 from predvar import DataWarning, Monitor, PredVAR, datasets, load, plot
 
 ROWS = datasets.planted(11_000, 12, 3, 2, seed=0)[0] * np.logspace(-2, 2, 12) + 50
-TRAIN, NEW = ROWS[:3000], ROWS[3000:]
+TRAIN = ROWS[:3000]
+NEW = ROWS[3000:]
 
 
 def filling(rows=TRAIN, size=(3, 2), max_rank=None, **options):
@@ -49,7 +50,8 @@ def gaussian_indices(model, rows):
 
     The first two rows must be whole; the rest are conditioned on them.
     """
-    n, p = len(rows) - 2, rows.shape[1]
+    n = len(rows) - 2
+    p = rows.shape[1]
     lags = [model.loadings_ @ coefs @ model.weights_.T for coefs in model.coefs_]
     operator = np.eye((n + 2) * p) - sum(
         np.kron(np.eye(n + 2, k=-lag), each) for lag, each in enumerate(lags, 1)
@@ -58,7 +60,8 @@ def gaussian_indices(model, rows):
     response = np.linalg.inv(operator[2 * p :, 2 * p :])
     miss = centred[2 * p :] + response @ operator[2 * p :, : 2 * p] @ centred[: 2 * p]
     covariance = response @ np.kron(np.eye(n), model.noise_cov_) @ response.T
-    seen, white = ~np.isnan(miss), np.zeros(n * p)
+    seen = ~np.isnan(miss)
+    white = np.zeros(n * p)
     root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
     white[seen] = linalg.solve_triangular(root, miss[seen], lower=True)
     return np.sum(white.reshape(n, p) ** 2, axis=1), seen.reshape(n, p).sum(axis=1)
@@ -72,7 +75,8 @@ def raw_indices(monitor, rows):
 @given(st.integers(0, 999), st.sampled_from([0.05, 0.4, 0.85]), st.sets(st.integers(2, 11)))
 def test_the_index_is_the_gaussian_distance_of_the_observed_cells(either, seed, share, outage):
     cells = scattered((14, 12), share, seed)
-    cells[list(outage)], cells[:2] = True, False
+    cells[list(outage)] = True
+    cells[:2] = False
     rows = hide(NEW[seed : seed + 14], cells)
     expected, counts = gaussian_indices(either.estimator_, rows)
     found = raw_indices(either, rows)[2:]
@@ -103,7 +107,8 @@ PATTERNS = {
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_gaps_keep_the_false_alarm_rate(monitor, smoothed, pattern):
     rows = hide(NEW, PATTERNS[pattern])
-    found, seen = monitor.check(rows), ~np.isnan(rows).all(axis=1)
+    found = monitor.check(rows)
+    seen = ~np.isnan(rows).all(axis=1)
     assert_array_equal(np.isnan(found.static), ~seen)
     assert not found.alarm[~seen].any()
     assert_allclose(found.combined, found.dynamic + found.static)
@@ -119,7 +124,8 @@ def test_a_bias_beside_gaps_is_found_and_blamed(monitor, smoothed, pattern):
     rows[200:, 7] += 6 * TRAIN[:, 7].std()
     biased = ~np.isnan(rows[:, 7]) & (np.arange(400) > 210)
     for each in monitor, smoothed:
-        found, blame = each.check(rows), each.contributions(rows)
+        found = each.check(rows)
+        blame = each.contributions(rows)
         assert found.alarm[biased].mean() > 0.95
         assert np.mean(np.nanargmax(blame[biased], axis=1) == 7) > 0.9
         assert_array_equal(np.isnan(blame), np.isnan(rows) | np.isnan(found.combined)[:, None])
@@ -184,7 +190,8 @@ def test_few_training_rows_keep_the_usual_index_among_few_sensors(channels):
     means = []
     for seed in range(4):  # one training set's ratio has a standard deviation of 1.6%
         Y = datasets.planted(700, channels, 3, 2, seed=seed)[0]
-        monitor, rows = filling(Y[:300], smoothing=10), Y[300:]
+        monitor = filling(Y[:300], smoothing=10)
+        rows = Y[300:]
         checks = (monitor.check(hide(rows, scattered(rows.shape, q))) for q in (0, 0.7))
         means.append([check.combined[2:].mean() for check in checks])
     whole, few = np.mean(means, axis=0)
@@ -195,7 +202,8 @@ def test_rows_left_out_of_a_frame_are_missing_rows():
     frame = pd.DataFrame(ROWS[:900], pd.date_range("2024", periods=900, freq="min"))
     assert_allclose(filling(frame).limits_, filling(ROWS[:900]).limits_)
     absent = np.arange(900) % 20 == 10
-    monitor, rows = filling(frame[~absent], smoothing=10), hide(ROWS[:900], absent[:, None])
+    monitor = filling(frame[~absent], smoothing=10)
+    rows = hide(ROWS[:900], absent[:, None])
     assert_allclose(monitor.limits_, filling(rows, smoothing=10).limits_)
     assert_allclose(monitor.check(frame[~absent]).combined, monitor.check(rows).combined[~absent])
     assert_allclose(monitor.contributions(frame[~absent]), monitor.contributions(rows)[~absent])
@@ -213,7 +221,9 @@ def test_a_copy_or_a_constant_that_goes_missing_costs_nothing():
 def test_a_sentinel_and_a_long_outage_pass(monitor):
     rows = hide(NEW[:3000], PATTERNS["a few cells"][:3000])
     expected = monitor.check(rows).combined
-    rows[100, 4], rows[100, 5], rows[200:2900] = 1e308, np.nan, np.nan
+    rows[100, 4] = 1e308
+    rows[100, 5] = np.nan
+    rows[200:2900] = np.nan
     found = monitor.check(rows)
     assert found.alarm[100]
     assert np.isfinite(found.combined[2900:]).all()
@@ -236,7 +246,8 @@ def test_wide_data_forms_nothing_of_channels_squared():
     rows = hide(Y[200:], scattered((60, 2000), 0.7))
     rows[40:, 7] = Y[240:, 7] + 50 * Y[:, 7].std()
     tracemalloc.start()
-    found, blame = monitor.check(rows), monitor.contributions(rows)
+    found = monitor.check(rows)
+    blame = monitor.contributions(rows)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 2000**2 / 3

@@ -22,7 +22,8 @@ def held(values, period):
 
 
 def stepwise(kind, period, seed=0):
-    Y, rng = series(seed), np.random.default_rng(seed)
+    Y = series(seed)
+    rng = np.random.default_rng(seed)
     moves = rng.random(len(Y)) < 1 / period
     if kind == "analyser":
         Y[:, 0] = held(Y[:, 0], period)
@@ -65,8 +66,10 @@ def test_steps_hide_no_other_fault_and_raise_no_false_alarms(estimator, kind, pe
 
 def test_a_bias_in_a_held_channel_lasts_and_is_blamed(tmp_path):
     Y = stepwise("analyser", 60)
-    monitor, rows = Monitor(PredVAR(4, 2)).fit(Y[:N]), biased(Y, 0, 8)
-    found, blame = monitor.check(rows), monitor.contributions(rows)
+    monitor = Monitor(PredVAR(4, 2)).fit(Y[:N])
+    rows = biased(Y, 0, 8)
+    found = monitor.check(rows)
+    blame = monitor.contributions(rows)
     assert found.alarm[1510:].mean() > 0.95
     assert np.mean(blame[1510:].argmax(axis=1) == 0) > 0.95
     assert not (blame > found.combined[:, None]).any()
@@ -163,7 +166,8 @@ def test_a_fault_is_not_blamed_on_rounding(stuck):
 @settings(max_examples=25)
 @given(st.integers(0, 99), st.integers(-6, 3), st.sampled_from([1, 2.5, 3.7]), st.booleans())
 def test_the_step_of_rounded_values_is_found(seed, power, multiple, gaps):
-    rng, step = np.random.default_rng(seed), multiple * 10.0**power
+    rng = np.random.default_rng(seed)
+    step = multiple * 10.0**power
     values = np.rint(rng.normal(1000, 100, (256, 2))) * step
     values[rng.random(256) < 0.3 * gaps] = np.nan
     assert_allclose(find_rounding(values), step, rtol=1e-6)

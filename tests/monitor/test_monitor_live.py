@@ -78,7 +78,8 @@ def test_a_refused_row_leaves_the_checker_as_it_was(row, message):
 
 
 def test_checkers_are_independent_and_can_be_reset(monitor):
-    first, second = monitor.live(), monitor.live()
+    first = monitor.live()
+    second = monitor.live()
     assert np.isfinite([first.check(row).dynamic for row in ROWS[:4]][-1])
     assert np.isnan(second.check(ROWS[4]).dynamic)
     first.reset()

@@ -16,7 +16,8 @@ from predvar import DataWarning, Monitor, PredVAR, datasets, load
 from predvar._monitor.limits import _smoothed_variance
 
 ROWS = datasets.planted(6000, 10, 3, 2, seed=0)[0]
-TRAIN, NEW = ROWS[:2000], ROWS[2000:]
+TRAIN = ROWS[:2000]
+NEW = ROWS[2000:]
 KEPT = 0.5**0.1
 
 
@@ -82,7 +83,8 @@ def test_a_row_at_a_time_equals_the_batch_through_gaps_and_jumps(monitor):
     rows[[20, 50, 51], 2] = np.nan
     rows[30:40, 1] += 10
     frame = pd.DataFrame(rows, pd.date_range("2024", periods=85, freq="min").delete(range(45, 50)))
-    live, found = monitor.live(), []
+    live = monitor.live()
+    found = []
     for number, row in enumerate(rows):
         if number == 45:
             live.reset()

@@ -73,7 +73,8 @@ def test_the_fan_is_the_forecast_interval(model):
 
 
 def test_the_fan_of_a_forecaster_uses_its_inputs(model):
-    driver, past = FRAME[["a_b_c"]], FRAME.drop(columns="a_b_c")[:-12]
+    driver = FRAME[["a_b_c"]]
+    past = FRAME.drop(columns="a_b_c")[:-12]
     forecaster = Forecaster(PredVAR(1, 1)).fit(past, driver)
     [ax] = plot.forecast(forecaster, past, 12, channels=past.columns[:1], levels=0.8, inputs=driver)
     ahead = forecaster.forecast(past, 12, 0.8, driver)
@@ -139,7 +140,8 @@ def test_the_projection_draws_the_two_covariances_of_two_channels():
         line.get_xydata() * model.scale_ for line in plot.projection(model, Y).lines
     )
     assert_allclose(points, Y - model.mean_, atol=1e-9)
-    noise_cov, loading = model.noise_cov_, model.loadings_
+    noise_cov = model.noise_cov_
+    loading = model.loadings_
     whole = noise_cov + model.predictability_ * loading @ loading.T
     for curve, covariance in ((data, whole), (errors, noise_cov)):
         assert_allclose(np.sum(curve @ np.linalg.inv(covariance) * curve, axis=1), 4)

@@ -133,7 +133,8 @@ def test_deferred_modules_load_on_first_use():
 @pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 def test_ten_thousand_fits_leak_nothing():
     """The core's scratch comes from Python's raw allocator, so tracemalloc sees it too."""
-    Y, many_channels = datasets.planted(80, 4, 2, 2)[0], datasets.planted(700, 70, 2, 2)[0]
+    Y = datasets.planted(80, 4, 2, 2)[0]
+    many_channels = datasets.planted(700, 70, 2, 2)[0]
     calls = [(method(2, 2), Y) for method in (PredVAR, LaVAR, DiCCA, BoxTiao, OneShot)] * 19
     calls += [(PredVAR(2, 2, shrinkage=0), many_channels), (PredVAR(2, 1, shrinkage=1), Y.T.copy())]
     calls += [(PredVAR(2, 2), Y * np.nan), (PredVAR(5, 2), Y), (PredVAR(2, 2, solver="em"), Y)]

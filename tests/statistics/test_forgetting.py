@@ -21,7 +21,8 @@ def weighted_windows(runs, order, half_life):
     places = np.arange(order, len(rows))[:, None] - np.arange(order + 1)
     whole = ~np.isnan(rows).any(axis=1)
     places = places[whole[places].all(axis=1) & (run[places[:, 0]] == run[places[:, -1]])]
-    used, origin = np.unique(places), rows[places[-1, 0]]
+    used = np.unique(places)
+    origin = rows[places[-1, 0]]
     mean = np.average(rows[used] - origin, axis=0, weights=weights[used])
     centred = (rows - origin - mean)[places].reshape(len(places), -1)
     return origin + mean, centred, weights[places[:, 0]]
@@ -29,7 +30,8 @@ def weighted_windows(runs, order, half_life):
 
 def assert_weighted_fit(model, runs, half_life, tolerance=1e-7):
     """The parameters are weighted regressions, and no nearby weights are likelier."""
-    order, (p, k) = model.order_, model.weights_.shape
+    order = model.order_
+    (p, k) = model.weights_.shape
     mean, centred, weights = weighted_windows(runs, order, half_life)
     centred *= np.sqrt(weights / weights.sum())[:, None]
 
@@ -146,7 +148,8 @@ def test_a_million_rows(half_life):
 @pytest.mark.parametrize("rows", [slice(100, 101), slice(0, 1000)])
 def test_even_a_vast_old_value_is_forgotten(Y, size, streamed, rows):
     Y = np.tile(Y, (14, 1))
-    spoilt, model = Y.copy(), PredVAR(2, 2, half_life=20)
+    spoilt = Y.copy()
+    model = PredVAR(2, 2, half_life=20)
     spoilt[rows, 1] += size
     for chunk in np.split(spoilt, 42 if streamed else 1):
         (model.partial_fit if streamed else model.fit)(chunk)
@@ -173,7 +176,8 @@ def test_a_channel_that_sticks_fades_to_a_constant(Y):
 @pytest.mark.parametrize("cut", [1, 700, 2701, 2702, 2703, 2705, 2706, 2708])
 @pytest.mark.parametrize("method", [PredVAR.fit, PredVAR.partial_fit])
 def test_a_saved_stream_goes_on(runs, order, cut, method, tmp_path):
-    Y, options = np.vstack(runs), {"half_life": 200, "missing": "drop"}
+    Y = np.vstack(runs)
+    options = {"half_life": 200, "missing": "drop"}
     method = method if cut > 1 else PredVAR.partial_fit
     method(PredVAR(2, order, **options), Y[:cut]).save(tmp_path / "stream.npz")
     model = predvar.load(tmp_path / "stream.npz").partial_fit(Y[cut:])

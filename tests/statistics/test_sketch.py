@@ -61,7 +61,8 @@ def test_growth_finds_the_model_of_an_exact_whitening(shape, seed, layout, row_g
     Y = datasets.planted(*shape, 3, 2, seed=seed)[0] * np.logspace(-2, 2, shape[1]) + 50
     Y[:, 7], Y[:, 8] = 1, Y[:, 9]
     runs = [np.asarray(run, order=layout) for run in np.split(Y, [100])]
-    estimator, routes = PredVAR(3, 2, shrinkage=10, tol=1e-10, half_life=half_life), []
+    estimator = PredVAR(3, 2, shrinkage=10, tol=1e-10, half_life=half_life)
+    routes = []
 
     def fit(choose):
         def planned(*arguments):
@@ -115,7 +116,8 @@ def test_rows_that_mostly_repeat_each_other_hide_no_rank():
 def test_a_trial_is_box_tiao_scored_on_the_held_out_windows():
     Y = datasets.planted(400, 8, 3, 2, seed=0)[0]
     training, block = np.split(windows([Y - Y.mean(axis=0)], 2), [300])
-    total, held_out = training.T @ training + block.T @ block, block.T @ block
+    total = training.T @ training + block.T @ block
+    held_out = block.T @ block
     trial = FoldFit(total, held_out, 300, 0.5, 8, 2, 4)
     noisy = training.T @ training / 300 + 0.5 * np.eye(24)
     predicted = noisy[:8, 8:] @ np.linalg.solve(noisy[8:, 8:], noisy[8:, :8])
@@ -172,7 +174,8 @@ def test_real_data_is_fitted_as_well_as_by_exact_folds(
     data_folder, name, error, information, automatic
 ):
     data, n = real.split(real.load(name))
-    given, chosen = PredVAR(10, 3).fit(data[:n]), PredVAR().fit(data[:n])
+    given = PredVAR(10, 3).fit(data[:n])
+    chosen = PredVAR().fit(data[:n])
     assert given.converged_
     assert chosen.converged_
     assert real.one_step_error(given.predict(data), data, n) <= 1.08 * error

@@ -73,7 +73,8 @@ def test_new_runs():
 
 
 def test_it_solves_only_when_asked_and_only_once(monkeypatch):
-    solves, fit = [], fitting.fit_space
+    solves = []
+    fit = fitting.fit_space
     monkeypatch.setattr(fitting, "fit_space", lambda *args: solves.append(1) or fit(*args))
     model = feed(PredVAR(2, 2), np.split(Y[:1000], 10))
     assert (model.n_features_in_, solves) == (5, [])
@@ -95,7 +96,8 @@ def test_a_rejected_chunk_changes_nothing(fault):
 
 
 def test_a_reused_buffer_is_safe():
-    model, buffer = PredVAR(2, 2), np.empty((3, 5))
+    model = PredVAR(2, 2)
+    buffer = np.empty((3, 5))
     for chunk in np.split(Y, 500):
         buffer[:] = chunk
         model.partial_fit(buffer)

@@ -86,10 +86,13 @@ def test_a_truncated_file_is_called_damaged(saved, path):
 
 
 def test_damaged_bytes_give_the_same_model_or_a_clear_error(saved, path):
-    content, expected, refused = saved.read_bytes(), use(predvar.load(saved)), 0
+    content = saved.read_bytes()
+    expected = use(predvar.load(saved))
+    refused = 0
     rng = np.random.default_rng(0)
     for trial in range(300):
-        start, length = rng.integers(len(content)), rng.choice([1, 1, 1, 4, 60])
+        start = rng.integers(len(content))
+        length = rng.choice([1, 1, 1, 4, 60])
         patch = [rng.bytes(length), b"\xff" * length, bytes(length), b""][trial % 4]
         path.write_bytes(content[:start] + patch + content[start + length :])
         if (loaded := load_or_refuse(path)) is None:
@@ -108,7 +111,8 @@ def places(record):
 
 def test_a_wrong_header_is_refused_or_harmless(saved, path):
     header, entries = unpack(saved)
-    expected, rng = use(predvar.load(saved)), np.random.default_rng(0)
+    expected = use(predvar.load(saved))
+    rng = np.random.default_rng(0)
     wrong = [None, -1, 10**30, 1.5, "text", [], [[]], {}, {"array": "absent"}, True]
     for *parents, key in places(header):
         for choice in rng.choice(len(wrong), 4, replace=False):

@@ -49,7 +49,8 @@ def results(model, Y):
     """Every fitted attribute, and what the methods give."""
     found = {name: getattr(model, name, None) for name in dir(model) if name[0] != "_" == name[-1]}
     found["selection_"] = found["selection_"] and vars(found["selection_"])
-    found["params"], found["summary"] = model.get_params(), str(model.summary())
+    found["params"] = model.get_params()
+    found["summary"] = str(model.summary())
     for method in ("transform", "predict", "score", "log_likelihood"):
         found[method] = np.asarray(getattr(model, method)(Y))
     found["kind"] = type(model), type(model.transform(Y))
@@ -70,7 +71,8 @@ def test_a_loaded_model_is_the_same_bit_for_bit(case, path):
 def test_a_loaded_monitor_is_the_same_bit_for_bit(case, path):
     model, Y = CASES[case]
     monitor = Monitor(None if case == "no dynamics" else model, alpha=0.05).fit(Y)
-    loaded, new = again(monitor, path), Y * 1.001
+    loaded = again(monitor, path)
+    new = Y * 1.001
     assert loaded.limits_ == monitor.limits_
     assert_equal(*(m.get_params() | {"estimator": type(m.estimator)} for m in (loaded, monitor)))
     assert_array_equal(loaded.check(new), monitor.check(new))
@@ -156,7 +158,8 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(path, monkeypatch, fail
 
 @pytest.mark.skipif(os.name != "posix", reason="links and modes are POSIX's")
 def test_saving_keeps_the_name_the_link_and_the_mode(tmp_path):
-    real, link = tmp_path / "no suffix", tmp_path / "link"
+    real = tmp_path / "no suffix"
+    link = tmp_path / "link"
     real.touch(mode=0o600)
     link.symlink_to(real)
     PredVAR(1, 1).fit(ROWS).save(str(link))
@@ -188,7 +191,8 @@ def test_what_cannot_be_saved_says_why(tmp_path, path):
 
 @pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root can chown")
 def test_a_save_keeps_the_owner_and_the_mode(tmp_path):
-    model, path = PredVAR(1, 1).fit(np.random.default_rng(0).random((99, 3))), tmp_path / "model"
+    model = PredVAR(1, 1).fit(np.random.default_rng(0).random((99, 3)))
+    path = tmp_path / "model"
     model.save(path)
     os.chown(path, 1234, 4321)
     path.chmod(0o640)
@@ -205,7 +209,8 @@ def test_a_save_needs_no_chmod_and_syncs_the_folder(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOTSUP, "Operation not supported")
 
-    model, synced = PredVAR(1, 1).fit(np.random.default_rng(0).random((99, 3))), []
+    model = PredVAR(1, 1).fit(np.random.default_rng(0).random((99, 3)))
+    synced = []
     model.save(tmp_path / "model")
     monkeypatch.setattr(os, "chmod", refuse)
     monkeypatch.setattr(os, "chown", refuse)

@@ -1,8 +1,8 @@
 """The same rows as each kind of frame, for the tests of frames and of the time axis."""
 
+import datetime as dt
 from typing import NamedTuple
 
-import datetime as dt
 import numpy as np
 import pandas as pd
 import polars as pl

@@ -1,6 +1,6 @@
 """What a release promised: its names, its signatures, and its results on a spread of inputs.
 
-`python tests/support/released.py COMMIT` records the installed build under tests/fixtures/releases/COMMIT.
+`python tests/support/released.py COMMIT` records the installed build in tests/fixtures/releases.
 A release holds only the cases that there were when it was recorded.
 """
 
@@ -196,7 +196,8 @@ def _fit_forecaster(table):
 
 
 def _forecaster_results(forecaster, table):
-    Y, inputs = table[:-12, :5], table[:, 5:]
+    Y = table[:-12, :5]
+    inputs = table[:, 5:]
     ahead = forecaster.forecast(Y, inputs=inputs)
     backtest = forecaster.backtest(Y, inputs=inputs[:-12], refit=False)
     found = {"forecast": ahead.mean, "std": ahead.std, "error": backtest.error}

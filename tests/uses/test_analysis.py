@@ -24,7 +24,8 @@ def model():
 
 @pytest.mark.parametrize("order", [1, 3])
 def test_a_full_model_matches_statsmodels(order):
-    ours, theirs = PredVAR(5, order).fit(Y), VAR(Y - Y.mean(axis=0)).fit(order, trend="n")
+    ours = PredVAR(5, order).fit(Y)
+    theirs = VAR(Y - Y.mean(axis=0)).fit(order, trend="n")
     freedom = np.sqrt(theirs.df_resid / theirs.nobs)
     assert_allclose(ours.var_coefs(), theirs.coefs, atol=1e-7)
     gaps = np.abs(ours.roots().values[:, None] - 1 / theirs.roots)
@@ -39,7 +40,8 @@ def test_a_full_model_matches_statsmodels(order):
 
 def test_coefficient_errors_are_those_of_a_var_on_the_latent_series(model):
     theirs = VAR(model.transform(Y)).fit(3, trend="n")
-    freedom, ours = theirs.df_resid / theirs.nobs, model.inference(0.9).coefs
+    freedom = theirs.df_resid / theirs.nobs
+    ours = model.inference(0.9).coefs
     errors = theirs.stderr.reshape(3, 2, 2).transpose(0, 2, 1) * np.sqrt(freedom)
     assert_allclose(ours.std_error, errors, rtol=1e-7)
     covariance = np.kron(ours.regressor_factor, model.innovation_cov_)
@@ -117,7 +119,8 @@ def test_shares_add_up_to_the_forecast_variance(estimator, rows):
 
 def test_a_dependent_channel_has_no_shock_of_its_own():
     fitted = PredVAR(2, 2).fit(DEFICIENT)
-    responses, own = fitted.impulse_response(4, "orthogonal"), [0, 1, 4, 5, 6]
+    responses = fitted.impulse_response(4, "orthogonal")
+    own = [0, 1, 4, 5, 6]
     assert_array_equal(responses[:, :, 2:4], 0)
     expected = PredVAR(2, 2).fit(Y).impulse_response(4, "orthogonal")
     assert_allclose(responses[:, own][:, :, own], expected, atol=1e-4)

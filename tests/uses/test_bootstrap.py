@@ -19,7 +19,8 @@ PARTS = "coefs", "loadings", "predictability"
 
 def planted(n, p, poles, seed):
     """Return rows whose latent variables are AR(1) of variance 1, and their loadings."""
-    rng, k = np.random.default_rng(seed), len(poles)
+    rng = np.random.default_rng(seed)
+    k = len(poles)
     sources = rng.standard_normal((n + 200, p))
     for j, pole in enumerate(poles):
         sources[:, j] = lfilter([np.sqrt(1 - pole**2)], [1, -pole], sources[:, j])
@@ -44,7 +45,8 @@ def Y():
 @pytest.mark.filterwarnings("ignore::predvar.DataWarning")
 @pytest.mark.parametrize(("n", "p"), [(600, 5), (3000, 8)])
 def test_coverage(n, p):
-    poles, hits = np.array([0.9, -0.7, 0.45]), []
+    poles = np.array([0.9, -0.7, 0.45])
+    hits = []
     for seed in range(40):
         Y, loadings = planted(n, p, poles, seed)
         model = PredVAR(3, 1).fit(Y)
@@ -155,7 +157,8 @@ def test_units_and_constant_channels_do_not_matter(Y):
 
 
 def test_a_seed_gives_the_same_intervals_however_the_rows_come(Y):
-    pd, da = pytest.importorskip("pandas"), pytest.importorskip("dask.array")
+    pd = pytest.importorskip("pandas")
+    da = pytest.importorskip("dask.array")
     frame = pd.DataFrame(Y, columns=[*"abcdef"])
     model = PredVAR(2, 1).partial_fit(frame[:700]).partial_fit(frame[700:])
     expected = model.bootstrap(Y, 20, seed=3).loadings.lower

@@ -19,7 +19,8 @@ from predvar._uses.likelihood import simulate
 def planted(rows, channels, seed=0):
     """A coupled latent VAR(2) of two variables, with static noise in the other directions."""
     rng = np.random.default_rng(seed)
-    first, second = np.array([[1.1, 0.3], [-0.2, 0.7]]), np.array([[-0.4, 0.0], [0.1, 0.1]])
+    first = np.array([[1.1, 0.3], [-0.2, 0.7]])
+    second = np.array([[-0.4, 0.0], [0.1, 0.1]])
     sources = rng.standard_normal((rows + 100, channels))
     latent = sources[:, :2]
     for k in range(2, len(latent)):
@@ -38,7 +39,8 @@ def model():
 
 @pytest.mark.parametrize("order", [1, 3])
 def test_a_full_model_matches_statsmodels(order):
-    fitted, mean = PredVAR(5, order).fit(Y), Y.mean(axis=0)
+    fitted = PredVAR(5, order).fit(Y)
+    mean = Y.mean(axis=0)
     theirs = VAR(Y - mean).fit(order, trend="n")
     centre, lower, upper = theirs.forecast_interval(Y[-order:] - mean, 12, alpha=0.1)
     ours = fitted.forecast(Y, 12, level=0.9)
@@ -56,7 +58,8 @@ def test_intervals_cover_planted_data_at_every_horizon():
     fitted = PredVAR(2, 2).fit(rows[:3000])
     inside = []
     for origin in range(3000, len(rows) - 8, 8):
-        ahead, truth = fitted.forecast(rows[:origin], 8), rows[origin : origin + 8]
+        ahead = fitted.forecast(rows[:origin], 8)
+        truth = rows[origin : origin + 8]
         inside.append((ahead.lower < truth) & (truth < ahead.upper))
     coverage = np.mean(inside, axis=(0, 2))
     assert 0.93 < coverage.min() <= coverage.max() < 0.97

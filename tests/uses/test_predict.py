@@ -105,7 +105,8 @@ def test_nan_appears_only_where_a_gap_reaches(model, n, cells):
     for cell in cells:
         rows[cell] = np.nan
     gaps = {row for row, _ in cells}
-    latent, predicted = model.transform(Y[:n]), model.predict(Y[:n])
+    latent = model.transform(Y[:n])
+    predicted = model.predict(Y[:n])
     latent[[k for k in range(n) if k in gaps]] = np.nan
     predicted[[k for k in range(n) if gaps & {k - 1, k - 2, k - 3}]] = np.nan
     assert_allclose(model.transform(rows[:n]), latent)
@@ -178,7 +179,8 @@ def test_a_model_with_no_dynamics_predicts_the_mean():
     noise = np.random.default_rng(3).standard_normal((2000, 4)) * [1, 2, 3, 4] + 5
     fitted = PredVAR(missing="drop").fit(noise)
     assert (fitted.n_components_, fitted.order_) == (0, 0)
-    mean, cov = noise.mean(axis=0), np.cov(noise.T, bias=True)
+    mean = noise.mean(axis=0)
+    cov = np.cov(noise.T, bias=True)
     for rows in (noise, da.from_array(noise, chunks=(700, 3))):
         latent = fitted.transform(rows)
         assert latent.shape == (2000, 0)
@@ -203,7 +205,8 @@ def test_a_model_with_no_dynamics_predicts_the_mean():
 )
 def test_dask_arrays_give_the_same_results_for_any_chunks(model, chunks):
     rows = np.ma.array(Y[:60].copy())
-    rows[16, 2], rows[40, 0] = np.nan, np.ma.masked
+    rows[16, 2] = np.nan
+    rows[40, 0] = np.ma.masked
     lazy = da.from_array(rows, chunks=chunks)
     for method in (model.transform, model.predict):
         result = method(lazy)

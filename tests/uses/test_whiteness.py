@@ -72,7 +72,8 @@ def test_no_pair_of_errors_crosses_a_run_a_jump_or_a_long_gap(model):
 
 def test_redundant_channels_change_nothing(model):
     rows = np.c_[Y, Y[:, 2] + Y[:, 3], np.ones(1500)]
-    ours, expected = PredVAR(3, 2).fit(rows).whiteness_test(rows), model.whiteness_test(Y)
+    ours = PredVAR(3, 2).fit(rows).whiteness_test(rows)
+    expected = model.whiteness_test(Y)
     assert (ours.df, ours.statistic) == (expected.df, pytest.approx(expected.statistic, rel=1e-4))
 
 

@@ -70,7 +70,8 @@ def make_grid(
     if criterion == "cv" and automatic and plan.holds_out:
         return _screened(root, plan, settings, lowest, shape.order, components, orders)
 
-    shrinkage, sketch = settings.shrinkage, None
+    shrinkage = settings.shrinkage
+    sketch = None
     if plan.holds_out and (shrinkage is None or criterion == "cv"):
         sketch = plan.solving_space(root).sketch(plan.sketch, shape.order)
     if shrinkage is None:
@@ -158,13 +159,16 @@ def _folds(
 
 def automatic_grid(root: Space, settings: Settings, machine: Machine) -> Grid:
     p = root.n_channels
-    reach, cure = highest_order(p), "for this data. Set a higher `order`, or use select_size."
+    reach = highest_order(p)
+    cure = "for this data. Set a higher `order`, or use select_size."
     if root.highest_order < reach:
-        reach, cure = root.highest_order, "with the moments that were kept. Fit all the rows again."
+        reach = root.highest_order
+        cure = "with the moments that were kept. Fit all the rows again."
     # Sizes are scored on common windows, which must not be the few of one long run.
     enough = root.n_windows(1) / 4
     while reach > 1 and not settings.order and root.n_windows(reach) < enough:
-        reach, cure = reach - 1, ""
+        reach = reach - 1
+        cure = ""
 
     def grid_of(components: list[int], orders: list[int]) -> Grid:
         return make_grid(root, settings, machine, components, orders, automatic=True)

@@ -38,7 +38,9 @@ class Grid:
     n_unconverged = 0
 
     def __init__(self, orders: list[int], criterion: str, threads: int) -> None:
-        self.orders, self.criterion, self._threads = orders, criterion, threads
+        self.orders = orders
+        self.criterion = criterion
+        self._threads = threads
         self.criteria: tuple[str, ...] = ("cv",) if criterion == "cv" else IN_SAMPLE
         self.baseline = float(criterion == "cv")  # the score of the model with no dynamics
         self.components: list[int] = []
@@ -76,7 +78,8 @@ class Grid:
 
     def gained(self, components: float = np.inf, order: float = np.inf) -> bool:
         """Whether the sizes beyond these were worth trying. Real data rewards size for ever."""
-        before, now = self.least(components, order)[0], self.least()[0]
+        before = self.least(components, order)[0]
+        now = self.least()[0]
         if before == np.inf:
             return True
         if self.criterion == "cv":  # the root mean squared error, in standard deviations
@@ -206,7 +209,8 @@ class FoldGrid(Grid):
     def _score(self, order: int, components: list[int]) -> Cells:
         explained = dict.fromkeys(components, 0.0)
         for grid, block in zip(self._grids, self._blocks, strict=True):
-            scale, p = block.unit[:, None], len(block.unit)
+            scale = block.unit[:, None]
+            p = len(block.unit)
             past = block.products[p : (order + 1) * p, : (order + 1) * p]
             solutions = grid.solutions(order, sorted(explained))
             explained = {k: explained[k] for k in solutions}

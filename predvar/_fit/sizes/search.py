@@ -9,7 +9,9 @@ from predvar._fit.sizes.grids import Grid
 from predvar._runtime.errors import warn
 from predvar._runtime.warnings import HighestOrderWarning
 
-_FIRST_COMPONENTS, _FIRST_ORDERS = 6, 4  # enough for most planted and many real series
+# enough for most planted and many real series
+_FIRST_COMPONENTS = 6
+_FIRST_ORDERS = 4
 
 
 def search_size(
@@ -20,7 +22,8 @@ def search_size(
     cure: str,
 ) -> Grid:
     """Search over whichever of the two sizes the settings leave open."""
-    fixed, allow_none = settings.n_components, settings.n_components is None
+    fixed = settings.n_components
+    allow_none = settings.n_components is None
     components = [fixed] if fixed else list(range(1, min(_FIRST_COMPONENTS, n_channels) + 1))
     top = settings.order or min(_FIRST_ORDERS, highest_order)
     while True:
@@ -34,7 +37,8 @@ def search_size(
                 message = f"The best order, {top}, is the highest that the automatic search tries"
                 warn(f"{message} {cure}", HighestOrderWarning)
             break
-        components, top = grid.components, min(2 * top, highest_order)
+        components = grid.components
+        top = min(2 * top, highest_order)
     while allow_none and grid.criterion in IN_SAMPLE and (between := _beside(grid)):
         grid.add(between)
     return grid
@@ -49,7 +53,8 @@ def _ladder(after: int, last: int) -> list[int]:
 
 
 def _grow_components(grid: Grid) -> None:
-    before, most = 0, max(grid.most_components.values())
+    before = 0
+    most = max(grid.most_components.values())
     while (last := grid.components[-1]) < most:
         # Oscillations come in pairs, so the size before the last is on the edge too.
         if grid.winner(True)[0] < max(last - 1, 1) or not grid.gained(components=before):
