@@ -59,7 +59,7 @@ def print_errors(names: list[str]) -> None:
     print_header("set", "rows x channels", "step 1", "12 steps", "95% coverage", "latent gain")
     found = []
     for name in names:
-        (data, n) = real.split(real.load(name))
+        data, n = real.split(real.load(name))
         seasons = real.SEASONS.get(name, ())
         forecaster = Forecaster(seasons=seasons).fit(data[:n])
         errors, coverage = scores(forecaster, data, n)
@@ -86,7 +86,7 @@ def print_times(names: list[str]) -> None:
 def print_furnace() -> None:
     from statsmodels.tsa.api import VAR
 
-    (data, n) = real.split(real.load("furnace"))
+    data, n = real.split(real.load("furnace"))
     inputs = real.stored("furnace")["inputs"]
     exog = np.hstack([np.roll(inputs, lag, axis=0) for lag in range(4)])
     var = VAR(data[3:n], exog[3:n]).fit(3)

@@ -107,7 +107,7 @@ def statsmodels(setup: Setup) -> Iterator[Figure]:
     from statsmodels.tsa.api import VAR, DynamicFactorMQ
 
     Y = setup.draw(WORKLOADS["small"])
-    (k, s) = WORKLOADS["small"][2:]
+    k, s = WORKLOADS["small"][2:]
     form = {"factor_multiplicities": k, "factor_orders": s, "idiosyncratic_ar1": False}
     calls = lambda: VAR(Y).fit(s), lambda: DynamicFactorMQ(Y, **form).fit()
     *others, ours = best_times(*calls, partial(PredVAR(k, s).fit, Y), rounds=1)

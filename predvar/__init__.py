@@ -21,7 +21,7 @@ from predvar._runtime.errors import ConvergenceWarning, DataWarning, NotFittedEr
 if _typing.TYPE_CHECKING:
     from predvar import plot, reference
 
-__version__ = "0.1.0"
+    __version__: str
 
 __all__ = [
     "BoxTiao",
@@ -54,6 +54,8 @@ if not _typing.TYPE_CHECKING:  # a visible __getattr__ would hide misspelt names
         # No fit needs these two, so they wait for their first use.
         if name in ("plot", "reference"):
             return _importlib.import_module(f"{__name__}.{name}")
+        if name == "__version__":  # Reading the metadata would double the time of the import.
+            return _importlib.import_module("importlib.metadata").version(__name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -18,6 +18,12 @@ def d_distance(first: ArrayLike, second: ArrayLike) -> float:
     Parameters
     ----------
     first, second : array of shape (n_channels, any number of columns)
+        Each spans a subspace by its columns.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
 
     Examples
     --------
@@ -48,6 +54,11 @@ def average_correlation(first: ArrayLike, second: ArrayLike) -> float:
     ----------
     first, second : array of shape (n, n_channels)
         Rows and columns are paired by position.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
 
     Examples
     --------

@@ -73,6 +73,7 @@ def fit(
     Returns
     -------
     Result
+        The parameters, under the names of the estimators' attributes without the underscore.
 
     Examples
     --------
@@ -86,7 +87,7 @@ def fit(
     True
     """
     Y = _checked(Y, n_components, order, tol, max_iter)
-    _check_solver(solver, shrinkage, len(Y) - order > Y.shape[1])
+    _check_solver(solver, shrinkage, is_tall=len(Y) - order > Y.shape[1])
     ell = n_components
     s = order
     N = len(Y) - order
@@ -101,7 +102,9 @@ def fit(
     r = np.count_nonzero(D[0] * 10 * len(D) * np.finfo(float).eps < D)
     if ell > r:
         raise ValueError(f"n_components is {ell}, but the data has rank {r}. Ask for at most that.")
-    root_D, U, U_tilde = np.sqrt(D[:r]), U[:, :r], U[:, r:]
+    root_D = np.sqrt(D[:r])
+    U_tilde = U[:, r:]
+    U = U[:, :r]
     to_star = U / root_D / scale
     from_star = U * root_D * scale
     Y_star = Y @ to_star
@@ -242,7 +245,7 @@ def _algorithm_1(
         J = _projected_cov(Y_star[s:], V_hat)  # line 6
         _, W = _evd(J)  # line 7
         step = np.linalg.norm(W[:, ell:].T @ R_star) / np.sqrt(ell)
-        n_iter = n_iter + 1
+        n_iter += 1
         converged = bool(step < tol)
     return W, n_iter, converged
 
@@ -259,7 +262,8 @@ def _maximise_likelihood(
     for n_iter in range(max_iter + 1):
         step = _quasi_newton(-gradient, history[-_MEMORY:], H)
         step -= R @ (R.T @ step)
-        if (size := np.linalg.norm(step)) <= tol * np.sqrt(ell):
+        size = np.linalg.norm(step)
+        if size <= tol * np.sqrt(ell):
             break
         if n_iter == max_iter:
             return R, n_iter, False
@@ -281,7 +285,7 @@ def _maximise_likelihood(
 
 def _objective(Gamma: np.ndarray, R: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """Return f = log det Sigma_eps, its gradient, and its Hessian (l, l) if the rest were white."""
-    (r, ell) = R.shape
+    r, ell = R.shape
     n_lags = len(Gamma) // len(R)
     R_lags = np.kron(np.eye(n_lags), R)
     cross = Gamma @ R_lags
@@ -335,12 +339,12 @@ def _projected_cov(Z: np.ndarray, X: np.ndarray) -> np.ndarray:
     return cross.T @ np.linalg.solve(_gram(X), cross) / len(Z)
 
 
-def _check_solver(solver: str, shrinkage: float, tall: bool) -> None:
+def _check_solver(solver: str, shrinkage: float, *, is_tall: bool) -> None:
     if solver not in ("em", "ml"):
         raise ValueError(f"solver must be 'em' or 'ml', but is {solver!r}.")
     if not (isinstance(shrinkage, Real) and 0 <= shrinkage < np.inf):
         raise ValueError(f"shrinkage must be a number of at least 0, but is {shrinkage!r}.")
-    if shrinkage and not (solver == "ml" and tall):
+    if shrinkage and not (solver == "ml" and is_tall):
         raise ValueError(
             "The reference has shrinkage only with solver='ml' and more rows than channels. "
             "Use PredVAR."
@@ -359,7 +363,8 @@ def _checked(Y: ArrayLike, n_components: int, order: int, tol: float, max_iter: 
     rows: np.ndarray = np.ma.filled(np.ma.asarray(Y, dtype=float), np.nan)
     if rows.ndim != 2 or rows.shape[1] == 0:
         raise ValueError(f"Expected data of shape (rows, channels), but got {rows.shape}.")
-    if len(rows) <= (least := order * (n_components + 1)):
+    least = order * (n_components + 1)
+    if len(rows) <= least:
         raise ValueError(f"These sizes need more than {least} rows, but there are {len(rows)}.")
     if not np.isfinite(rows).all():
         row, column = np.argwhere(~np.isfinite(rows))[0]

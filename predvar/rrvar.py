@@ -13,6 +13,9 @@ from predvar._runtime.numerics import EPS
 
 __all__ = ["Canonical", "canonical", "oblique_projector", "optimal_weights", "var_coefs"]
 
+_LARGEST_CONDITION = 1e13  # Beyond it, an inverse in float64 has under three digits.
+_ROUNDING = 1e-6  # A covariance in float32 may miss symmetry or definiteness by this much.
+
 
 class Canonical(NamedTuple):
     """A reduced-rank VAR with R'P = I, so that v = R'y follows the VAR with these `coefs`."""
@@ -24,6 +27,19 @@ class Canonical(NamedTuple):
 
 def var_coefs(loadings: ArrayLike, coefs: ArrayLike, weights: ArrayLike) -> np.ndarray:
     """Return the VAR coefficients P B_j R', of shape (order, n_channels, n_channels).
+
+    Parameters
+    ----------
+    loadings : array of shape (n_channels, l)
+        P.
+    coefs : array of shape (order, l, l)
+        B_1 to B_s.
+    weights : array of shape (n_channels, l)
+        R.
+
+    Returns
+    -------
+    ndarray of shape (order, n_channels, n_channels)
 
     Examples
     --------
@@ -39,6 +55,15 @@ def canonical(loadings: ArrayLike, coefs: ArrayLike, weights: ArrayLike) -> Cano
     """Return the same VAR with R'P = I, which is the PredVAR form (the paper's Theorem 1).
 
     R'P must be invertible.
+
+    Parameters
+    ----------
+    loadings : array of shape (n_channels, l)
+        P.
+    coefs : array of shape (order, l, l)
+        B_1 to B_s.
+    weights : array of shape (n_channels, l)
+        R.
 
     Returns
     -------
@@ -58,6 +83,17 @@ def canonical(loadings: ArrayLike, coefs: ArrayLike, weights: ArrayLike) -> Cano
 
 def oblique_projector(loadings: ArrayLike, weights: ArrayLike) -> np.ndarray:
     """Return P (R'P)^-1 R', which projects onto the loadings along all that R' sends to 0.
+
+    Parameters
+    ----------
+    loadings : array of shape (n_channels, l)
+        P.
+    weights : array of shape (n_channels, l)
+        R.
+
+    Returns
+    -------
+    ndarray of shape (n_channels, n_channels)
 
     Examples
     --------
@@ -96,8 +132,8 @@ def optimal_weights(loadings: ArrayLike, noise_cov: ArrayLike) -> np.ndarray:
     scale = np.sqrt(np.abs(np.diagonal(covariance)))
     scale = np.where(scale > 0, scale, 1)[:, None]
     covariance = covariance / scale / scale.T
-    if not np.allclose(covariance, covariance.T, rtol=0, atol=1e-6) or (
-        np.linalg.eigvalsh(covariance).min(initial=0) < -1e-6
+    if not np.allclose(covariance, covariance.T, rtol=0, atol=_ROUNDING) or (
+        np.linalg.eigvalsh(covariance).min(initial=0) < -_ROUNDING
     ):
         raise ValueError("noise_cov must be a covariance: symmetric and positive semi-definite.")
     basis = column_space(P / scale)
@@ -119,7 +155,7 @@ def _dual(P: np.ndarray, R: np.ndarray) -> np.ndarray:
         growth = np.linalg.eigvals(np.abs(inverse) @ (np.abs(P).T @ np.abs(R)))
     except np.linalg.LinAlgError:
         growth = np.array([np.inf])
-    if np.abs(growth).max(initial=0) > 1e13:
+    if np.abs(growth).max(initial=0) > _LARGEST_CONDITION:
         raise ValueError(
             "weights.T @ loadings is singular: the weights miss a direction of the loadings, or "
             "the columns of one are dependent. Such a model has no canonical form."

@@ -2,13 +2,11 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, Self
-
-import numpy as np
+from typing import Any, NamedTuple, Self
 
 from predvar._data.empty_channels import training_rows
 from predvar._data.rows import Rows
-from predvar._data.settings import Settings, check_choice, check_count, check_seed, check_share
+from predvar._data.settings import Settings, check_choice
 from predvar._data.subseries import subseries
 from predvar._data.suspects import report_suspects
 from predvar._data.time_steps import check_time_step, time_step
@@ -27,37 +25,45 @@ from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments
 from predvar._storage.archive import Arrays, write_archive
-from predvar._uses.bootstrap import Bootstrap, bootstrap
+
+
+class FitResult(NamedTuple):
+    model: Model
+    usable: Rows  # the rows without their gaps, and as subseries if the lag is above 1
+    sums: NestedMoments | None  # their moments, if the fit formed them
 
 
 def fit_and_screen(
     rows: Rows,
     settings: Settings,
+    *,
     make_space: Callable[[Rows], Space] | None = None,
     screened: bool = True,
-) -> tuple[Model, Rows, NestedMoments | None]:
-    """Fit rows as they were read; also return those without a gap, and their moments if formed."""
-    whole = training_rows(rows) if settings.lag == 1 else subseries(rows, settings.lag)
+) -> FitResult:
+    """Fit rows as they were read. If `screened`, warn of trends, spikes and the like in them."""
+    usable = training_rows(rows) if settings.lag == 1 else subseries(rows, settings.lag)
     sums = None
     if settings.missing == "fill":
         model = fit_through_gaps(rows, settings)
     else:
-        space = make_space(whole) if make_space else space_of(whole, settings)
+        space = make_space(usable) if make_space else space_of(usable, settings)
         model = fit_space(space, settings)
         sums = space.sums
     if screened:
-        report_suspects(whole, model.mean, model.scale)
-    return model, whole, sums
+        report_suspects(usable, model.mean, model.scale)
+    return FitResult(model, usable, sums)
 
 
-def _needs_filling(whole: Rows) -> bool:
-    """Whether there is a gap or a jump in time, under missing="fill"."""
-    if whole.missing != "fill" or whole.gaps is None:
+def _needs_filling(usable: Rows) -> bool:
+    """Tell whether the rows had a gap or a jump in time, under missing="fill"."""
+    if usable.missing != "fill" or usable.gaps is None:
         return False
-    return bool(whole.gaps.any()) or any(start > 0 for _, start, _ in whole.spans)
+    return bool(usable.gaps.any()) or any(usable.breaks())
 
 
 class BaseEstimator(Parameters):
+    """The state is a solved model, a stream from which one can be solved, or both."""
+
     missing: str
     shrink_to: Any
     _solved: Model | None = None  # None while chunks wait to be solved
@@ -71,44 +77,59 @@ class BaseEstimator(Parameters):
         raise NotImplementedError
 
     def fit(self, Y: Any, y: Any = None) -> Self:
-        """Fit the model, forgetting any earlier data, and return self.
+        """Fit the model, and forget any earlier data.
 
         Parameters
         ----------
-        Y : array, frame, xarray, or array on disk or in Dask, of shape (n, n_channels); or a list
-            Rows are time. The items of a list are separate runs: no window crosses between them.
+        Y : data of shape (n, n_channels), or a list of runs
+            An array, a frame, an xarray object, or an array on disk or in Dask. Rows are time. A
+            DataArray with more dimensions is a field, whose cells are the channels. The items of a
+            list are separate runs: no window crosses between them.
         y : None
             Ignored; scikit-learn's pipelines pass it.
+
+        Returns
+        -------
+        self
+            The same estimator.
         """
         return self._fit_to(Y, continuable=True)
 
     def _fit_to(self, Y: Any, continuable: bool, settings: Settings | None = None) -> Self:
+        """Fit. A `continuable` fit also keeps what `partial_fit` needs, where that is small."""
         settings = settings or self._settings()
-        stream: AnyStream | None = None
         rows = read_rows(Y, settings.missing).without_short_runs(settings.order or 1, settings.lag)
+        stream: AnyStream | None = None
         with one_blas_thread, progress_bar(settings.progress):
-            model, whole, sums = fit_and_screen(rows, settings)
+            result = fit_and_screen(rows, settings)
             if continuable and settings.lag > 1:
                 stream = InterleavedStream.after_fit(rows, settings)
-            elif continuable and not _needs_filling(whole):
-                stream = Stream.after_fit(whole, settings, sums)
-        return self._keep(model, stream, rows)
+            elif continuable and not _needs_filling(result.usable):
+                stream = Stream.after_fit(result.usable, settings, result.sums)
+        return self._keep(result.model, stream, rows)
 
     def _unfitted(self) -> Self:
         return clone(self).set_output(**getattr(self, "_sklearn_output_config", {}))
 
     def _keep(self, model: Model | None, stream: AnyStream | None, rows: Rows) -> Self:
         """Change the state in one step, and only after all that can fail."""
-        continued = model is None and self._n_channels is not None
-        labels = {} if continued else {"_names": rows.names, "_columns": rows.columns}
-        step = (self._time_step if continued else None) or time_step(rows)
-        vars(self).update(
-            labels, _solved=model, _stream=stream, _n_channels=rows.n_channels, _time_step=step
-        )
+        state: dict[str, Any] = {
+            "_solved": model,
+            "_stream": stream,
+            "_n_channels": rows.n_channels,
+        }
+        is_later_chunk = model is None and self._n_channels is not None
+        if is_later_chunk:
+            state["_time_step"] = self._time_step or time_step(rows)
+        else:
+            state["_time_step"] = time_step(rows)
+            state["_names"] = rows.names
+            state["_columns"] = rows.columns
+        vars(self).update(state)
         return self
 
     def partial_fit(self, chunk: Any, y: Any = None, *, new_run: bool = False) -> Self:
-        """Add rows to the training data, and return self. The model is solved when next used.
+        """Add rows to the training data. The model is solved when next used.
 
         Any chunking gives the result of one `fit`. A chunk that is refused changes nothing.
 
@@ -120,6 +141,11 @@ class BaseEstimator(Parameters):
             Ignored.
         new_run : bool, default False
             Whether the chunk begins a separate run, rather than continuing the last.
+
+        Returns
+        -------
+        self
+            The same estimator.
 
         Examples
         --------
@@ -143,20 +169,22 @@ class BaseEstimator(Parameters):
         stream = self._stream or kind.empty(rows.n_channels, settings)
         stream.check(settings)
         if isinstance(stream, InterleavedStream):
-            return self._keep(None, stream.extended(rows, bool(new_run)), rows)
-        if _needs_filling(whole := training_rows(rows)):
+            return self._keep(None, stream.extended(rows, new_run=bool(new_run)), rows)
+        usable = training_rows(rows)
+        if _needs_filling(usable):
             raise ValueError(
                 "The chunk has a gap. missing='fill' reads the rows several times, and partial_fit "
                 "does not keep them. Pass all the rows to fit; or fill each chunk with a fitted "
                 "model's impute; or set missing='drop'."
             )
-        return self._keep(None, stream.extended(whole, bool(new_run)), rows)
+        return self._keep(None, stream.extended(usable, new_run=bool(new_run)), rows)
 
     def _rows(self, Y: Any, **options: Any) -> Rows:
         """Read rows of the channels that are known so far."""
-        known = (self._names, self._n_channels)
         keep_ends = self.missing != "raise"
-        rows = read_rows(Y, self.missing, *known, keep_ends=keep_ends, **options)
+        rows = read_rows(
+            Y, self.missing, self._names, self._n_channels, keep_ends=keep_ends, **options
+        )
         return self._at_own_step(rows)
 
     def _at_own_step(self, rows: Rows) -> Rows:
@@ -165,6 +193,7 @@ class BaseEstimator(Parameters):
         return rows
 
     def _model(self) -> Model:
+        """Return the fitted model. A stream is solved here, when it is first needed."""
         model = self._solved
         stream = self._stream
         if model is not None:
@@ -173,69 +202,15 @@ class BaseEstimator(Parameters):
             raise NotFittedError(
                 f"This {type(self).__name__} has not been fitted. Call fit or partial_fit first."
             )
-        stream.check(settings := self._settings())
-        if (
-            stream.shrinks_to_variance
-            and isinstance(self.shrink_to, str)
-            and self.shrink_to == "auto"
-        ):
+        settings = self._settings()
+        stream.check(settings)
+        is_automatic = isinstance(self.shrink_to, str) and self.shrink_to == "auto"
+        if is_automatic and stream.shrinks_to_variance:  # An earlier release began this stream.
             settings = settings._replace(shrink_to="variance")
         with one_blas_thread, progress_bar(settings.progress):
-            self._solved = model = fit_stream(stream, settings, self._names)
+            model = fit_stream(stream, settings, self._names)
+        self._solved = model
         return model
-
-    def bootstrap(
-        self,
-        Y: Any,
-        n_resamples: int = 200,
-        level: float = 0.95,
-        seed: int | np.random.Generator | None = None,
-        *,
-        block_length: int | None = None,
-    ) -> Bootstrap:
-        """Return intervals that say how far the fit would move on new data.
-
-        Blocks of consecutive windows are drawn with replacement. Each resample is refitted, on all
-        cores, with this fit's size and shrinkage, and its latent variables are matched to this
-        fit's. A `DataWarning` names latent variables that the data cannot tell apart. With
-        shrinkage, the intervals are those of the shrunk fit: they leave out what it costs.
-
-        Parameters
-        ----------
-        Y : anything that `fit` takes
-            The rows that the model was fitted to.
-        n_resamples : int, default 200
-        level : float, default 0.95
-            The probability that each interval is to cover.
-        seed : int, numpy.random.Generator or None
-            Fixes the resamples.
-        block_length : int, optional
-            In rows. By default it grows with the rows, and with the memory of the slowest mode.
-
-        Returns
-        -------
-        Bootstrap
-            Its `loadings`, `coefs` and `predictability` each have a `value`, a `std_error`, a
-            `lower` and an `upper`, in the shape of the fitted attribute.
-
-        Examples
-        --------
-        >>> from predvar import PredVAR, datasets
-        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
-        >>> result = PredVAR(2, 2).fit(Y).bootstrap(Y, seed=0)
-        >>> result.loadings.lower.shape, result.predictability.upper.shape
-        ((8, 2), (2,))
-        """
-        model = self._model()
-        settings = self._settings()
-        level = check_share("level", level)
-        n_resamples = check_count("n_resamples", n_resamples, least=10)
-        if block_length is not None:
-            block_length = check_count("block_length", block_length, 1, ", or None")
-        rng = check_seed(seed)
-        rows = self._rows(Y)
-        with one_blas_thread, progress_bar(settings.progress):
-            return bootstrap(model, rows, settings, n_resamples, level, rng, block_length)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one .npz file, which `predvar.load` reads in any later release."""
@@ -244,13 +219,18 @@ class BaseEstimator(Parameters):
         write_archive(path, header, arrays)
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Choose what `transform` and `fit_transform` return, and return self.
+        """Choose what `transform` and `fit_transform` return.
 
         Parameters
         ----------
         transform : {"default", "pandas", "polars"} or None
             "default" gives the kind that was passed in. The others give a frame of that library
             whose only columns are `get_feature_names_out()`. None changes nothing.
+
+        Returns
+        -------
+        self
+            The same estimator.
         """
         if transform is not None:
             check_choice("transform", transform, CONTAINERS)

@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Iterable
 from functools import partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from predvar._data.arrays import is_dask
 from predvar._data.channel_names import list_names
@@ -18,11 +18,20 @@ from predvar._runtime.progress import progress_bar, report
 from predvar._runtime.threads import as_worker, map_threads, n_cores
 
 Fitted = TypeVar("Fitted", bound=Estimator)
-Outcome = tuple[Any, list[PredVARWarning]]  # a fitted estimator or an error, and its warnings
+
+
+class Outcome(NamedTuple):
+    result: Any  # a fitted estimator, or the error that the fit raised
+    warnings: list[PredVARWarning]
 
 
 class FitManyError(ValueError):
     """Some data sets could not be fitted. The fits of the others are not lost.
+
+    Parameters
+    ----------
+    models, errors
+        They become the attributes of those names.
 
     Attributes
     ----------
@@ -34,7 +43,7 @@ class FitManyError(ValueError):
 
     def __init__(self, models: list, errors: dict[int, BaseException]) -> None:
         first = min(errors)
-        others = f" So did data sets {list_names(sorted(errors)[1:])}." * (len(errors) > 1)
+        others = f" So did data sets {list_names(sorted(errors)[1:])}." if len(errors) > 1 else ""
         super().__init__(
             f"Data set {first} failed: {errors[first]}{others} The other fits are in this error's "
             "`models`."
@@ -56,13 +65,19 @@ def fit_many(
     Parameters
     ----------
     estimator : PredVAR, LaVAR, DiCCA, BoxTiao or OneShot
-        Is left as it is. With `progress=True`, a bar counts the data sets.
+        It gives the method and its arguments, and is left as it is. With
+        `progress=True`, a bar counts the data sets.
     datasets : iterable
         Each item is anything that `fit` takes. Slices of one array are not copied.
     n_jobs : int, default -1
         The number of threads; -1 is one for each core, -2 one fewer, and so on.
     client : dask.distributed.Client or None
         Run the fits on this cluster instead. A data set may then be a future.
+
+    Returns
+    -------
+    list of estimators
+        One for each data set, in their order.
 
     Raises
     ------
@@ -98,9 +113,9 @@ def fit_many(
             with as_worker():
                 outcomes = map_threads(fit_one, items, "data sets", threads)
 
-    results = [result for result, _ in outcomes]
+    results = [outcome.result for outcome in outcomes]
     errors = {i: result for i, result in enumerate(results) if isinstance(result, BaseException)}
-    _pass_on_warnings([heard for _, heard in outcomes])
+    _pass_on_warnings([outcome.warnings for outcome in outcomes])
     if errors:
         models = [None if index in errors else result for index, result in enumerate(results)]
         raise FitManyError(models, errors) from errors[min(errors)]
@@ -112,9 +127,9 @@ def _fit_one(template: Estimator, settings: Settings, Y: Any) -> Outcome:
     vars(model).update(vars(template))
     with collected_warnings() as heard:
         try:
-            return model._fit_to(Y, continuable=False, settings=settings), heard
+            return Outcome(model._fit_to(Y, continuable=False, settings=settings), heard)
         except Exception as error:
-            return error, heard
+            return Outcome(error, heard)
 
 
 def _fit_remotely(pickled: bytes, Y: Any) -> Outcome:
@@ -139,7 +154,7 @@ def _on_cluster(fit_one: Callable[[Any], Outcome], items: list, client: Any) -> 
             try:
                 outcomes.append(future.result())
             except Exception as error:  # such as a data set that keeps killing its worker
-                outcomes.append((error, []))
+                outcomes.append(Outcome(error, []))
     finally:
         for future in futures:
             future.release()
@@ -155,5 +170,6 @@ def _pass_on_warnings(by_data_set: list[list[PredVARWarning]]) -> None:
             if index not in indices[-1:]:
                 indices.append(index)
     for warning, indices in kinds.values():
-        likewise = f" Likewise for data sets {list_names(indices[1:])}." * (len(indices) > 1)
-        warn(f"Data set {indices[0]}: {warning}{likewise}", type(warning))
+        first, *others = indices
+        likewise = f" Likewise for data sets {list_names(others)}." if others else ""
+        warn(f"Data set {first}: {warning}{likewise}", type(warning))

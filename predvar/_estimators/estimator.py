@@ -1,314 +1,40 @@
-"""All that a fitted estimator offers. Each method checks its arguments and calls one use."""
+"""The methods that describe a fit and its uncertainty. They complete the class `Estimator`."""
 
-from collections.abc import Callable, Sequence
-from copy import deepcopy
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from predvar._data.channel_names import check_input_features, feature_names
 from predvar._data.settings import check_choice, check_count, check_seed, check_share
-from predvar._estimators.base import BaseEstimator
-from predvar._estimators.protocol import output_container
-from predvar._frames.channel_tables import label_channels
-from predvar._frames.reading import read_rows
-from predvar._gaps.impute import impute
+from predvar._estimators.series import SeriesMethods
 from predvar._model import static
-from predvar._model.model import Model
-from predvar._uses import dynamics, likelihood, predict
-from predvar._uses.forecast import forecast
+from predvar._runtime.progress import progress_bar
+from predvar._runtime.threads import one_blas_thread
+from predvar._uses import dynamics
+from predvar._uses.bootstrap import Bootstrap, bootstrap
 from predvar._uses.inference import Inference, infer
 from predvar._uses.modes import Modes, modes
 from predvar._uses.summary import summarise
 from predvar._uses.whiteness import WhitenessTest, whiteness_test
 
-
-def _read_only(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        value = value.view()
-        value.flags.writeable = False
-    return value
+_FURTHER_LAGS = 10  # The whiteness test looks this far past the order, as is usual.
+_FEWEST_RESAMPLES = 10  # The spread of fewer says nothing.
 
 
-def attribute(source: str | Callable[[Model], Any], doc: str) -> Any:
-    """Return a property that reads `source`: a dotted path in the model, or a function of it."""
-    read = attrgetter(source) if isinstance(source, str) else source
-    return property(lambda self: _read_only(read(self._model())), doc=doc)
-
-
-class Estimator(BaseEstimator):
-    """A model of p channels, l latent variables and order s, in the data's units."""
-
-    mean_ = attribute("level", "(p,) The mean of each channel; NaN if never observed.")
-    scale_ = attribute("scale", "(p,) Each channel's standard deviation; 0 if constant.")
-    loadings_ = attribute("loadings", "(p, l) P: how the latent variables show in channels.")
-    weights_ = attribute("weights", "(p, l) R: v = R'(y - mean), and R'P = I.")
-    coefs_ = attribute("coefs", "(s, l, l) B_1 to B_s: v_k = sum_j B_j v_(k - j lag) + eps.")
-    innovation_cov_ = attribute("innovation_cov", "(l, l) Sigma_eps, the covariance of eps.")
-    predictability_ = attribute(
-        "predictability", "(l,) The one-step R^2 of each latent variable in training."
-    )
-    noise_cov_ = attribute(
-        static.noise_cov,
-        "(p, p) Sigma_e, the covariance of the one-step errors; computed when first read.",
-    )
-    static_loadings_ = attribute(
-        lambda model: static.static_bases(model)[0],
-        "(p, p - l) P-bar, the loadings of the static noise; computed when first read.",
-    )
-    static_weights_ = attribute(
-        lambda model: static.static_bases(model)[1],
-        "(p, p - l) R-bar, with [R R-bar]'[P P-bar] = I; computed when first read.",
-    )
-    static_cov_ = attribute(
-        lambda model: static.static_bases(model)[2],
-        "(p - l, p - l) The covariance of R-bar'(y - mean); computed when first read.",
-    )
-    n_components_ = attribute("n_components", "l, or 0 if no dynamics were found.")
-    order_ = attribute("order", "s, the number of lags, or 0 if no dynamics were found.")
-    rank_ = attribute("covariance.rank", "In how many directions the channels may vary.")
-    n_windows_ = attribute("n_windows", "N, the training rows that followed s known ones.")
-    shrinkage_ = attribute("shrinkage", "The shrinkage that the fit used.")
-    shrink_to_ = attribute("shrink_to", 'What it shrank towards: "variance", "noise", or (p,).')
-    explained_variance_ratio_ = attribute(
-        "explained_variance_ratio",
-        "(l,) The share of the standardised channels' variance that each latent variable carries.",
-    )
-    converged_ = attribute("converged", "Whether the solver met its tolerance.")
-    n_iter_ = attribute(
-        lambda model: model.n_iter if model.n_components else 1,
-        "The number of iterations that the solver took; 1 if no dynamics were found.",
-    )
-    objective_ = attribute(
-        "objective", "log det Sigma_eps; for one size and one data set, lower is likelier."
-    )
-    selection_ = attribute(
-        lambda model: deepcopy(model.selection),
-        "The scores of the sizes that were tried; None if both sizes were given.",
-    )
-    held_out_score_ = attribute(
-        lambda model: getattr(model.held_out, "score", None),
-        "`score` on rows that the fit held out; None if it held out none.",
-    )
-    held_out_predictability_ = attribute(
-        lambda model: getattr(model.held_out, "predictability", None),
-        "(l,) `predictability_` on rows that the fit held out; None if it held out none.",
-    )
-
-    @property
-    def n_features_in_(self) -> int:
-        """p, the number of channels."""
-        # Known from the first chunk on, so a stream need not be solved for it.
-        return self._n_channels or self._model().n_channels
-
-    @property
-    def feature_names_in_(self) -> np.ndarray:
-        """(p,) The channel names; absent unless the training data was a frame."""
-        _ = self.n_features_in_  # which refuses an estimator that is not fitted
-        return _read_only(feature_names(self._names))
-
-    def components(self) -> Any:
-        """Return a copy of `loadings_` with the labels of the training data.
-
-        Returns
-        -------
-        pandas.DataFrame, xarray.DataArray or ndarray
-            For named channels, a frame with a row for each, and the columns "v1", "v2" and so on.
-            For a field, maps along "latent" and the grid, with NaN in the cells that were always
-            empty. For channels without names, an array of shape (n_channels, n_components_).
-
-        Examples
-        --------
-        >>> import pandas as pd
-        >>> from predvar import PredVAR, datasets
-        >>> Y = pd.DataFrame(datasets.planted(2000, 4, 2, 2)[0], columns=list("abcd"))
-        >>> PredVAR(2, 2).fit(Y).components().loc["c"].index.tolist()
-        ['v1', 'v2']
-        """
-        return label_channels(
-            self.loadings_.copy(),
-            self._names,
-            self._columns,
-            dimension="latent",
-            labels=self._latent_names(),
-        )
-
-    def transform(self, Y: Any) -> Any:
-        """Return the latent series v = R'(y - mean), of shape (n, n_components_).
-
-        Here and in every method, Y is of shape (n, n_channels) and of any kind that `fit` takes,
-        and results are of that kind. With missing="drop", a row with a gap gives a row of NaN.
-        With "fill" it gives the mean of v given the cells so far; `transform(impute(Y))` also
-        draws on later rows.
-
-        Examples
-        --------
-        >>> from predvar import PredVAR, datasets
-        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
-        >>> PredVAR(2, 2).fit(Y).transform(Y).shape
-        (2000, 2)
-        """
-        # A latent row depends on no other row, so jumps in time deserve no warning here.
-        model = self._model()
-        rows = self._rows(Y, jumps="drop")
-        return predict.transform(model, rows, self._latent_names(), output_container(self))
-
-    def fit_transform(self, Y: Any, y: Any = None) -> Any:
-        """Fit to Y, and return its latent series. `y` is ignored."""
-        return self.fit(Y).transform(Y)
-
-    def inverse_transform(self, V: Any) -> Any:
-        """Return mean + P v: the channels that a latent series gives, without the static noise.
-
-        V has shape (n, n_components_), and the result (n, n_channels). A frame's columns are
-        matched to `get_feature_names_out()`. NaN passes through.
-        """
-        model = self._model()
-        rows = read_rows(V, "drop", self._latent_names(), model.n_components)
-        names = self._names or range(model.n_channels)
-        return predict.inverse_transform(model, rows, names, self._columns)
-
-    def predict(self, Y: Any) -> Any:
-        """Predict each row of Y from the `order_` rows before it; the result has Y's shape.
-
-        With a `lag` h, those are the rows h, 2h, ... before it, and `order_` * h rows count here.
-        The first `order_` rows of a run are NaN. With missing="drop", so are the `order_` rows
-        after a gap or a jump in time; the row with the gap is itself predicted. With "fill", each
-        row is predicted from all the cells before it.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from predvar import PredVAR, datasets
-        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
-        >>> np.isnan(PredVAR(2, 2).fit(Y).predict(Y))[:4, 0].tolist()
-        [True, True, False, False]
-        """
-        return predict.predict(self._model(), self._rows(Y))
-
-    def decompose(self, Y: Any) -> Any:
-        """Split Y into its `dynamic` part, mean + P R'(y - mean), and the `static` rest.
-
-        The result is a `Decomposition` of two tables of Y's shape, or a list with one for each
-        run. With missing="drop", a row with a gap gives rows of NaN.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from predvar import PredVAR, datasets
-        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
-        >>> dynamic, static = PredVAR(2, 2).fit(Y).decompose(Y)
-        >>> np.allclose(dynamic + static, Y)
-        True
-        """
-        return predict.decompose(self._model(), self._rows(Y, jumps="drop"))
-
-    def impute(self, Y: Any, return_std: bool = False) -> Any:
-        """Return Y with its missing cells filled from the other channels, the past and the future.
-
-        Observed cells stay exactly as they are. Any fitted model can impute, but one fitted with
-        missing="fill" does it best, as it has also learnt each channel's own lags.
-
-        Parameters
-        ----------
-        Y : data of shape (n, n_channels), in memory
-        return_std : bool, default False
-            Also return each cell's standard deviation, which is 0 where it was observed. This
-            takes about ten times as long, and takes the parameters as known.
-
-        Returns
-        -------
-        The same kind and shape as Y, or a pair of them
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from predvar import PredVAR, datasets
-        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
-        >>> Y[500:560, 3] = np.nan
-        >>> filled, std = PredVAR(2, 2, missing="fill").fit(Y).impute(Y, return_std=True)
-        >>> int(np.isnan(filled).sum()), int(np.count_nonzero(std))
-        (0, 60)
-        """
-        model = self._model()
-        rows = read_rows(Y, "fill", self._names, model.n_channels, keep_ends=True)
-        rows = self._at_own_step(rows)
-        found = [rows.like_input(rows.wrapped(runs)) for runs in impute(model, rows, return_std)]
-        return tuple(found) if return_std else found[0]
-
-    def forecast(self, Y: Any, steps: int, level: float = 0.95) -> Any:
-        """Forecast the rows that follow Y, with an interval for each value.
-
-        Only the latent variables are forecast, and the static part by its mean. Where channels
-        have a past of their own or seasons, as most real ones do, `predvar.Forecaster` does better.
-        The intervals are Gaussian and take the parameters as known. If the fit held rows out,
-        they are at least as wide as the errors on those rows imply. An unstable forecast warns.
-
-        Parameters
-        ----------
-        Y : data of shape (n, n_channels)
-            Only its last `order_` * `lag` rows are read, and they must have no gap. With
-            missing="fill" they may: earlier rows then stand in, and the intervals widen.
-        steps : int
-            How many rows to forecast.
-        level : float, default 0.95
-            The probability that each interval is to cover.
-
-        Returns
-        -------
-        Forecast, or a list with one for each run
-            Its `mean`, `lower`, `upper` and `std` have shape (steps, n_channels). For a frame
-            they are frames, which continue its time axis if that is regular.
-
-        Examples
-        --------
-        >>> from predvar import PredVAR, datasets
-        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
-        >>> PredVAR(2, 2).fit(Y).forecast(Y, steps=10, level=0.9).upper.shape
-        (10, 8)
-        """
-        model = self._model()
-        steps = check_count("steps", steps)
-        level = check_share("level", level)
-        fills = self.missing == "fill"
-        known = (self._names, model.n_channels)
-        rows = read_rows(Y, "drop", *known, jumps=self.missing, keep_ends=fills)
-        return forecast(model, self._at_own_step(rows), steps, level, fills)
-
-    def score(self, Y: Any, y: Any = None) -> float:
-        """Return the one-step R^2 over standardised channels.
-
-        It is 1 - SSE / SST over the rows that can be predicted, with both sums taken about the
-        training mean and in training standard deviations. So predicting that mean scores 0, and
-        channels that were constant in training do not count, nor with missing="fill" do the
-        missing cells. `y` is ignored.
-        """
-        return predict.score(self._model(), self._rows(Y))
-
-    def log_likelihood(self, Y: Any) -> float:
-        """Return the Gaussian log-likelihood of Y, summed over the rows that can be predicted.
-
-        It is conditional on the first `order_` rows of each run, and on those after each gap.
-        If `rank_` is below the number of channels, it is the density within the directions that
-        varied in training, with a pseudo-determinant; movement outside them is not scored.
-        """
-        return likelihood.log_likelihood(self._model(), self._rows(Y))
-
-    def simulate(self, n: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
-        """Draw a Gaussian series of shape (n, n_channels), stationary from its first row.
-
-        `seed` fixes the draw. An unstable model has no stationary distribution: it warns, and
-        starts from the distribution of the training data. The model says nothing of rows that are
-        closer than its `lag`, so the subseries ``Y[i::lag]`` are drawn independently.
-        """
-        return likelihood.simulate(self._model(), check_count("n", n), check_seed(seed))
+class Estimator(SeriesMethods):
+    """All that every method offers. A method adds only its arguments, and their `Settings`."""
 
     def summary(self, top: int = 4) -> str:
         """Describe the fit: sizes, convergence, latent variables, modes and coefficients.
 
-        `top` modes are listed, and `top` channels and coefficients for each latent variable.
-        Without names, the channels are y0, y1 and so on, by column.
+        Parameters
+        ----------
+        top : int, default 4
+            How many modes to list, and how many channels and coefficients for each latent variable.
+
+        Returns
+        -------
+        str
+            A page of text. Without names, the channels are y0, y1 and so on, by column.
         """
         return summarise(
             self._model(),
@@ -361,10 +87,15 @@ class Estimator(BaseEstimator):
         )
 
     def roots(self) -> dynamics.Roots:
-        """Return the modes of the latent VAR: how fast each decays, and its period in rows.
+        """Return the eigenvalues of the latent VAR, with the period of each in rows.
 
-        The `values`, `modulus` and `period` have shape (order_ * n_components_,), and `stable`
-        says whether every mode decays.
+        `modes` says what they mean: how much of the data each carries, and in which channels.
+
+        Returns
+        -------
+        Roots
+            Its `values`, `modulus` and `period` have shape (order_ * n_components_,), and `stable`
+            says whether every modulus is below 1.
 
         Examples
         --------
@@ -386,6 +117,7 @@ class Estimator(BaseEstimator):
         Parameters
         ----------
         steps : int, default 10
+            The last row after the shock.
         shock : {"latent", "unit", "orthogonal"}, default "latent"
             "latent" is one standard deviation of each latent innovation; DiCCA's are first made
             uncorrelated, in their order. "unit" is an error of 1 in each channel alone.
@@ -406,6 +138,7 @@ class Estimator(BaseEstimator):
         Parameters
         ----------
         steps : int, default 10
+            The longest horizon, in rows.
         shock : {"latent", "orthogonal"}, default "latent"
             As in `impulse_response`. After the latent shocks comes a last share, of static noise.
 
@@ -422,12 +155,14 @@ class Estimator(BaseEstimator):
     ) -> WhitenessTest:
         """Test whether the one-step errors on Y still hold dynamics, and in which part.
 
+        It is Hosking's (1980) multivariate portmanteau test.
         The whole static part is tested if it has at most 500 directions, and there are ten rows
         for each. Otherwise only about sqrt(n) / 2 directions of largest variance are.
 
         Parameters
         ----------
-        Y : data of shape (n, n_channels)
+        Y : data of shape (n, n_channels), or a list of runs
+            The rows whose errors are tested.
         lags : int, optional
             Autocorrelations up to this lag are tested. The default is `order_` + 10. With a
             `lag` above 1, they count steps of that many rows, and only ``Y[::lag]`` is tested.
@@ -450,8 +185,8 @@ class Estimator(BaseEstimator):
         True
         """
         model = self._model()
-        lags = model.order + 10 if lags is None else check_count("lags", lags)
-        return whiteness_test(model, self._rows(Y), lags, adjusted, held_out)
+        lags = model.order + _FURTHER_LAGS if lags is None else check_count("lags", lags)
+        return whiteness_test(model, self._rows(Y), lags, adjusted=adjusted, held_out=held_out)
 
     def inference(self, level: float = 0.95) -> Inference:
         """Return standard errors and Gaussian intervals of `coefs_` and `loadings_`.
@@ -459,6 +194,17 @@ class Estimator(BaseEstimator):
         They take the latent series as given, and so leave out the uncertainty of `weights_`. On
         new data the latent basis turns, and `loadings_` moves far more than these errors say.
         For intervals that cover at their `level`, use `bootstrap`.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that each interval is to cover.
+
+        Returns
+        -------
+        Inference
+            Its `coefs` and `loadings` each have a `value`, a `std_error`, a `lower` and an `upper`,
+            in the shape of the fitted attribute.
 
         Examples
         --------
@@ -470,31 +216,91 @@ class Estimator(BaseEstimator):
         """
         return infer(self._model(), check_share("level", level))
 
+    def bootstrap(
+        self,
+        Y: Any,
+        n_resamples: int = 200,
+        level: float = 0.95,
+        seed: int | np.random.Generator | None = None,
+        *,
+        block_length: int | None = None,
+    ) -> Bootstrap:
+        """Return intervals that say how far the fit would move on new data.
+
+        This is the circular block bootstrap of Politis and Romano (1992). Blocks of consecutive
+        windows are drawn with replacement. Each resample is refitted, on all
+        cores, with this fit's size and shrinkage, and its latent variables are matched to this
+        fit's. A `DataWarning` names latent variables that the data cannot tell apart. With
+        shrinkage, the intervals are those of the shrunk fit: they leave out what it costs.
+
+        Parameters
+        ----------
+        Y : anything that `fit` takes
+            The rows that the model was fitted to.
+        n_resamples : int, default 200
+            How many resamples to refit; at least 10.
+        level : float, default 0.95
+            The probability that each interval is to cover.
+        seed : int, numpy.random.Generator or None
+            Fixes the resamples.
+        block_length : int, optional
+            In rows. By default it grows with the rows, and with the memory of the slowest mode.
+
+        Returns
+        -------
+        Bootstrap
+            Its `loadings`, `coefs` and `predictability` each have a `value`, a `std_error`, a
+            `lower` and an `upper`, in the shape of the fitted attribute.
+
+        Examples
+        --------
+        >>> from predvar import PredVAR, datasets
+        >>> Y, _ = datasets.planted(2000, 8, 2, 2)
+        >>> result = PredVAR(2, 2).fit(Y).bootstrap(Y, seed=0)
+        >>> result.loadings.lower.shape, result.predictability.upper.shape
+        ((8, 2), (2,))
+        """
+        model = self._model()
+        settings = self._settings()
+        level = check_share("level", level)
+        n_resamples = check_count("n_resamples", n_resamples, least=_FEWEST_RESAMPLES)
+        if block_length is not None:
+            block_length = check_count("block_length", block_length, least=1, otherwise=", or None")
+        rng = check_seed(seed)
+        rows = self._rows(Y)
+        with one_blas_thread, progress_bar(settings.progress):
+            return bootstrap(
+                model,
+                rows,
+                settings,
+                n_resamples=n_resamples,
+                level=level,
+                rng=rng,
+                block_length=block_length,
+            )
+
     def var_coefs(self) -> np.ndarray:
-        """Return A_j = P B_j R', of shape (order_, n_channels, n_channels).
+        """Return A_j = P B_j R', the coefficients of the channels' own VAR.
 
         They write the model as a VAR: y_k - mean = sum_j A_j (y_(k - j lag) - mean) + e_k.
+
+        Returns
+        -------
+        ndarray of shape (order_, n_channels, n_channels)
         """
-        static.require_squares(model := self._model(), model.order, "var_coefs()")
+        model = self._model()
+        static.require_squares(model, model.order, "var_coefs()")
         return model.loadings @ model.coefs @ model.weights.T
 
     def projector(self) -> np.ndarray:
-        """Return P R', of shape (n_channels, n_channels).
+        """Return the oblique projector P R'.
 
         It projects y - mean onto the dynamic subspace, along the static one.
+
+        Returns
+        -------
+        ndarray of shape (n_channels, n_channels)
         """
-        static.require_squares(model := self._model(), 1, "projector()")
+        model = self._model()
+        static.require_squares(model, 1, "projector()")
         return model.loadings @ model.weights.T
-
-    def get_feature_names_out(self, input_features: Sequence | None = None) -> np.ndarray:
-        """Return the names of the latent variables: "v1", "v2" and so on.
-
-        `input_features` is only checked against the training channels, as scikit-learn expects.
-        """
-        names = self._latent_names()
-        if input_features is not None:
-            check_input_features(input_features, self._names, self._columns, self.n_features_in_)
-        return np.array(names, dtype=object)
-
-    def _latent_names(self) -> tuple[str, ...]:
-        return tuple(f"v{i + 1}" for i in range(self.n_components_))

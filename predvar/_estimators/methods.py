@@ -3,8 +3,10 @@
 As scikit-learn's protocol asks, a constructor only stores its arguments, and `fit` checks them.
 """
 
+import inspect
+import re
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from predvar._data.settings import Settings, check_choice, check_count, check_init, read_settings
 from predvar._estimators.estimator import Estimator
@@ -60,6 +62,11 @@ class PredVAR(Estimator):
         h: the lags are h, 2h, ..., sh rows, for data that is sampled faster than it changes. Every
         row is used, and results stay in the caller's rows. The model predicts h rows ahead.
 
+    References
+    ----------
+    Y. Mo and S. J. Qin (2024). Probabilistic Reduced-Dimensional Vector Autoregressive Modeling
+    with Oblique Projections. arXiv:2401.07206.
+
     Examples
     --------
     >>> from predvar import PredVAR, datasets, metrics
@@ -92,11 +99,29 @@ class PredVAR(Estimator):
         return read_settings(self, solver, check_init(self.init), self.tol, self.max_iter)
 
 
+Method = TypeVar("Method", bound=type)
+
+
+def _with_parameters_of_predvar(method: Method) -> Method:
+    """Replace {parameters} in a docstring by PredVAR's entries for the method's own arguments."""
+    if method.__doc__ and PredVAR.__doc__:  # Python's option -OO removes docstrings.
+        text = inspect.cleandoc(PredVAR.__doc__)
+        entries = re.findall(r"^((\w+) : .*(?:\n    .*)+)", text, re.MULTILINE)
+        own = [entry for entry, name in entries if hasattr(method, name)]
+        method.__doc__ = inspect.cleandoc(method.__doc__).replace("{parameters}", "\n".join(own))
+    return method
+
+
+@_with_parameters_of_predvar
 @dataclass(eq=False, repr=False)
 class LaVAR(Estimator):
     """LaVAR-CCA: Algorithm 1, but projecting on all latent lags rather than on the prediction.
 
-    At order 1 it equals `PredVAR(solver="em")`. The parameters are those of `PredVAR`.
+    At order 1 it equals `PredVAR(solver="em")`. It is Qin's method, as Mo and Qin (2024) state it.
+
+    Parameters
+    ----------
+    {parameters}
 
     Examples
     --------
@@ -125,12 +150,18 @@ class LaVAR(Estimator):
         return read_settings(self, "lavar", check_init(self.init), self.tol, self.max_iter)
 
 
+@_with_parameters_of_predvar
 @dataclass(eq=False, repr=False)
 class DiCCA(Estimator):
     """Dynamic-inner CCA: one latent variable at a time, each with an AR model of its own.
 
     Every B_j is diagonal, the innovations are correlated, and the variables come in the order in
-    which they were found. The parameters are those of `PredVAR`; `max_iter` is for each variable.
+    which they were found. `max_iter` counts the iterations of each variable. The method is that of
+    Dong, Liu and Qin (2020).
+
+    Parameters
+    ----------
+    {parameters}
 
     Examples
     --------
@@ -161,6 +192,16 @@ class DiCCA(Estimator):
         """Return the fitted model of the first `n_components` latent variables, without a refit.
 
         It has no held-out figures, because those belong to the whole model.
+
+        Parameters
+        ----------
+        n_components : int
+            At most `n_components_`.
+
+        Returns
+        -------
+        DiCCA
+            A fitted estimator. This one is left as it is.
         """
         model = self._model()
         k = check_count("n_components", n_components)
@@ -201,10 +242,15 @@ class _Direct(Estimator):
         return read_settings(self, "none", self._start)
 
 
+@_with_parameters_of_predvar
 class BoxTiao(_Direct):
     """The directions that a full VAR predicts best (the paper's start), then a VAR among them.
 
-    The parameters are those of `PredVAR`.
+    This is the canonical analysis of Box and Tiao (1977). It needs no iteration.
+
+    Parameters
+    ----------
+    {parameters}
 
     Examples
     --------
@@ -217,10 +263,15 @@ class BoxTiao(_Direct):
     _start = "box-tiao"
 
 
+@_with_parameters_of_predvar
 class OneShot(_Direct):
     """Gao and Tsay's two eigendecompositions of the autocovariances, then a VAR.
 
-    The parameters are those of `PredVAR`.
+    This is the one-shot method as Mo and Qin (2024) state it. It needs no iteration.
+
+    Parameters
+    ----------
+    {parameters}
 
     Examples
     --------
@@ -233,8 +284,8 @@ class OneShot(_Direct):
     _start = "one-shot"
 
 
-def check_estimator(estimator: Any, optional: bool = False) -> Estimator:
-    """An `optional` one that is None stands for `PredVAR()`."""
+def check_estimator(estimator: Any, *, optional: bool = False) -> Estimator:
+    """Return the estimator, if it is one of ours. If it is `optional`, None gives `PredVAR()`."""
     if optional and estimator is None:
         return PredVAR()
     if not isinstance(estimator, Estimator):

@@ -27,7 +27,8 @@ def clone(estimator: T, **changes: Any) -> T:
 def output_container(estimator: object) -> str:
     """Return what `transform` should give: by `set_output`, else by scikit-learn's setting."""
     chosen = getattr(estimator, "_sklearn_output_config", {}).get("transform")
-    if chosen is None and (get_config := getattr(sys.modules.get("sklearn"), "get_config", None)):
+    get_config = getattr(sys.modules.get("sklearn"), "get_config", None)
+    if chosen is None and get_config is not None:
         chosen = get_config().get("transform_output")
     return chosen or "default"
 
@@ -47,12 +48,33 @@ class Parameters:
         return _class_defaults(self.__class__)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the constructor's arguments by name; with `deep`, also "estimator__order" etc."""
+        """Return the constructor's arguments by name.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Also return the arguments of an inner estimator, under names such as "estimator__order".
+
+        Returns
+        -------
+        dict
+        """
         params = {name: getattr(self, name) for name in self._defaults()}
         return _with_nested(params) if deep else params
 
     def set_params(self, **params: Any) -> Self:
-        """Change some of the constructor's arguments, and return self. `fit` checks them."""
+        """Change some of the constructor's arguments. The next `fit` checks their values.
+
+        Parameters
+        ----------
+        **params
+            The new values, under the names that `get_params` gives.
+
+        Returns
+        -------
+        self
+            The same object.
+        """
         # A nested name is checked against the estimator that it will be set on.
         outer = self.get_params(deep=False)
         outer |= {name: params[name] for name in outer if name in params}

@@ -1,15 +1,19 @@
-"""Fit one estimator's settings to each window of a long series."""
+"""`fit_rolling`: fit one estimator's settings to each window of a long series.
 
+Here a window is one stretch of rows that gets a model of its own. Where windows overlap enough,
+the moments of one are updated to those of the next (see `_statistics/sliding.py`).
+"""
+
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from functools import partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from predvar._core.solver import ROUGH_TOL
 from predvar._data.labels import Labels
 from predvar._data.row_counts import RowCounts, check_windows
 from predvar._data.rows import Rows
@@ -28,18 +32,21 @@ from predvar._statistics.shape import FEW_CHANNELS, Shape
 from predvar._statistics.sliding import Slider, cut
 
 Fitted = TypeVar("Fitted", bound=Estimator)
-Outcome = tuple[Model | str, list[PredVARWarning]]  # a fit or why it failed, and its warnings
 
-_WAITING_BYTES = 1 << 25  # of the models that a thread makes before any is yielded, or two windows'
-# and their number: enough to outweigh a fresh sum, or a wait
-_MOST_SLID = 128
-_MOST_ALONE = 16
-_WORTH_SLIDING = 500_000  # rows x channels^2; a smaller window is summed faster than it is updated
-_WORTH_FOLLOWING = 24  # windows; their starts cost about twice as much as looking for rivals
-_SAME_SPAN = 0.1  # of a canonical correlation between neighbours, from 1
+# A thread fits a batch of windows before any is yielded. These bound the models that wait.
+_WAITING_BYTES = 1 << 25
+_BATCH_IF_SLIDING = 128  # Enough windows to outweigh summing the first one afresh.
+_BATCH_OTHERWISE = 16  # Enough to outweigh the wait for the other threads.
+_WORTH_SLIDING = 500_000  # Below this, in rows x channels^2, summing is faster than updating.
 
 
-class _Shifted(Labels):
+class _Outcome(NamedTuple):
+    model: Model | None
+    warnings: list[PredVARWarning]
+    failure: str = ""  # why there is no model
+
+
+class _WindowLabels(Labels):
     """A window's labels, so that messages count rows as the caller does."""
 
     def __init__(self, whole: Labels, first: int, window: int) -> None:
@@ -49,7 +56,9 @@ class _Shifted(Labels):
 
     def positions(self) -> np.ndarray | None:
         places = self.whole.positions()
-        return None if places is None else places[self.first :][: self.window] - places[self.first]
+        if places is None:
+            return None
+        return places[self.first : self.first + self.window] - places[self.first]
 
     def given_row(self, row: int) -> int:
         return self.whole.given_row(self.first + row)
@@ -67,7 +76,7 @@ def fit_rolling(
     Parameters
     ----------
     estimator : PredVAR, LaVAR, DiCCA, BoxTiao or OneShot
-        Is left as it is.
+        It gives the method and its arguments, and is left as it is.
     Y : array, memmap, frame, or array on disk or in Dask, of shape (n, n_channels)
         One run. The windows go from the oldest row to the newest, and only whole ones count.
     window, step : int
@@ -97,9 +106,27 @@ def fit_rolling(
     window = check_count("window", window)
     step = check_count("step", step)
     check_choice("choose", choose, ("each", "once"))
-    threads = n_cores() if n_jobs == -1 else check_count("n_jobs", n_jobs, 1, ", or -1")
+    if n_jobs == -1:
+        n_threads = n_cores()
+    else:
+        n_threads = check_count("n_jobs", n_jobs, least=1, otherwise=", or -1")
+    rows = _read_series(Y, settings.missing)
+    n_rows = rows.row_counts.n_rows
+    _check_window(window, n_rows, settings)
+
+    starts = range(0, n_rows - window + 1, step)
+    quiet = settings._replace(progress=False)
+    if choose == "once":
+        outcomes = _fit_in_turn(rows, quiet, starts, window)
+    else:
+        outcomes = _fit_in_parallel(rows, quiet, starts, window, n_threads=n_threads)
+    if settings.progress:
+        outcomes = import_extra("tqdm.auto", "progress").tqdm(outcomes, "windows", len(starts))
+    return _estimators(estimator._unfitted(), rows, starts, window, outcomes=outcomes)
+
+
+def _read_series(Y: Any, missing: str) -> Rows:
     # A gap is refused by the windows that hold it, and not here.
-    missing = settings.missing
     rows = read_rows(Y, "drop", jumps=missing, keep_ends=missing != "raise")
     if len(rows.runs) > 1:
         raise ValueError(
@@ -108,190 +135,146 @@ def fit_rolling(
         )
     rows.missing = missing
     rows.listed = False
-    n_rows = rows.row_counts.n_rows
+    return rows
+
+
+def _check_window(window: int, n_rows: int, settings: Settings) -> None:
     if window > n_rows:
         raise ValueError(f"window is {window}, but the data has only {n_rows} rows.")
-    k = settings.n_components or 1
     order = settings.order or 1
+    counts = RowCounts(window, n_runs=1, gaps=None, lag=settings.lag)
+    n_predicted = max(window - order * settings.lag, 0)
     try:
-        counts = RowCounts(window, 1, None, lag=settings.lag)
-        check_windows(counts, max(window - order * settings.lag, 0), k, order)
+        check_windows(counts, n_predicted, settings.n_components or 1, order)
     except ValueError as error:
         raise ValueError(f"window={window} is too short. {error}") from None
 
-    starts = range(0, n_rows - window + 1, step)
-    quiet = settings._replace(progress=False)
-    if choose == "once":
-        outcomes = _chained_outcomes(rows, quiet, starts, window)
-    else:
-        outcomes = _outcomes(rows, quiet, starts, window, threads)
-    if settings.progress:
-        outcomes = import_extra("tqdm.auto", "progress").tqdm(outcomes, "windows", len(starts))
-    return _models(estimator._unfitted(), rows, starts, window, outcomes)
 
-
-def _models(
-    template: Fitted, rows: Rows, starts: range, window: int, outcomes: Iterator[Outcome]
+def _estimators(
+    template: Fitted, rows: Rows, starts: range, window: int, *, outcomes: Iterator[_Outcome]
 ) -> Iterator[Fitted | None]:
-    reference = None
-    kinds = set()
-    for index, (fit, heard) in enumerate(outcomes):
-        if heard or isinstance(fit, str):
-            ends = map(_Shifted(rows.labels[0], starts[index], window).given_row, (0, window - 1))
-            name = "Window {} (rows {} to {})".format(index, *ends)
-        for warning in heard:
-            if type(warning) not in kinds:
-                kinds.add(type(warning))
+    """Pass on the warnings, and align each model with the one before."""
+    previous = None
+    kinds_given = set()
+    for index, (model, warnings, failure) in enumerate(outcomes):
+        for warning in warnings:
+            if type(warning) not in kinds_given:
+                kinds_given.add(type(warning))
+                name = _window_name(rows, index, starts[index], window)
                 warn(f"{name}, and perhaps later ones: {warning}", type(warning))
-        if isinstance(fit, str):
-            warn(f"{name} could not be fitted, so None stands for it. {fit}", FailedWindowWarning)
+        if model is None:
+            name = _window_name(rows, index, starts[index], window)
+            message = f"{name} could not be fitted, so None stands for it. {failure}"
+            warn(message, FailedWindowWarning)
             yield None
             continue
-        if fit.n_components:
-            fit = reference = fit if reference is None else aligned(fit, reference)
-        yield copy(template)._keep(fit, None, rows)
+        if model.n_components:
+            if previous is not None:
+                model = aligned(model, previous)
+            previous = model
+        yield copy(template)._keep(model, None, rows)
 
 
-def _slides(settings: Settings, p: int, window: int, step: int) -> bool:
-    """Whether updating a window's sums costs less than summing it afresh."""
-    order = settings.order or window
-    # Each row is summed about three times, at every lag. A lone fit of many channels needs no lags.
-    cost = 4 * step * (1 if p <= FEW_CHANNELS else order + 0.5)
-    return (
-        cost <= window - order
-        and not Shape(window - order, p, 1, order).is_wide  # such a fit reads the rows anyway
-        and settings.lag == 1
-        and window * p * p >= _WORTH_SLIDING
-        and not (settings.half_life or settings.max_rank or settings.missing == "fill")
-    )
+def _window_name(rows: Rows, index: int, start: int, window: int) -> str:
+    given_row = rows.labels[0].given_row
+    return f"Window {index} (rows {given_row(start)} to {given_row(start + window - 1)})"
 
 
-def _chained_outcomes(
-    rows: Rows, settings: Settings, starts: range, window: int
-) -> Iterator[Outcome]:
-    """Fit the windows in turn, with the first one's choices and from the last one's weights."""
+def _is_worth_sliding(settings: Settings, n_channels: int, window: int, step: int) -> bool:
+    """Tell whether updating a window's moments costs less than summing them afresh."""
+    if settings.half_life or settings.max_rank or settings.missing == "fill" or settings.lag > 1:
+        return False
+    if settings.order is None or window * n_channels**2 < _WORTH_SLIDING:
+        return False
+    n_predicted = window - settings.order
+    if Shape(n_predicted, n_channels, 1, settings.order).is_wide:
+        return False  # Such a fit reads the rows anyway.
+    # An update sums each row about four times, at every lag. A fresh fit of many channels sums it
+    # at no lag but 0.
+    lags_over_fresh = 1 if n_channels <= FEW_CHANNELS else settings.order + 0.5
+    return 4 * step * lags_over_fresh <= n_predicted
+
+
+def _fit_in_turn(rows: Rows, settings: Settings, starts: range, window: int) -> Iterator[_Outcome]:
+    """Fit each window with the first one's choices, and from the weights of the one before."""
     while starts:
         count = 1
-        if _slides(settings, rows.n_channels, window, starts.step):
-            count = min(_MOST_SLID, window // starts.step + 1)
-        sequence = _WindowSequence(rows, settings, window, starts[:count])
+        if _is_worth_sliding(settings, rows.n_channels, window, starts.step):
+            count = min(_BATCH_IF_SLIDING, window // starts.step + 1)
+        sequence = _WindowSequence(rows, window, starts[:count], order=settings.order)
         for start in starts[:count]:
             with one_blas_thread:
-                fit, heard = sequence.fit(start)
-            yield fit, heard
-            if isinstance(fit, Model):
-                settings = sequence.settings = _following(settings, fit)
+                outcome = sequence.fit(start, settings)
+            yield outcome
+            if outcome.model is not None:
+                settings = _settings_after(settings, outcome.model)
         starts = starts[count:]
 
 
-def _following(settings: Settings, model: Model) -> Settings:
+def _settings_after(settings: Settings, model: Model) -> Settings:
     takes_start = settings.iteration in ("ml", "em", "lavar") and model.n_components > 0
     start = model.weights if takes_start else settings.start
     return as_fitted(settings, model, n_components=model.n_components, start=start)
 
 
-def _outcomes(
-    rows: Rows, settings: Settings, starts: range, window: int, threads: int
-) -> Iterator[Outcome]:
-    """Fit a batch on all threads, and hand it over with every thread ended and BLAS let go."""
+def _fit_in_parallel(
+    rows: Rows, settings: Settings, starts: range, window: int, *, n_threads: int
+) -> Iterator[_Outcome]:
+    """Fit in batches. The caller gets each batch after its threads have ended."""
     p = rows.n_channels
-    slides = _slides(settings, p, window, starts.step)
-    each = _MOST_SLID if slides else _MOST_ALONE
-    each = min(each, max(_WAITING_BYTES, 16 * window * p) // (8 * p * min(p, window)))
-    longest = min(each, window // starts.step + 1) if slides else 1  # its two ends then meet
-    n_batches = -(-len(starts) // (threads * each))
+    slides = _is_worth_sliding(settings, p, window, starts.step)
+    model_bytes = 8 * p * min(p, window)
+    window_bytes = 8 * p * window
+    most_waiting = max(_WAITING_BYTES, 2 * window_bytes) // model_bytes
+    per_thread = min(_BATCH_IF_SLIDING if slides else _BATCH_OTHERWISE, most_waiting)
+    # A sequence ends where its first and last windows would cease to meet.
+    longest_sequence = min(per_thread, window // starts.step + 1) if slides else 1
 
-    def fit(stretch: range) -> list[Outcome]:
-        return _WindowSequence(rows, settings, window, stretch).outcomes()
+    def fit_sequence(own_starts: range) -> list[_Outcome]:
+        sequence = _WindowSequence(rows, window, own_starts, order=settings.order)
+        return [sequence.fit(start, settings) for start in own_starts]
 
-    for number in range(n_batches):
-        batch = _share(starts, number, n_batches)
-        count = min(threads * -(-len(batch) // (threads * longest)), len(batch))
-        stretches = [_share(batch, index, count) for index in range(count)]
+    for batch in _equal_parts(starts, math.ceil(len(starts) / (n_threads * per_thread))):
+        sequences_a_thread = math.ceil(len(batch) / (n_threads * longest_sequence))
+        sequences = list(_equal_parts(batch, min(n_threads * sequences_a_thread, len(batch))))
         with as_worker():
-            results = map_threads(fit, stretches, "windows", threads)
+            results = map_threads(fit_sequence, sequences, "windows", n_threads)
         yield from chain.from_iterable(results)
-        del results
+        del results  # Otherwise they would stay in memory through the next batch.
 
 
-def _share(items: range, index: int, count: int) -> range:
-    return items[len(items) * index // count : len(items) * (index + 1) // count]
+def _equal_parts(items: range, count: int) -> Iterator[range]:
+    for index in range(count):
+        yield items[len(items) * index // count : len(items) * (index + 1) // count]
 
 
 class _WindowSequence:
     """Windows that one thread fits in turn. It sums the first afresh, so no rounding builds up."""
 
-    def __init__(self, rows: Rows, settings: Settings, window: int, starts: range) -> None:
-        self.settings = settings
+    def __init__(self, rows: Rows, window: int, starts: range, *, order: int | None) -> None:
         self.window = window
         self.starts = starts
-        self.labels = rows.labels
-        self.slider = Slider(settings.order or 1)
+        self.labels = rows.labels[0]
+        self.slider = Slider(order or 1)
         self.rows = cut(rows, starts[0], starts[-1] + window)
-        with suppress(ValueError):  # a bad cell; the windows that hold it will say so
-            self.rows = rows = self.rows.gathered()
-            if rows.missing == "drop" and rows.without_gaps().n_rows == rows.n_rows:
-                # search no more
-                rows.missing = "raise"
-                rows.gaps = np.zeros(rows.n_channels, int)
+        with suppress(ValueError):  # There is a bad cell, and the windows that hold it will say so.
+            self.rows = self.rows.gathered()
+            if self.rows.missing == "drop" and self.rows.without_gaps().n_rows == self.rows.n_rows:
+                # There is no gap, so the windows need not search for one.
+                self.rows.missing = "raise"
+                self.rows.gaps = np.zeros(rows.n_channels, int)
 
-    def fit(self, start: int, /, **changes: Any) -> Outcome:
+    def fit(self, start: int, settings: Settings) -> _Outcome:
         first = start - self.starts[0]
-        settings = self.settings._replace(**changes)
         rows = cut(self.rows, first, first + self.window)
-        rows.labels = [_Shifted(self.labels[0], start, self.window)]
-        slid = partial(self.slider.space, first=first)
-        space = slid if len(self.starts) > 1 and settings.lag == 1 else None
-        screened = start in (self.starts[0], self.starts[-1])  # those two hold every row
-        with collected_warnings() as heard:
+        rows.labels = [_WindowLabels(self.labels, start, self.window)]
+        make_space = partial(self.slider.space, first=first) if len(self.starts) > 1 else None
+        screened = start in (self.starts[0], self.starts[-1])  # Those two hold every row.
+        with collected_warnings() as warnings:
             try:
-                return fit_and_screen(rows.gathered(), settings, space, screened)[0], heard
+                result = fit_and_screen(
+                    rows.gathered(), settings, make_space=make_space, screened=screened
+                )
             except (ValueError, ArithmeticError) as error:
-                return str(error), heard
-
-    def outcomes(self) -> list[Outcome]:
-        settings = self.settings
-        (first, *others) = self.starts
-        outcome = self.fit(first)
-        may_follow = (
-            len(others) >= _WORTH_FOLLOWING
-            and self.rows.n_channels > FEW_CHANNELS  # or else the start costs little
-            and settings.n_components is not None
-            and settings.iteration == "ml"
-            and isinstance(settings.start, str)
-        )
-        followed = self._follow(outcome[0]) if may_follow else None
-        return [outcome, *(followed or map(self.fit, others))]
-
-    def _follow(self, fit: Model | str) -> list[Outcome] | None:
-        """Start each window from the one before; return None unless that finds what `fit` would.
-
-        It does where the likelihood has no rival minimum. So at both ends, which are fitted as
-        usual, one more latent variable must be far less predictable than those of any window.
-        And the chain of starts must arrive where the last window's own start does.
-        """
-        rival = self._rival(self.starts[0])
-        outcomes = []
-        for start in self.starts[1:]:
-            if isinstance(fit, str) or not _stands_out(fit, rival):
-                return None
-            is_last = start == self.starts[-1]
-            before = fit
-            outcomes.append(self.fit(start) if is_last else self.fit(start, start=before.weights))
-            fit = outcomes[-1][0]
-        rival = self._rival(self.starts[-1])
-        if isinstance(fit, str) or not all(_stands_out(each, rival) for each, _ in outcomes):
-            return None
-        shared = np.linalg.svd(before.weights.T @ fit.loadings, compute_uv=False)
-        return outcomes if np.abs(shared - 1).max() < _SAME_SPAN else None
-
-    def _rival(self, start: int) -> float:
-        """Return the predictability of the best direction that the latent variables leave out."""
-        k = (self.settings.n_components or 0) + 1
-        fit = self.fit(start, n_components=k, tol=ROUGH_TOL, max_iter=0)[0]
-        return 1.0 if isinstance(fit, str) else fit.predictability.min()
-
-
-def _stands_out(fit: Model | str, rival: float) -> bool:
-    """One end holds half of any window, so there a rival shows at least half its strength."""
-    return isinstance(fit, Model) and fit.converged and fit.predictability.min() > 2 * rival
+                return _Outcome(None, warnings, failure=str(error))
+        return _Outcome(result.model, warnings)

@@ -6,6 +6,8 @@ import numpy as np
 
 from predvar._model.model import Model
 
+_TIED = 1e-9  # Loadings that differ by less count as equal, so that rounding cannot flip a sign.
+
 
 def overlap(reference: Model, model: Model) -> np.ndarray:
     """Return each reference variable as a combination of the model's, with rows of length 1.
@@ -17,13 +19,17 @@ def overlap(reference: Model, model: Model) -> np.ndarray:
 
 
 def aligned(model: Model, reference: Model) -> Model:
-    """Return the same model; variables that have no match in the reference come last."""
+    """Return the same model; variables that have no match in the reference come last.
+
+    The matching is the linear assignment with the largest sum of squared correlations.
+    """
     from scipy.optimize import linear_sum_assignment
 
     k = model.n_components
     cosines = overlap(reference, model)
     theirs, ours = linear_sum_assignment(cosines**2, maximize=True)
-    places = np.array([*ours, *sorted({*range(k)} - {*ours})], dtype=int)
+    unmatched = sorted(set(range(k)) - set(ours))
+    places = np.array([*ours, *unmatched], dtype=int)
     signs = np.ones(k)
     signs[: len(ours)] = np.where(cosines[theirs, ours] < 0, -1, 1)
     return rearranged(model, places, signs)
@@ -34,7 +40,7 @@ def with_usual_signs(model: Model) -> Model:
     signs = np.ones(model.n_components)
     for index, loadings in enumerate(model.loadings.T):  # one at a time, as there may be millions
         sizes = np.abs(loadings) * model.inverse_scale
-        largest = np.argmax(sizes * (1 + 1e-9) >= sizes.max())  # of ties, the first
+        largest = np.argmax(sizes * (1 + _TIED) >= sizes.max())  # The first of any that tie.
         signs[index] = -1 if loadings[largest] < 0 else 1
     return model if signs.min() > 0 else rearranged(model, np.arange(len(signs)), signs)
 

@@ -14,7 +14,10 @@ from scipy import linalg
 
 
 class Whitening(NamedTuple):
-    """A linear map in the steps that the core takes: w = triangle @ (gain z); w - right' left w."""
+    """A linear map that whitens a row z, in the three steps that the core takes.
+
+    It scales z by `gain`, multiplies that by `triangle` to give w, and returns w - right' left w.
+    """
 
     gain: np.ndarray  # (p,)
     triangle: np.ndarray  # (p, p) lower, or (0, 0) to skip that step
@@ -22,7 +25,9 @@ class Whitening(NamedTuple):
     right: np.ndarray  # (k, p)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        rows = rows * self.gain @ self.triangle.T if self.triangle.size else rows * self.gain
+        rows = rows * self.gain
+        if self.triangle.size:
+            rows = rows @ self.triangle.T
         return rows - rows @ self.left.T @ self.right
 
     def adjoint(self, white: np.ndarray) -> np.ndarray:
@@ -60,13 +65,14 @@ class DenseCovariance:
 
     @property
     def rank(self) -> int:
-        rank = self._rank
-        self._rank = rank = int(rank() if callable(rank) else rank)
+        given = self._rank  # Another thread may replace it meanwhile.
+        rank = int(given() if callable(given) else given)
+        self._rank = rank
         return rank
 
     @cached_property
     def _inverse_cholesky(self) -> np.ndarray | None:
-        """None unless the channels that vary are independent."""
+        """The inverse of Psi's Cholesky factor; None if some channels depend on others."""
         constant = self.diagonal() == 0
         if self.rank < np.count_nonzero(~constant):
             return None
@@ -85,6 +91,7 @@ class DenseCovariance:
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The roots of the `rank` largest eigenvalues, and all the eigenvectors, descending."""
         values, axes = np.linalg.eigh(self.matrix)
         return np.sqrt(np.maximum(values[::-1][: self.rank], np.finfo(float).eps)), axes[:, ::-1]
 
@@ -117,7 +124,8 @@ class DenseCovariance:
 
     def log_determinant(self, scale: np.ndarray) -> float:
         """Return the log pseudo-determinant of Psi in channels of the given scale."""
-        if (inverse := self._inverse_cholesky) is not None:
+        inverse = self._inverse_cholesky
+        if inverse is not None:
             return float(2 * (np.log(scale[scale > 0]).sum() - np.log(np.diagonal(inverse)).sum()))
         roots, axes = self._spectrum
         # Householder QR is accurate on rows of very different size if the large come first.
@@ -147,10 +155,12 @@ class FactorCovariance:
         return roots, axes, np.sqrt(1 + singular**2)
 
     def _stretch(self, rows: np.ndarray, power: int) -> np.ndarray:
+        """Multiply the rows along each axis U by that axis's gain to this power."""
         _, axes, gain = self._spectrum
         return rows + (rows @ axes * (gain**power - 1)) @ axes.T
 
     def _scatter(self, rows: np.ndarray) -> np.ndarray:
+        """Widen rows of the channels that vary to all the channels, with zeros."""
         full = np.zeros((*rows.shape[:-1], len(self.remainder)))
         full[..., self._varies] = rows
         return full

@@ -17,6 +17,9 @@ from predvar._runtime.threads import one_blas_thread, pass_width, share_out
 
 T = TypeVar("T")
 
+_WORST_ALLOWED = {None: kernel.INFINITE, "raise": kernel.CLEAN}  # A row's flag, by `missing`.
+_FEWEST_FLOPS = 1e5  # Less work is done sooner than the threads of BLAS could be limited.
+
 
 def contiguous(array: np.ndarray) -> np.ndarray:
     """Return the array as the core reads it; one from a cluster or a pickle can be unaligned."""
@@ -32,7 +35,7 @@ def taps_of(coefs: np.ndarray) -> np.ndarray:
 
 def on_threads(function: Callable[..., T], flops: float, *args: Any) -> T:
     """Call a kernel, whose last two arguments are its numbers of parts and of threads."""
-    if flops < 1e5:  # sooner done than BLAS's threads are held
+    if flops < _FEWEST_FLOPS:
         return function(*args, 1, 1)
     with one_blas_thread:
         return function(*args, *share_out(flops, 1))
@@ -52,7 +55,8 @@ class Filter:
 
     `norm` asks for a squared length of each row: that of its whitened static part, or that of all
     its standardised channels. `extra` is (p, k) further weights to apply to y - mean; beside a
-    `norm` they do not see constant channels. Unless `missing` is None, bad cells are refused.
+    `norm` they do not see constant channels. An infinite cell is refused unless `missing` is
+    None, and so is a missing one if `missing` is "raise".
     """
 
     def __init__(
@@ -71,17 +75,17 @@ class Filter:
         self.level = model.level
         self.innovation_cov = model.innovation_cov
         weights = model.weights if extra is None else np.hstack([model.weights, extra])
-        self.gain = np.ones(model.n_channels)
-        self.norm = None
-        self.in_place = False
+        self.gain = np.ones(model.n_channels)  # It scales y - mean before anything else.
+        self.norm: tuple | None = None  # These are the remaining steps of a `Whitening`.
+        self.in_place = False  # The mean may be subtracted after the product, which saves a copy.
         if norm == "standardised":
-            none = np.empty((0, model.n_channels))
+            no_factors = np.empty((0, model.n_channels))
             self.gain = model.inverse_scale
-            self.norm = (np.empty((0, 0)), none, none)
+            self.norm = (np.empty((0, 0)), no_factors, no_factors)
         elif norm == "static" and static_rank(model):
             whitening = static_norm(model)[0]
             self.gain = whitening.gain * model.inverse_scale
-            self.norm = whitening[1:]
+            self.norm = (whitening.triangle, whitening.left, whitening.right)
         else:
             self.in_place = extra is None and is_near_zero(model.mean, model.scale)
         self.weights = contiguous(weights.T * reciprocal(self.gain))
@@ -99,8 +103,7 @@ class Filter:
         products, flags, norms = on_threads(
             kernel.project, 2 * values.size * width, values, *arrays, norm, self.in_place
         )
-        allowed = {None: kernel.INFINITE, "raise": kernel.CLEAN}.get(self.missing, kernel.GAP)
-        if flags.max(initial=0) > allowed:
+        if flags.max(initial=0) > _WORST_ALLOWED.get(self.missing, kernel.GAP):
             raise BadCellError("The data has a missing or infinite value.")
         norms = np.zeros(len(values)) if norms is None else norms
         norms[flags > 0] = np.nan

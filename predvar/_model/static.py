@@ -10,6 +10,8 @@ from predvar._model.covariance import DenseCovariance, Whitening
 from predvar._model.model import Model, once_a_model
 from predvar._runtime.memory import require_memory
 
+_MAY_BE_ROUNDING = 1e-6  # A static variance above this is certainly real.
+
 
 def require_squares(model: Model, count: int, task: str) -> None:
     """Refuse a task that holds `count` p x p matrices, if memory cannot."""
@@ -60,7 +62,8 @@ def static_variance(model: Model) -> np.ndarray:
     removed = np.sum(model.standard_loadings * _removed(model), axis=1)
     variance = np.maximum(model.covariance.diagonal() - removed, 0)
     # The rank is costly, and matters only if all that is left may be rounding.
-    return 0 * variance if variance.max() < 1e-6 and static_rank(model) == 0 else variance
+    is_rounding = variance.max() < _MAY_BE_ROUNDING and static_rank(model) == 0
+    return np.zeros_like(variance) if is_rounding else variance
 
 
 def noise_variance(model: Model) -> np.ndarray:

@@ -22,9 +22,10 @@ from predvar._uses.dynamics import free_response, moving_average, roots, rows_fr
 from predvar._uses.inference import half_width
 from predvar._uses.predict import run_forward
 
-_USUAL = 3  # standard deviations from the mean, within which any forecast is unremarkable
-_OUTLYING = 10  # and beyond which the training data, whatever its law, had at most 1% of its rows
-_GROWTH = 2  # the factor by which a forecast, or its error, may outgrow the data without a warning
+# These decide when a forecast gets a warning. Distances are in standard deviations from the mean.
+_USUAL_DISTANCE = 3  # Within it, any forecast is unremarkable.
+_OUTLYING_DISTANCE = 10  # By Chebyshev's inequality, at most 1% of the training rows lay beyond it.
+_ALLOWED_GROWTH = 2  # A forecast, or its error, may outgrow the data by this factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,28 +53,34 @@ class Forecast:
     std: Any
 
 
-def forecast(model: Model, rows: Rows, steps: int, level: float, fills: bool) -> Any:
+def forecast(model: Model, rows: Rows, steps: int, level: float, *, fills: bool) -> Any:
+    """Return a `Forecast` for each run. If the model `fills`, the last rows may have gaps."""
     results = []
     grid = on_grid(rows)[0] if fills else rows
     for index, labels in enumerate(rows.labels):
-        last_rows = _last_rows(grid, index, model.reach, fills)
+        last_rows = _last_rows(grid, index, model.reach, fills=fills)
         results.append(forecast_from(model, last_rows, steps, level, labels))
     return rows.like_input(results)
 
 
 def with_intervals(mean: np.ndarray, std: np.ndarray, level: float, labels: Labels) -> Forecast:
     margin = half_width(level) * std
-    mean, lower, upper, std = map(labels.wrap_future, (mean, mean - margin, mean + margin, std))
-    return Forecast(mean, lower, upper, level, std)
+    return Forecast(
+        mean=labels.wrap_future(mean),
+        lower=labels.wrap_future(mean - margin),
+        upper=labels.wrap_future(mean + margin),
+        level=level,
+        std=labels.wrap_future(std),
+    )
 
 
-def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
+def _last_rows(rows: Rows, index: int, count: int, *, fills: bool) -> np.ndarray:
     """Return the rows that a forecast starts from, and read no others."""
     _, start, stop = max(span for span in rows.spans if span[0] == index)
-    first = stop - order
+    first = stop - count
     given_row = rows.labels[index].given_row
     names = rows.names
-    need = f"A forecast starts from the last {order} row{'s' * (order != 1)} of "
+    need = f"A forecast starts from the last {count} {'row' if count == 1 else 'rows'} of "
     need += f"run {index}" if rows.listed else "the data"
     if first < 0:
         raise ValueError(f"{need}, but there are only {stop}. Pass a longer series.")
@@ -83,15 +90,11 @@ def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
             "off before it, or set missing='fill'."
         )
 
-    def read(count: int) -> np.ndarray:
-        return rows.read(index, max(stop - count, start))
-
-    gaps = np.argwhere(np.isnan(last := read(order)))
+    last = rows.read(index, max(first, start))
+    gaps = np.argwhere(np.isnan(last))
     if gaps.size and fills:
-        count = MEMORY  # and more, while an outage fills most of them
-        while len(last := read(count)) == count and np.isnan(last).all(axis=1).mean() > 0.5:
-            count *= 4
-    elif gaps.size:
+        return _rows_before_gaps(rows, index, start, stop)
+    if gaps.size:
         row, column = gaps[0].tolist()
         raise ValueError(
             f"{need}, but row {given_row(first + row)}, column "
@@ -99,6 +102,17 @@ def _last_rows(rows: Rows, index: int, order: int, fills: bool) -> np.ndarray:
             "cut the data off before it, or set missing='fill'."
         )
     return last
+
+
+def _rows_before_gaps(rows: Rows, index: int, start: int, stop: int) -> np.ndarray:
+    """Return the last rows of a span: enough for a Kalman filter, even if they end in an outage."""
+    count = MEMORY
+    while True:
+        last = rows.read(index, max(stop - count, start))
+        is_mostly_empty = np.isnan(last).all(axis=1).mean() > 0.5
+        if len(last) < count or not is_mostly_empty:
+            return last
+        count *= 4
 
 
 def forecast_from(
@@ -112,12 +126,8 @@ def forecast_from(
         by_step = _error_variance(model, math.ceil(steps / model.lag))
         variance = rows_from_steps(by_step, model.lag, steps)
         if order and (len(last_rows) != model.reach or np.isnan(last_rows).any()):
-            kalman = run_kalman(model, last_rows)[2]
-            past = kalman.mean.reshape(order, dim)[::-1]
-            values, axes = np.linalg.eigh(kalman.covariance)
-            doubts = (axes * np.sqrt(np.maximum(values, 0))).reshape(order, dim, -1)[::-1]
-            for row, doubt in zip(variance, free_response(model.coefs, doubts, steps), strict=True):
-                row += np.sum((model.standard_loadings @ doubt) ** 2, axis=1)
+            past, start_variance = _start_through_gaps(model, last_rows, steps)
+            variance += start_variance
         else:
             past = Filter(model)(last_rows).latent
         mean = expand(_continued(model, past, steps), model.loadings, model.mean)
@@ -130,8 +140,23 @@ def forecast_from(
         )
     _report_growth(model, last_rows, mean, std)
     if model.unobserved:
-        mean[:, model.unobserved] = std[:, model.unobserved] = np.nan
+        mean[:, model.unobserved] = np.nan
+        std[:, model.unobserved] = np.nan
     return with_intervals(mean, std, level, labels)
+
+
+def _start_through_gaps(
+    model: Model, last_rows: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the last (s, l) latent rows, and the (steps, p) variance that their errors add."""
+    kalman = run_kalman(model, last_rows)[2]
+    shape = model.order, model.n_components
+    values, axes = np.linalg.eigh(kalman.covariance)
+    root = axes * np.sqrt(np.maximum(values, 0))
+    # The filter's state has the newest row first.
+    errors = free_response(model.coefs, root.reshape(*shape, -1)[::-1], steps)
+    variance = np.array([np.sum((model.standard_loadings @ each) ** 2, axis=1) for each in errors])
+    return kalman.mean.reshape(shape)[::-1], variance
 
 
 def _continued(model: Model, past: np.ndarray, steps: int) -> np.ndarray:
@@ -148,24 +173,26 @@ def _continued(model: Model, past: np.ndarray, steps: int) -> np.ndarray:
 
 def _report_growth(model: Model, last_rows: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
     """Warn of an explosion. Decaying modes can make one too, from rows unlike the training's."""
-    start = np.fmax.reduce(np.abs(last_rows - model.mean) * model.inverse_scale, initial=_USUAL)
-    reach = np.abs((mean - model.mean) * model.inverse_scale).max(axis=0)
+    distances = np.abs(last_rows - model.mean) * model.inverse_scale
+    start = np.fmax.reduce(distances, initial=_USUAL_DISTANCE)
+    farthest = np.abs((mean - model.mean) * model.inverse_scale).max(axis=0)
     spread = (std[-1] * model.inverse_scale).max()
-    strays = reach > _GROWTH * start
-    if not model.order or not (strays.any() or spread > _GROWTH):
+    strays = farthest > _ALLOWED_GROWTH * start
+    if not model.order or not (strays.any() or spread > _ALLOWED_GROWTH):
         return
-    if (modulus := roots(model.coefs, model.lag).modulus[0]) >= 1:
+    modulus = roots(model.coefs, model.lag).modulus[0]
+    if modulus >= 1:
         warn(
             f"The model is unstable (its largest root is {modulus:.4g}), so within {len(mean)} "
-            f"steps the forecast or its error grows to {max(reach.max(), spread):.3g} standard "
+            f"steps the forecast or its error grows to {max(farthest.max(), spread):.3g} standard "
             "deviations. Ask for fewer steps, or remove trends and outliers and fit again.",
             UnstableModelWarning,
         )
-    elif strays.any() and start.max() > _OUTLYING:
+    elif strays.any() and start.max() > _OUTLYING_DISTANCE:
         warn(
-            f"The forecast is unstable: it swings {reach[strays].max():.3g} standard deviations "
-            "from the mean, because the model amplifies last rows that are unlike its training "
-            "data. Look there for an outlier, or for a channel that seldom moves.",
+            f"The forecast is unstable: it swings {farthest[strays].max():.3g} standard "
+            "deviations from the mean, because the model amplifies last rows that are unlike its "
+            "training data. Look there for an outlier, or for a channel that seldom moves.",
             WildForecastWarning,
         )
 
@@ -175,7 +202,7 @@ def _error_variance(model: Model, steps: int) -> np.ndarray:
     responses = moving_average(model.coefs, steps)[1:]
     loadings = model.standard_loadings
 
-    # diag(Sigma_e + P sum_(0<j<h) Phi_j Sigma_eps Phi_j' P') at step h
+    # At step h the variance is diag(Sigma_e + P sum_(0<j<h) Phi_j Sigma_eps Phi_j' P').
     def propagate(one_step: np.ndarray, innovation_cov: np.ndarray) -> np.ndarray:
         terms = np.empty((steps, model.n_channels))
         terms[0] = one_step
@@ -185,7 +212,8 @@ def _error_variance(model: Model, steps: int) -> np.ndarray:
         return np.maximum(terms, 0).cumsum(axis=0)
 
     variance = propagate(noise_variance(model), model.innovation_cov)
-    if (held_out := model.held_out) is not None:
+    held_out = model.held_out
+    if held_out is not None:
         # A fit to wide data understates its errors.
         variance = np.maximum(variance, propagate(held_out.error_variance, held_out.innovation_cov))
     return variance

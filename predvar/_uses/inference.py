@@ -55,7 +55,7 @@ class Inference:
 
 
 def half_width(level: float) -> float:
-    """Return that of a Gaussian interval, in standard deviations."""
+    """Return half the width of a Gaussian interval at this level, in standard deviations."""
     from scipy.special import ndtri
 
     return -ndtri((1 - level) / 2)

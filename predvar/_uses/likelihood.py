@@ -15,10 +15,12 @@ from predvar._runtime.warnings import UnstableModelWarning
 from predvar._uses.dynamics import companion
 from predvar._uses.predict import run_forward, total, windows_of
 
+_MOST_DOUBLINGS = 60  # By then any modulus that differs from 1 has shown its side.
+
 
 def log_likelihood(model: Model, rows: Rows) -> float:
-    through = Filter(model, rows.missing, "static")
-    n_windows, dynamic, static = total(windows_of(model, rows), through, _distances)
+    one_step = Filter(model, rows.missing, norm="static")
+    n_windows, dynamic, static = total(windows_of(model, rows), one_step, _distances)
     constant = model.covariance.rank * np.log(2 * np.pi) + static_norm(model)[1]
     return float(-(n_windows * constant + dynamic + static) / 2)
 
@@ -48,7 +50,7 @@ def _draw_latent(model: Model, n: int, rng: np.random.Generator) -> np.ndarray:
     if dim == 0:
         return np.empty((n, 0))
     start_root = _start_root(model)
-    shock_root = _roots(model.innovation_cov)[0]
+    shock_root = _square_root(model.innovation_cov)[0]
     subseries = []
     for offset in range(min(model.lag, n)):
         count = len(range(offset, n, model.lag))
@@ -64,16 +66,17 @@ def _start_root(model: Model) -> np.ndarray:
     """Return a square root of the stationary covariance of [v_(k-1), ..., v_(k-s)]."""
     # The lags of a smooth series are nearly collinear, and powers of its companion matrix lose
     # every digit. In the basis that whitens the training lags it is close to a contraction.
-    basis, inverse = _roots(model.lag_cov)
+    basis, inverse = _square_root(model.lag_cov)
     power = inverse @ companion(model.coefs) @ basis
-    shock = inverse[:, : model.n_components] @ _roots(model.innovation_cov)[0]
+    shock = inverse[:, : model.n_components] @ _square_root(model.innovation_cov)[0]
     sums = shock @ shock.T
-    for _ in range(60):  # each turn doubles the number of terms in sum_k A^k Q A'^k
+    # Smith's (1968) doubling: each turn doubles the number of terms in sum_k A^k Q A'^k.
+    for _ in range(_MOST_DOUBLINGS):
         sums += power @ sums @ power.T
         power = power @ power
         size_left = np.abs(power).max()
         if size_left < EPS:
-            return basis @ _roots(sums)[0]
+            return basis @ _square_root(sums)[0]
         if size_left > 1 / EPS:
             break
     warn(
@@ -85,7 +88,7 @@ def _start_root(model: Model) -> np.ndarray:
     return basis
 
 
-def _roots(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _square_root(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return F with F F' = covariance, and its inverse; rounding cannot make either fail."""
     if not covariance.size:
         return covariance, covariance

@@ -142,15 +142,16 @@ def _series(model: Model, rows: Rows, filters: np.ndarray) -> Any:
         of_subseries = partial(by_subseries, of_latent, model.lag)
         runs = by_columns.latent(model, rows).map(of_subseries, history * model.lag, 2 * count)
     else:
-        runs = filter_rows(model, rows, history, 2 * count, partial(_of_channels, of_latent))
+        of_channels = partial(_of_channels, of_latent)
+        runs = filter_rows(model, rows, of_channels, history=history, width=2 * count)
     series = [run[:, :count] + 1j * run[:, count:] for run in runs]
     return rows.like_input([*map(_with_row_labels, series, rows.labels)])
 
 
 def _of_channels(
-    of_latent: Callable, through: Filter, values: np.ndarray, breaks: Any
+    of_latent: Callable, one_step: Filter, values: np.ndarray, breaks: Any
 ) -> np.ndarray:
-    return of_latent(through(values, breaks).latent, breaks)
+    return of_latent(one_step(values, breaks).latent, breaks)
 
 
 def _apply_taps(taps: np.ndarray, latent: np.ndarray, breaks: Any) -> np.ndarray:

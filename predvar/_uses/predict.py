@@ -19,14 +19,25 @@ from predvar._uses import by_columns
 
 
 class Decomposition(NamedTuple):
-    """Two tables that add up to the data; `dynamic` carries the mean."""
+    """Two tables that add up to the data.
+
+    Attributes
+    ----------
+    dynamic : data of shape (n, n_channels)
+        The mean, plus what the latent variables give.
+    static : data of shape (n, n_channels)
+        The rest, which the model takes for serially independent noise.
+    """
 
     dynamic: Any
     static: Any
 
 
-def filter_rows(model: Model, rows: Rows, history: int, width: int, use: Callable) -> list:
-    """Return use(filter, values, breaks) for each run, row for row."""
+def filter_rows(model: Model, rows: Rows, use: Callable, *, history: int, width: int) -> list:
+    """Return use(filter, values, breaks) for each run, as (n, width) arrays or lazy ones.
+
+    A row of the result may depend on `history` earlier steps of the VAR.
+    """
     if rows.missing == "fill":
         function = partial(use, GapFilter(model))
         history += MEMORY
@@ -52,17 +63,18 @@ def transform(model: Model, rows: Rows, names: tuple, container: str) -> Any:
     if stays_in_columns(model, rows):
         series = by_columns.latent(model, rows).runs
     else:
-        series = filter_rows(model, rows, 0, len(names), _latent)
+        series = filter_rows(model, rows, _latent, history=0, width=len(names))
     if container == "default":
         return rows.like_input(rows.wrapped(series, names))
-    return rows.like_input([*map(partial(_contain, container, names), series, rows.labels)])
+    pairs = zip(series, rows.labels, strict=True)
+    return rows.like_input([_as_frame(container, names, run, labels) for run, labels in pairs])
 
 
-def _latent(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
-    return through(values, breaks).latent
+def _latent(one_step: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
+    return one_step(values, breaks).latent
 
 
-def _contain(library: str, names: tuple, series: Any, labels: Any) -> Any:
+def _as_frame(library: str, names: tuple, series: Any, labels: Any) -> Any:
     if not isinstance(series, np.ndarray):
         raise ValueError(
             f"A {library} result would gather the Dask array. Call "
@@ -92,24 +104,25 @@ def predict(model: Model, rows: Rows) -> Any:
     if stays_in_columns(model, rows):
         predicted = by_columns.predicted(model, rows)
     else:
-        predicted = filter_rows(model, rows, model.order, model.n_channels, _predict)
+        predicted = filter_rows(model, rows, _predict, history=model.order, width=model.n_channels)
     return rows.like_input(rows.wrapped(predicted))
 
 
-def _predict(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
-    return expand(through(values, breaks).predicted, through.loadings, through.level)
+def _predict(one_step: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
+    return expand(one_step(values, breaks).predicted, one_step.loadings, one_step.level)
 
 
 def decompose(model: Model, rows: Rows) -> Any:
-    dynamic = filter_rows(model, rows, 0, model.n_channels, _dynamic)
+    dynamic = filter_rows(model, rows, _dynamic, history=0, width=model.n_channels)
+    # The part comes first, because an array on disk has no subtraction of its own.
     static = [-part + run for run, part in zip(rows.runs, dynamic, strict=True)]
     return rows.like_input([*map(Decomposition, rows.wrapped(dynamic), rows.wrapped(static))])
 
 
-def _dynamic(through: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
-    found = through(values, breaks)
-    dynamic = expand(found.latent, through.loadings, through.level)
-    dynamic[found.flags > 0] = np.nan  # also if there is no latent variable to carry it
+def _dynamic(one_step: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
+    found = one_step(values, breaks)
+    dynamic = expand(found.latent, one_step.loadings, one_step.level)
+    dynamic[found.flags > 0] = np.nan  # A model may have no latent variable to carry the NaN.
     return dynamic
 
 
@@ -118,11 +131,11 @@ def windows_of(model: Model, rows: Rows) -> Rows:
     return subseries(rows, model.lag, drop_gaps=False) if model.order else rows
 
 
-def total(rows: Rows, through: Filter, terms: Callable[[Filtered], list]) -> list[float]:
+def total(rows: Rows, one_step: Filter, terms: Callable[[Filtered], list]) -> list[float]:
     """Return the count of whole windows, and the sum over them of each of the (n,) `terms`."""
-    order = through.order
+    order = one_step.order
     rows.refuse_bad_cells(only_shorter_than=order + 1)
-    sums = rows.total(order, _sum_terms, through, terms) if rows.n_windows(order) else [0]
+    sums = rows.total(order, _sum_terms, one_step, terms) if rows.n_windows(order) else [0]
     return _counted(sums, order * rows.row_counts.lag)
 
 
@@ -135,41 +148,44 @@ def _counted(sums: Any, reach: int) -> list[float]:
     return [*map(float, sums)]
 
 
-def _sum_terms(chunk: Chunk, through: Filter, terms: Callable[[Filtered], list]) -> Any:
-    return sum(
-        np.array([np.sum(term, where=found.whole) for term in (found.whole, *terms(found))])
-        for segment in chunk.segments
-        for found, _ in through.blocks(segment)
-    )
+def _sum_terms(chunk: Chunk, one_step: Filter, terms: Callable[[Filtered], list]) -> Any:
+    sums: Any = 0
+    for segment in chunk.segments:
+        for found, _ in one_step.blocks(segment):
+            columns = found.whole, *terms(found)
+            sums = sums + np.array([np.sum(column, where=found.whole) for column in columns])
+    return sums
 
 
 def score(model: Model, rows: Rows) -> float:
+    """Return the explained over the total sum of squares, of the standardised channels."""
     if rows.missing == "fill":
-        runs = filter_rows(model, rows, model.order, 3, _explained_cells)
+        runs = filter_rows(model, rows, _explained_cells, history=model.order, width=3)
         sums = np.asarray(sum(run.sum(axis=0) for run in runs))
         _, explained, squares = _counted(sums, model.order)
     else:
         loadings = model.standard_loadings
         extra = loadings * model.inverse_scale[:, None]
-        through = Filter(model, rows.missing, "standardised", extra)
+        one_step = Filter(model, rows.missing, norm="standardised", extra=extra)
         terms = partial(_explained, loadings.T @ loadings)
-        _, explained, squares = total(windows_of(model, rows), through, terms)
+        _, explained, squares = total(windows_of(model, rows), one_step, terms)
     if squares == 0:
         return 0.0 if explained == 0 else -np.inf
     return min(explained / squares, 1.0)
 
 
 def _explained(gram: np.ndarray, found: Filtered) -> list:
+    """Return each row's explained and total squares, without forming its p predictions."""
     # |z|^2 - |z - P v-hat|^2 = v-hat' (2 P'z - P'P v-hat)
     other = 2 * found.extra - expand(found.predicted, gram)
     return [np.einsum("ij,ij->i", found.predicted, other), found.norms]
 
 
-def _explained_cells(through: GapFilter, values: np.ndarray, breaks: Any) -> np.ndarray:
+def _explained_cells(one_step: GapFilter, values: np.ndarray, breaks: Any) -> np.ndarray:
     """Return (n, 3): each row's count of scored cells, and the terms of `_explained` over them."""
-    model = through.model
+    model = one_step.model
     sums = np.empty((len(values), 3))
-    latent = through(values, breaks).predicted
+    latent = one_step(values, breaks).predicted
     for rows in row_blocks(values.shape):
         predicted = expand(latent[rows], model.standard_loadings)
         standard = (values[rows] - model.mean) * model.inverse_scale

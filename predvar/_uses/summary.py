@@ -73,8 +73,14 @@ def _overview(model: Model, method: str) -> list[str]:
         ["Channels", f"{model.n_channels} (rank {model.covariance.rank})"],
         ["Windows", f"{model.n_windows}"],
         ["Size", f"n_components = {model.n_components}, order = {model.order}{chosen}"],
-        *[["Lag", f"{model.lag} rows in each step of the VAR"]] * (model.lag > 1),
-        ["Solver", f"{outcome} after {model.n_iter} iteration{'s' * (model.n_iter != 1)}"],
+    ]
+    if model.lag > 1:
+        rows.append(["Lag", f"{model.lag} rows in each step of the VAR"])
+    rows += [
+        [
+            "Solver",
+            f"{outcome} after {model.n_iter} {'iteration' if model.n_iter == 1 else 'iterations'}",
+        ],
         ["Shrinkage", f"{model.shrinkage:.3g}{towards}"],
         ["Objective", f"{model.objective:.4f} (log det of the innovation covariance)"],
     ]
@@ -92,7 +98,9 @@ def _overview(model: Model, method: str) -> list[str]:
 
 def _latent_variables(model: Model, names: Sequence | None, top: int) -> list[str]:
     held_out = model.held_out
-    rows = [["", "predictability", *["held out"] * (held_out is not None), "leading channels"]]
+    rows = [["", "predictability", "leading channels"]]
+    if held_out is not None:
+        rows[0].insert(2, "held out")
     for i, loadings in enumerate(model.standard_loadings.T):
         leading = named_leaders(np.abs(loadings), names, top)
         row = [f"v{i + 1}", f"{model.predictability[i]:.6f}"]

@@ -1,4 +1,7 @@
-"""Portmanteau tests of whether the one-step errors are serially uncorrelated."""
+"""Portmanteau tests of whether the one-step errors are serially uncorrelated.
+
+The statistic is Hosking's (1980) multivariate form, with the weights of Ljung and Box (1978).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +16,9 @@ from predvar._model.model import Model
 from predvar._statistics.shape import WINDOWS_A_CHANNEL
 from predvar._uses.predict import total, windows_of
 
-_MOST_DIRECTIONS = 500  # the sums take their square for each row and lag
+_MOST_DIRECTIONS = 500  # The sums take the square of this number for each row and lag.
+_POWER_STEPS = 3  # The loudest static directions need to be found only roughly.
+_ROUNDING = 1e-12  # A direction with less of the mean square than this holds no error to test.
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class WhitenessTest(Portmanteau):
 
 
 def whiteness_test(
-    model: Model, rows: Rows, lags: int, adjusted: bool, held_out: bool
+    model: Model, rows: Rows, lags: int, *, adjusted: bool, held_out: bool
 ) -> WhitenessTest:
     if lags <= model.order and not held_out:
         raise ValueError(
@@ -67,21 +72,22 @@ def whiteness_test(
     if rows.interleaving:
         # The errors of neighbouring rows overlap in time, and would not be independent evidence.
         times = rows.interleaving.first_times
-        rows = replace(rows, spans=[s for s in rows.spans if times[s[0]] % model.lag == 0])
+        spans = [(run, a, b) for run, a, b in rows.spans if times[run] % model.lag == 0]
+        rows = replace(rows, spans=spans)
     n_windows = int(total(rows, Filter(model, rows.missing), _nothing)[0])
     if n_windows <= max(lags, model.n_components + 1):
         raise ValueError(
             f"{n_windows} one-step errors are too few to test {lags} lags of "
             f"{model.n_components} latent variables. Pass a longer series, or lower lags."
         )
-    through = Filter(model, extra=_directions(model, n_windows) * model.inverse_scale[:, None])
+    one_step = Filter(model, extra=_directions(model, n_windows) * model.inverse_scale[:, None])
     reach = model.order + lags
     # A span shorter than the reach still has pairs at the lower lags.
     short = [np.asarray(rows.runs[run][a:b]) for run, a, b in rows.spans if b - a <= reach]
-    products = _lagged_products(Chunk(short, reach), through, lags)
+    products = _lagged_products(Chunk(short, reach), one_step, lags)
     if rows.n_windows(reach):
-        products += rows.total(reach, _lagged_products, through, lags)
-    return _test(model, products, adjusted, held_out)
+        products += rows.total(reach, _lagged_products, one_step, lags)
+    return _test(model, products, adjusted=adjusted, held_out=held_out)
 
 
 def _nothing(_: object) -> list:
@@ -98,22 +104,22 @@ def _directions(model: Model, n_windows: int) -> np.ndarray:
         return static.varying_bases(model)[1]
     # Power steps on the static covariance. They see no lag, so they cannot bias the test.
     rows = np.random.default_rng(0).standard_normal((count, model.n_channels))
-    for _ in range(3):
+    for _ in range(_POWER_STEPS):
         rows = model.covariance.multiply(static.static_weights(model, rows))
         rows = np.linalg.qr(static.static_part(model, rows).T)[0].T
     return static.static_weights(model, rows).T
 
 
-def _lagged_products(chunk: Chunk, through: Filter, lags: int) -> np.ndarray:
+def _lagged_products(chunk: Chunk, one_step: Filter, lags: int) -> np.ndarray:
     """Return sum_k x_k x_(k-h)' for h = 0..lags.
 
     x is [innovations, static directions, 1], and all zero where a gap hides the error.
     """
-    size = len(through.weights) + 1
+    size = len(one_step.weights) + 1
     products = np.zeros((lags + 1, size, size))
     for index, segment in enumerate(chunk.segments):
         counted = chunk.order if chunk.continued and index == 0 else 0
-        for found, repeated in through.blocks(segment, lags):
+        for found, repeated in one_step.blocks(segment, lags):
             errors = np.c_[found.latent - found.predicted, found.extra, found.whole]
             errors[~found.whole] = 0
             for lag in range(min(lags + 1, len(errors))):
@@ -122,10 +128,10 @@ def _lagged_products(chunk: Chunk, through: Filter, lags: int) -> np.ndarray:
     return products
 
 
-def _test(model: Model, products: np.ndarray, adjusted: bool, held_out: bool) -> WhitenessTest:
+def _test(model: Model, products: np.ndarray, *, adjusted: bool, held_out: bool) -> WhitenessTest:
     from scipy.special import chdtrc
 
-    pairs = products[:, -1, -1]
+    pairs = products[:, -1, -1]  # The last series is 1 where a row has an error, so these count.
     lags = len(products) - 1
     dim = model.n_components
     if not pairs.all():
@@ -148,19 +154,26 @@ def _test(model: Model, products: np.ndarray, adjusted: bool, held_out: bool) ->
         return Portmanteau(statistic, df, float(chdtrc(df, statistic)), n_series)
 
     n_coefs = model.order * dim * (1 if model.univariate else dim)
-    whole = test(slice(None), n_coefs + dim * (size - dim))
+    whole = test(slice(None), n_fitted=n_coefs + dim * (size - dim))
     if whole is None:
         raise ValueError(
             "The errors vary in too few directions to be tested. Pass a longer series that is "
             "not constant, or raise lags."
         )
-    parts = test(slice(dim), n_coefs), test(slice(dim, None), 0)
-    return WhitenessTest(whole.statistic, whole.df, whole.p_value, whole.n_series, *parts, lags)
+    return WhitenessTest(
+        statistic=whole.statistic,
+        df=whole.df,
+        p_value=whole.p_value,
+        n_series=whole.n_series,
+        latent=test(slice(dim), n_fitted=n_coefs),
+        static=test(slice(dim, None), n_fitted=0),
+        lags=lags,
+    )
 
 
 def _whitener(covariance: np.ndarray, mean_squares: np.ndarray) -> np.ndarray:
     """Return W with W' covariance W = I, leaving out directions that hold only rounding."""
     scale = np.sqrt(np.where(mean_squares > 0, mean_squares, 1))
     values, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    kept = values > 1e-12
+    kept = values > _ROUNDING
     return axes[:, kept] / np.sqrt(values[kept]) / scale[:, None]

@@ -5,7 +5,7 @@ import hashlib
 import os
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,20 +62,24 @@ def fetch(name: str, *, as_frame: bool = True, cache: str | os.PathLike[str] | N
         content = _download(source, cache)
     if name == "hadisst":
         return read_sea_temperature(content, source.credit, labelled=as_frame)
-    values, columns, dates, attrs = _parse(name, content.decode("utf-8-sig").splitlines())
+    table = _parse(name, content.decode("utf-8-sig").splitlines())
     if pandas is None:
-        return values
-    frame = pandas.DataFrame(values, dates, columns)
-    frame.attrs = {"credit": source.credit, **attrs}
+        return table.values
+    frame = pandas.DataFrame(table.values, table.dates, table.columns)
+    frame.attrs = {"credit": source.credit}
+    if table.transform is not None:
+        frame.attrs["transform"] = table.transform
     return frame
 
 
 def _local(source: Source) -> bytes | None:
     """Return the file from PREDVAR_DATA, where it may be gzipped."""
-    if not (folder := os.environ.get("PREDVAR_DATA")):
+    folder = os.environ.get("PREDVAR_DATA")
+    if not folder:
         return None
     for suffix, read in ("", bytes), (".gz", gzip.decompress):
-        if (path := Path(folder, source.file + suffix).expanduser()).is_file():
+        path = Path(folder, source.file + suffix).expanduser()
+        if path.is_file():
             content = read(path.read_bytes())
             if hashlib.sha256(content).hexdigest() != source.sha256:
                 warn(
@@ -100,20 +104,23 @@ def _download(source: Source, cache: str | os.PathLike[str] | None) -> bytes:
     return Path(found).read_bytes()
 
 
-def _parse(name: str, lines: list[str]) -> tuple[np.ndarray, list[str], Any, dict[str, Any]]:
-    """Return the values, the columns' names, the dates if there are any, and other attributes."""
-    if name.startswith("tep/"):  # the training run alone has a line for each variable
-        return (
-            np.ascontiguousarray(np.loadtxt(lines, unpack=name == "tep/d00")),
-            _TEP_TAGS,
-            None,
-            {},
-        )
+class _Table(NamedTuple):
+    values: np.ndarray
+    columns: list[str]
+    dates: list[datetime] | None = None
+    transform: dict[str, int] | None = None  # FRED-MD's code for each column
+
+
+def _parse(name: str, lines: list[str]) -> _Table:
+    if name.startswith("tep/"):
+        # The training run alone has a line for each variable.
+        values = np.loadtxt(lines, unpack=name == "tep/d00")
+        return _Table(np.ascontiguousarray(values), _TEP_TAGS)
     columns = lines[0].split(",")
     if name != "fred_md":
-        return np.loadtxt(lines[1:], delimiter=","), columns, None, {}
+        return _Table(np.loadtxt(lines[1:], delimiter=","), columns)
     codes, *rows = (line.split(",") for line in lines[1:] if line.strip(","))
     values = np.array([[float(cell or "nan") for cell in row[1:]] for row in rows])
     dates = [datetime.strptime(row[0], "%m/%d/%Y") for row in rows]
     transform = dict(zip(columns[1:], map(int, codes[1:]), strict=True))
-    return values, columns[1:], dates, {"transform": transform}
+    return _Table(values, columns[1:], dates, transform)

@@ -9,8 +9,9 @@ from predvar._data.settings import check_count
 
 Seed = int | np.random.Generator | None
 
-_WARM_UP = 500  # rows drawn and dropped, so that a series starts in its steady state
-_LOUD_FACTORS = 30  # of white noise; more than a PCA would usually keep
+_WARM_UP = 500  # These rows are drawn and dropped, so that a series starts in its steady state.
+_LOUD_FACTORS = 30  # These factors of white noise are more than a PCA would usually keep.
+_BURIED_SCALE = 0.3  # The latent variables' standard deviation, beside those factors' 1.
 
 
 class Planted(NamedTuple):
@@ -44,6 +45,11 @@ def lorenz(rows: int = 10_000, seed: Seed = 0, *, noise_seed: Seed = None) -> Lo
     noise_seed : int, numpy.random.Generator or None
         If given, it draws the noise, so that runs can share their loadings.
 
+    Returns
+    -------
+    Lorenz
+        The named tuple (`data`, `loadings`, `latent`).
+
     Examples
     --------
     >>> from predvar import datasets
@@ -72,6 +78,12 @@ def planted(rows: int, channels: int, n_components: int, order: int, seed: Seed 
     rows, channels, n_components, order : int
         At order 1 the latent variables decay without oscillating. Lags past the second are weak.
     seed : int, numpy.random.Generator or None, default 0
+        Fixes the draw.
+
+    Returns
+    -------
+    Planted
+        The named pair (`data`, `loadings`).
 
     Examples
     --------
@@ -99,7 +111,14 @@ def buried(rows: int, channels: int, n_components: int, order: int, seed: Seed =
     Parameters
     ----------
     rows, channels, n_components, order : int
+        The shape of the series, the number of latent variables, and their order.
     seed : int, numpy.random.Generator or None, default 0
+        Fixes the draw.
+
+    Returns
+    -------
+    Planted
+        The named pair (`data`, `loadings`).
 
     Examples
     --------
@@ -109,7 +128,7 @@ def buried(rows: int, channels: int, n_components: int, order: int, seed: Seed =
     ((500, 2000), (2000, 3))
     """
     rng, latent, loadings = _dynamics(rows, channels, n_components, order, seed)
-    sources = np.hstack([0.3 * latent, rng.standard_normal((rows, _LOUD_FACTORS))])
+    sources = np.hstack([_BURIED_SCALE * latent, rng.standard_normal((rows, _LOUD_FACTORS))])
     mixing = np.vstack([loadings.T, rng.standard_normal((_LOUD_FACTORS, channels))])
     data = rng.standard_normal((rows, channels))
     for block in row_blocks(data.shape):
@@ -153,8 +172,8 @@ def _lorenz_trajectory(rows: int, step: float) -> np.ndarray:
         first = slope(point, point, 0)
         second = slope(point, first, step / 2)
         third = slope(point, second, step / 2)
-        stages = zip(point, first, second, third, slope(point, third, step), strict=True)
-        row[:] = point = [
-            start + step / 6 * (a + 2 * b + 2 * c + d) for start, a, b, c, d in stages
-        ]
+        fourth = slope(point, third, step)
+        stages = zip(point, first, second, third, fourth, strict=True)
+        point = [start + step / 6 * (a + 2 * b + 2 * c + d) for start, a, b, c, d in stages]
+        row[:] = point
     return trajectory

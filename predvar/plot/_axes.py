@@ -34,7 +34,7 @@ def new_axes(given: Any, shape: tuple[int, ...], size: tuple[float, float], **op
     return axes.reshape(shape) if shape else axes.item()
 
 
-def model_of(estimator: Any, dynamic: bool = True) -> Model:
+def model_of(estimator: Any, *, dynamic: bool = True) -> Model:
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"Expected a fitted estimator, such as PredVAR().fit(Y) or a monitor's estimator_, "

@@ -31,10 +31,13 @@ def control_chart(
     Parameters
     ----------
     monitor : fitted Monitor
+        The monitor that checks the rows.
     Y : array or frame of shape (n, n_channels)
+        One run of rows, in memory.
     indices : str or sequence of str
         Any of "dynamic", "static" and "combined".
     axes : array of Axes of shape (len(indices),)
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
@@ -54,7 +57,7 @@ def control_chart(
         check_choice("index", index, Limits._fields)
     run = _read(monitor, Y)
     (found,) = monitor._check(run)
-    (x, label) = time_axis(run)
+    x, label = time_axis(run)
     axes = new_axes(axes, (len(indices),), (9, 0.8 + 1.7 * len(indices)), sharex=True)
     for ax, index in zip(axes, indices, strict=True):
         values = getattr(found, index)
@@ -99,13 +102,17 @@ def contributions(
     Parameters
     ----------
     monitor : fitted Monitor
+        The monitor that checks the rows.
     Y : array or frame of shape (n, n_channels)
+        One run of rows, in memory.
     rows : position, slice, positions or mask, optional
         By default the rows that raised an alarm, or every row if none did.
     index : {"combined", "dynamic", "static"}
+        The index whose contributions are drawn.
     top : int, default 10
         How many channels to show.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
@@ -128,7 +135,8 @@ def contributions(
     kind = "row"
     if rows is None:
         alarm = monitor._check(run)[0].alarm
-        rows, kind = (alarm, "alarmed row") if alarm.any() else (slice(None), "row")
+        rows = alarm if alarm.any() else slice(None)
+        kind = "alarmed row" if alarm.any() else "row"
     (found,) = monitor._contributions(run, index)
     try:
         found = found[np.arange(len(found))[rows].ravel()]
@@ -146,7 +154,7 @@ def contributions(
     ax.barh(np.arange(len(largest)), means[largest], color="C3")
     label_ticks(ax.yaxis, channel_labels(monitor.estimator_, largest), most=40)
     ax.set_ylim(len(largest) - 0.4, -0.6)
-    count = f"{len(found)} {kind}{'s' * (len(found) > 1)}"
+    count = f"{len(found)} {kind}{'s' if len(found) > 1 else ''}"
     ax.set_xlabel(f"{index} contribution,\nmean of {count}")
     return ax
 
@@ -157,7 +165,8 @@ def _read(monitor: Any, Y: Any) -> Rows:
             "Expected a fitted monitor, such as Monitor(PredVAR()).fit(Y), but got a "
             f"{type(monitor).__name__}."
         )
-    if (runs := split_runs(Y)) is not None:
+    runs = split_runs(Y)
+    if runs is not None:
         raise ValueError(
             f"Expected one 2-D table, but got a list of {len(runs)} runs. Pass them one by one."
         )

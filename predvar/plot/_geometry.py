@@ -23,12 +23,15 @@ def projection(
     Parameters
     ----------
     model : fitted estimator
+        The model to draw.
     Y : array or frame of shape (n, n_channels), optional
         Rows to scatter; at most 2000 are drawn.
     component : name ("v1") or position, default 0
+        The latent variable whose plane is drawn.
     whitened : bool, default False
         Draw the plane after whitening, where the projection is orthogonal.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

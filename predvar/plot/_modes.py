@@ -29,12 +29,14 @@ def modes(model: Any, *, modes: Any = None, top: int = 10, axes: Any = None) -> 
     Parameters
     ----------
     model : fitted estimator
+        The model to draw.
     modes : position or list of positions, optional
         The modes whose patterns to draw, as `model.modes()` numbers them; by default the first
         four.
     top : int, default 10
         How many of the strongest channels get a bar.
     axes : array of Axes of shape (1 + len(modes), 2)
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

@@ -27,7 +27,9 @@ def predictability(model: Any, *, ax: Any = None) -> Any:
     Parameters
     ----------
     model : fitted estimator
+        The model to draw.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
@@ -70,6 +72,7 @@ def loadings(
     Parameters
     ----------
     model : fitted estimator
+        The model to draw.
     components : list of names ("v1") or positions (0), optional
         By default all, or as maps the first six.
     top : int or None, default 30
@@ -180,9 +183,11 @@ def selection(result: Any, *, criterion: str | None = None, ax: Any = None) -> A
     Parameters
     ----------
     result : what `select_size` returned, or an estimator that chose its own size
+        It holds the scores.
     criterion : str, optional
         One of the tables in its `scores`; by default the one that chose.
     ax : Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

@@ -26,7 +26,10 @@ from predvar.plot._axes import (
     time_axis,
 )
 
-_FEWEST_FOR_SPECTRUM = 8  # rows, which give four frequencies
+_FEWEST_FOR_SPECTRUM = 8  # These rows give four frequencies.
+_PEAK_OVER_MEDIAN = 30  # A labelled peak is this far above the median of the spectrum,
+_PEAK_SHARE_OF_HIGHEST = 0.25  # and has at least this share of its highest value.
+_PADDING = 8  # Welch's segments are padded to this many times their length, for a smooth curve.
 
 
 def latent(
@@ -37,6 +40,7 @@ def latent(
     Parameters
     ----------
     model : fitted estimator
+        The model to draw.
     Y : array or frame of shape (n, n_channels), or a list of trials
         Several trials are drawn over one another from their first rows, with their mean in place
         of the prediction.
@@ -47,6 +51,7 @@ def latent(
         Equal areas under it are equal variances. The spectra of trials are averaged, without
         those of stretches under half as long as the longest.
     axes : array of Axes of shape (len(components), 2), or (len(components),) without spectra
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
@@ -78,7 +83,8 @@ def latent(
     )
     count = len(chosen)
     x, label = time_axis(rows) if len(trials) == 1 else _trial_axis(rows)
-    shape, ratios = ((count, 2), [3, 1]) if spectra else ((count,), None)
+    shape = (count, 2) if spectra else (count,)
+    ratios = [3, 1] if spectra else None
     axes = new_axes(axes, shape, (10, 0.8 + 1.2 * count), sharex="col", width_ratios=ratios)
     grid = axes.reshape(count, -1)
     for row, j in zip(grid, chosen, strict=True):
@@ -138,31 +144,45 @@ def _overlay(ax: Any, x: np.ndarray, trials: list[np.ndarray]) -> None:
 
 
 def _spectrum(ax: Any, stretches: list[np.ndarray]) -> None:
-    from scipy.signal import find_peaks, welch
+    from scipy.signal import welch
 
     lengths = [*map(len, stretches)]
     n_rows = sum(lengths)
     length = min(*lengths, max(n_rows // 4, 1024))
-    estimates = [welch(stretch, nperseg=length, nfft=8 * length) for stretch in stretches]
+    estimates = [welch(stretch, nperseg=length, nfft=_PADDING * length) for stretch in stretches]
     frequency = estimates[0][0]
     power = np.average([each for _, each in estimates], axis=0, weights=lengths)
     # The padding only interpolates: periods longer than a segment are not resolved.
-    period = 1 / frequency[8:]
-    power = power[8:]
+    period = 1 / frequency[_PADDING:]
+    power = power[_PADDING:]
     share = power / period  # on a logarithmic axis, this makes equal areas equal variances
     ax.semilogx(period, share, color="C0", linewidth=1)
     ax.set_ylim(0, 1.45 * share.max() or 1)
     ax.set_yticks([])
-    # Mark the strongest peak that stands above the noise, and above the slower motion beside it.
-    peaks = find_peaks(power, height=max(30 * np.median(power), 0.25 * power.max()))[0]
-    rise = 2 + 6 * length / n_rows  # a spectrum of few segments has chance peaks
+    peak = _clear_peak(period, power, segment_length=length, n_rows=n_rows)
+    if peak is not None:
+        digits = 0 if period[peak] >= 100 else 1
+        text = f"peak at {period[peak]:.{digits}f}"
+        ax.text(0.03, 0.95, text, transform=ax.transAxes, va="top", fontsize="small")
+        ax.plot(period[peak], share[peak], ".", color="C3")
+
+
+def _clear_peak(
+    period: np.ndarray, power: np.ndarray, *, segment_length: int, n_rows: int
+) -> int | None:
+    """Return the strongest peak that stands above the noise, and above the slower motion by it."""
+    from scipy.signal import find_peaks
+
+    least_height = max(_PEAK_OVER_MEDIAN * np.median(power), _PEAK_SHARE_OF_HIGHEST * power.max())
+    peaks = find_peaks(power, height=least_height)[0]
+    # A spectrum of few segments has chance peaks, and so needs a steeper rise.
+    least_rise = 2 + 6 * segment_length / n_rows
+    longest_period = min(segment_length / 3, n_rows / 6)  # A few cycles must have been seen.
     for peak in peaks[np.argsort(-power[peaks])]:
         slower = power[(period > 1.3 * period[peak]) & (period < 2 * period[peak])]
-        if period[peak] < min(length / 3, n_rows / 6) and power[peak] > rise * slower.mean():
-            text = f"peak at {period[peak]:.{0 if period[peak] >= 100 else 1}f}"
-            ax.text(0.03, 0.95, text, transform=ax.transAxes, va="top", fontsize="small")
-            ax.plot(period[peak], share[peak], ".", color="C3")
-            break
+        if period[peak] < longest_period and power[peak] > least_rise * slower.mean():
+            return int(peak)
+    return None
 
 
 def forecast(
@@ -181,7 +201,9 @@ def forecast(
     Parameters
     ----------
     model : fitted estimator or Forecaster
+        The model whose forecast is drawn.
     Y : array or frame of shape (n, n_channels)
+        One run of rows, in memory.
     steps : int
         How many rows to forecast.
     channels : list of names or positions, optional
@@ -193,6 +215,7 @@ def forecast(
     inputs : array or frame of shape (n + steps, n_inputs), optional
         For a Forecaster that was fitted with inputs.
     axes : array of Axes of shape (len(channels),)
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
@@ -223,10 +246,12 @@ def forecast(
     rows = read_run(model, Y)
     ahead = source.forecast(Y, steps, **known)
     mean, std = (read_rows(part, "drop") for part in (ahead.mean, ahead.std))
-    (past, label) = time_axis(rows)
-    (future, future_label) = time_axis(mean)
+    past, label = time_axis(rows)
+    future, future_label = time_axis(mean)
     if label != future_label or not future[0] > past[-1]:
-        past, future, label = np.arange(len(past)), len(past) + np.arange(steps), "row"
+        future = len(past) + np.arange(steps)
+        past = np.arange(len(past))
+        label = "row"
 
     axes = new_axes(axes, (len(chosen),), (9, 0.8 + 1.6 * len(chosen)), sharex=True)
     names = channel_labels(model, chosen)

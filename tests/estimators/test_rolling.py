@@ -22,7 +22,6 @@ from predvar import (
     datasets,
     fit_rolling,
 )
-from predvar._estimators.rolling import _WindowSequence
 from predvar._frames.reading import read_rows
 from predvar._model.model import Model
 from predvar._statistics.sliding import Slider, SlidSpace, cut
@@ -133,22 +132,13 @@ def test_a_stronger_series_that_appears_takes_over_as_it_does_alone():
 
 
 @pytest.mark.parametrize("extra", ["none", "copy", "constant", "nearly a sum", "shrinkage"])
-def test_windows_with_no_rival_minimum_start_from_the_last(extra, monkeypatch):
+def test_sliding_sums_of_many_channels_keep_their_rank(extra):
     Y = datasets.planted(1500, 70, 2, 2, seed=1)[0]
     noise = 1e-8 * np.random.default_rng(0).standard_normal(1500)
     added = {"copy": Y[:, 3], "constant": 0 * noise, "nearly a sum": Y[:, 0] + Y[:, 1] + noise}
     Y = np.c_[Y, added[extra]] if extra in added else Y
-    followed = []
-    follow = _WindowSequence._follow
-
-    def noting(*arguments):
-        followed.append(follow(*arguments))
-        return followed[-1]
-
-    monkeypatch.setattr(_WindowSequence, "_follow", noting)
     estimator = PredVAR(2, 2, shrinkage=0.5 * (extra == "shrinkage"))
     models = list(fit_rolling(estimator, Y, 1200, 10, n_jobs=1))
-    assert [*map(len, followed)] == [30]
     assert_as_alone(models[15], estimator.fit(Y[150:1350]))
     assert models[15].rank_ == estimator.rank_ == 70
 

@@ -3,12 +3,13 @@
 import ast
 import gc
 import graphlib
+import inspect
 import re
 import subprocess
 import sys
-import tomllib
 import tracemalloc
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from predvar import BoxTiao, DiCCA, Forecaster, LaVAR, Monitor, OneShot, PredVAR
 PACKAGE = Path(predvar.__file__).parent
 ROOT = Path(__file__).parents[2]
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+SUBMODULES = predvar.datasets, predvar.metrics, predvar.plot, predvar.reference, predvar.rrvar
 
 # Each may import those before it.
 LAYERS = [
@@ -100,16 +102,51 @@ def test_no_test_file_imports_another():
 
 def test_every_public_name_is_in_the_api_reference():
     assert {name for name in dir(predvar) if name[0] != "_"} == set(predvar.__all__)
-    modules = predvar.datasets, predvar.metrics, predvar.plot, predvar.reference, predvar.rrvar
-    names = {name for module in (predvar, *modules) for name in module.__all__}
+    names = {name for module in (predvar, *SUBMODULES) for name in module.__all__}
     for estimator in PredVAR(), LaVAR(), DiCCA(), BoxTiao(), OneShot(), Monitor(), Forecaster():
         names |= {name for name in dir(estimator) if name[0] != "_"}
     assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`(.+?)`", API)))) == set()
 
 
 def test_the_version_is_that_of_the_build():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    assert predvar.__version__ == project["version"]
+    assert f"  version: '{predvar.__version__}'," in (ROOT / "meson.build").read_text("utf-8")
+
+
+def public_callables():
+    for module in predvar, *SUBMODULES:
+        for name in module.__all__:
+            member = getattr(module, name)
+            if inspect.isfunction(member):
+                yield member
+            elif inspect.isclass(member) and hasattr(member, "fit"):
+                yield member
+                methods = inspect.getmembers(member, inspect.isfunction)
+                yield from (method for own, method in methods if own[0] != "_")
+
+
+@pytest.mark.parametrize(
+    "member", dict.fromkeys(public_callables()), ids=attrgetter("__qualname__")
+)
+def test_a_public_docstring_describes_each_parameter_and_the_result(member):
+    text = inspect.getdoc(member)
+    signature = inspect.signature(member)
+    entries = re.findall(r"^\**(\w[\w, ]*?)(?: : .*)?\n    \S", text, re.MULTILINE)
+    described = {name for entry in entries for name in entry.split(", ")}
+    assert set(signature.parameters) - {"self"} <= described
+    if inspect.isfunction(member) and signature.return_annotation is not None:
+        assert re.search(r"^(Returns|Yields)\n---", text, re.MULTILINE)
+
+
+def test_each_assignment_has_a_line_of_its_own():
+    packed = [
+        f"{path.name}:{node.lineno}"
+        for path in MODULES.values()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Assign)
+        and isinstance(node.targets[0], ast.Tuple)
+        and isinstance(node.value, ast.Tuple)
+    ]
+    assert not packed
 
 
 def test_a_fit_imports_no_extra():

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, OneShot, PredVAR, datasets, plot
 from predvar._frames.reading import read_rows
 from predvar._statistics.resampling import Blocks, CellMoments
-from predvar._uses import bootstrap as intervals
+from predvar._uses import bootstrap_refits
 from tests.support.comparisons import windows
 
 PARTS = "coefs", "loadings", "predictability"
@@ -95,7 +95,7 @@ def test_moments_and_rows_give_the_same_intervals(monkeypatch, half_life):
     Y = planted(5000, 4, (0.9, -0.6), 0)[0]
     model = PredVAR(2, 1, half_life=half_life).fit(Y)
     summed = model.bootstrap(Y, 10, seed=1)
-    monkeypatch.setattr(intervals, "NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr(bootstrap_refits, "NEGLIGIBLE_BYTES", 0)
     read = model.bootstrap(Y, 10, seed=1)
     assert not np.array_equal(summed.loadings.upper, read.loadings.upper)
     assert_allclose(summed.loadings.upper, read.loadings.upper, atol=1e-3)
