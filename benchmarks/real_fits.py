@@ -1,6 +1,7 @@
 """Time and score fits of the real sets, beside scikit-learn's PCA and deeptime's TICA.
 
-python -m benchmarks.real_fits [SET ...] [--no-tica] [--no-automatic] [--half rows|channels]
+python -m benchmarks.real_fits [SET ...] [--public] [--no-tica] [--no-automatic]
+                               [--half rows|channels]
 
 Every tool is timed on the training rows, the first three quarters, and scored on the rest. PCA and
 TICA keep ten components, which then get a VAR(3); that is not in their time. TICA's geometric
@@ -20,7 +21,7 @@ from predvar import DataWarning, PredVAR
 
 from . import real
 from .measure import best_times, duration, machine, print_header, print_row
-from .workloads import LIFELIKE, REAL, scored_set
+from .workloads import LIFELIKE, PUBLIC, REAL, scored_set
 
 GIVEN = "`PredVAR(10, 3)`"
 AUTOMATIC = "`PredVAR()`"
@@ -84,15 +85,18 @@ def mean_over_pca(results: dict[str, dict[str, Outcome]], tool: str, field: str)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sets", nargs="*", default=REAL, help=", ".join((*REAL, *LIFELIKE)))
+    parser.add_argument("--public", action="store_true", help="the sets that can be downloaded")
     parser.add_argument("--no-tica", action="store_true")
     parser.add_argument("--no-automatic", action="store_true")
     parser.add_argument("--half", choices=["rows", "channels"], help="the first, or every other")
     options = parser.parse_args()
-    names = [name for name in options.sets if name in LIFELIKE or real.present(name)]
-    if absent := [name for name in options.sets if name not in names]:
+    wanted = PUBLIC if options.public else options.sets
+    names = [name for name in wanted if name in (*LIFELIKE, *PUBLIC) or real.present(name)]
+    absent = [name for name in wanted if name not in names]
+    if absent:
         print(f"Skipped {', '.join(absent)}: not in {real.FOLDER}.", file=sys.stderr)
     if not names:
-        parser.error(f"set PREDVAR_DATA, or choose among {', '.join(LIFELIKE)}")
+        parser.error(f"pass --public, set PREDVAR_DATA, or choose among {', '.join(LIFELIKE)}")
     skipped = {"TICA": options.no_tica, AUTOMATIC: options.no_automatic}
     tools = [tool for tool in ("PCA", "TICA", GIVEN, AUTOMATIC) if not skipped.get(tool)]
     warnings.simplefilter("ignore", DataWarning)  # real series do have trends

@@ -17,6 +17,8 @@ from .measure import SETTLE_SECONDS
 T = TypeVar("T")
 Size = tuple[int, int, int, int]  # rows, channels, latent variables, order
 
+PUBLIC = ("la_traffic", "hadisst", "tep/d00_te")  # Anyone can get these, by `datasets.fetch`.
+
 WORKLOADS: dict[str, Size] = {
     "tiny": (7_000, 6, 3, 2),
     "small": (2_000, 50, 5, 2),
@@ -107,7 +109,14 @@ def _lifelike_factors(rng: np.random.Generator, rows: int) -> np.ndarray:
 
 def scored_set(name: str, half: str | None = None) -> tuple[np.ndarray, int]:
     """Return a real or lifelike set after `real.split`; `half` may be "rows" or "channels"."""
-    data = lifelike(*LIFELIKE[name]) if name in LIFELIKE else real.load(name)
+    if name in LIFELIKE:
+        data = lifelike(*LIFELIKE[name])
+    elif name in PUBLIC:
+        fetched = datasets.fetch(name, as_frame=False)
+        cells = fetched.reshape(len(fetched), -1).astype(float)
+        data = cells[:, ~np.isnan(cells).any(axis=0)]  # The sea temperatures have none over land.
+    else:
+        data = real.load(name)
     if half == "rows":
         data = data[: len(data) // 2]
     return real.split(data[:, ::2] if half == "channels" else data)
