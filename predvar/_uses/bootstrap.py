@@ -95,7 +95,7 @@ def bootstrap(
     blocks = Blocks(rows, model.order, block_length, settings.half_life)
     counts = np.array([blocks.draw(rng) for _ in range(n_resamples)], dtype=np.int16)
     sums = refit_resamples(model, blocks, counts, settings=settings, fit=fit)
-    _report_lost(n_resamples, sums.count, sums.n_unconverged)
+    _report_lost(n_resamples, sums.n_fitted, sums.n_unconverged)
 
     errors = np.array(_errors(sums, block_share=blocks.length / n_windows, level=level))
     ends = [model.coefs.size, -model.n_components]
@@ -106,9 +106,9 @@ def bootstrap(
         loadings=_intervals(model.loadings, _Errors._make(of_loadings * units)),
         predictability=_predictability_intervals(model, _Errors._make(of_fisher_z)),
         level=level,
-        n_resamples=sums.count,
+        n_resamples=sums.n_fitted,
         block_length=round(blocks.length),
-        too_close=_report_mixing(sums.mixing / sums.count, model.predictability),
+        too_close=_report_mixing(sums.mixing / sums.n_fitted, model.predictability),
     )
 
 
@@ -144,13 +144,13 @@ def _errors(sums: RefitSums, *, block_share: float, level: float) -> _Errors:
     """`block_share` is the share of all the windows that one block holds."""
     from scipy.special import stdtrit
 
-    bias = sums.changes / sums.count
-    variance = np.maximum(sums.squared_changes - sums.changes * bias, 0) / (sums.count - 1)
+    bias = sums.changes / sums.n_fitted
+    variance = np.maximum(sums.squared_changes - sums.changes * bias, 0) / (sums.n_fitted - 1)
     # The blocks vary about their own mean, which hides this share of the variance.
     std_error = np.sqrt(variance / (1 - min(block_share, 0.5)))
     # The variance is itself uncertain, for want both of blocks and of resamples.
     block_freedom = _DEGREES_A_BLOCK / block_share - 1
-    freedom = 1 / (1 / block_freedom + 1 / (sums.count - 1))
+    freedom = 1 / (1 / block_freedom + 1 / (sums.n_fitted - 1))
     margin = std_error * stdtrit(freedom, (1 + level) / 2)
     # An interval is moved against the bias, but always holds the fitted value.
     return _Errors(std_error, down=np.minimum(-bias - margin, 0), up=np.maximum(margin - bias, 0))

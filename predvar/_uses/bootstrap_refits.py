@@ -32,7 +32,7 @@ _SOLVER_SLACK = 1e-5  # A perfectly predictable variable has no standard error t
 class RefitSums(NamedTuple):
     """Sums over refits, so that the memory does not grow with their number."""
 
-    count: int
+    n_fitted: int
     n_unconverged: int
     mixing: np.ndarray  # (l, l) squared correlations of the model's variables with a refit's
     changes: np.ndarray  # of `flat_parameters`, from the model's

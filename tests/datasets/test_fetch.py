@@ -132,7 +132,7 @@ def test_macro_series_come_back_as_pandas_wrote_them(values):
     rows = pd.DataFrame(values, dates).to_csv(header=False, date_format="%m/%d/%Y").splitlines()
     found = _real._parse("fred_md", ["sasdate,a,b,c", "Transform:,5,2,1", *rows, ",,,"])
     assert_array_equal(found[0], values)
-    assert found[1:] == (["a", "b", "c"], list(dates), {"transform": {"a": 5, "b": 2, "c": 1}})
+    assert found[1:] == (["a", "b", "c"], list(dates), {"a": 5, "b": 2, "c": 1})
 
 
 def test_the_sea_temperature_is_a_field_with_the_times_of_its_file(data_folder):
