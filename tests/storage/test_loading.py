@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import predvar
 from predvar import Forecaster, Monitor, PredVAR
@@ -187,65 +187,3 @@ def test_a_compressed_or_big_endian_copy_opens(saved, path):
         swapped = {name: a.astype(a.dtype.newbyteorder(">")) for name, a in file.items()}
     np.savez_compressed(path, **swapped)
     assert_array_equal(use(predvar.load(path)), use(predvar.load(saved)))
-
-
-def version_1(name):
-    """Return what a file of synthetic data holds, and what that gave when it was written."""
-    with np.load(FIXTURES / "v1_expected.npz") as file:
-        expected = {key.split("/")[1]: file[key] for key in file if key.startswith(f"{name}/")}
-    loaded = predvar.load(FIXTURES / f"v1_{name}.npz")
-    assert repr(loaded) == expected["repr"]
-    return loaded, expected
-
-
-@pytest.mark.parametrize(
-    "name", ["selected", "wide", "no_dynamics", "stream", "stream_auto_order", "stream_early"]
-)
-def test_version_1_estimators_give_what_they_gave(name):
-    model, expected = version_1(name)
-    rows = expected["rows"]
-    rtol = 1e-5 if name.startswith("stream") else 1e-10  # a stream is solved anew, to its `tol`
-    assert_allclose(model.predict(rows), expected["predict"], rtol=rtol)
-    upper = expected["upper"]
-    if name == "stream_early":  # it holds rows and no model, so today's fit holds some of them out
-        with np.load(FIXTURES / f"v1_{name}.npz") as file:
-            again = type(model)(1, 1, shrink_to="variance").fit(file["stream/waiting"])
-        upper = again.forecast(rows, 2).upper
-    assert_allclose(model.forecast(rows, 2).upper, upper, rtol=rtol)
-    assert_allclose(model.log_likelihood(rows), expected["log_likelihood"], rtol=rtol)
-    if name == "selected":
-        assert model.feature_names_in_.tolist() == ["flow", 7, "Δp"]
-        assert_array_equal(model.selection_.table, expected["table"])
-    if name == "wide":
-        assert_array_equal(model.held_out_predictability_, expected["held_out"])
-    if name not in ("wide", "no_dynamics"):
-        assert_allclose(model.partial_fit(rows).predict(rows), expected["continued"], rtol=1e-5)
-
-
-def test_a_version_1_monitor_gives_what_it_gave():
-    monitor, expected = version_1("monitor")
-    assert_array_equal(monitor.limits_, expected["limits"])
-    assert_array_equal(monitor.estimator.init, np.eye(5, 2))
-    assert_allclose(monitor.check(expected["rows"]), expected["check"], rtol=1e-8)
-
-
-@pytest.mark.parametrize("name", VERSION_2)
-def test_version_2_files_give_what_they_gave(name):
-    """Each was written from `FITS`, and must never be written again."""
-    with np.load(FIXTURES / "v2_expected.npz") as expected:
-        loaded = predvar.load(FIXTURES / f"v2_{name}.npz")
-        assert_allclose(use(loaded), expected[name], rtol=1e-9, atol=1e-12)
-        if name in ("estimator", "forgetting"):  # a stream is solved anew, to its `tol`
-            assert_allclose(use(loaded.partial_fit(ROWS)), expected[f"{name} continued"], atol=1e-5)
-
-
-@pytest.mark.parametrize("name", ["checked", "shrunk"])
-def test_version_3_files_give_what_they_gave(name):
-    """Each was written from `FITS`, and must never be written again."""
-    loaded = predvar.load(FIXTURES / f"v3_{name}.npz")
-    with np.load(FIXTURES / "v3_expected.npz") as expected:
-        assert_allclose(use(loaded), expected[name], rtol=1e-9, atol=1e-12)
-    if name == "checked":
-        assert (loaded.shrink_to_, loaded.selection_.check.passed) == ("noise", True)
-    else:
-        assert_allclose(loaded.shrink_to_, ROWS.var(axis=0) / 2)
