@@ -2,52 +2,93 @@
 
 import os
 from copy import copy
-from typing import Any, Generic, Self, TypeVar
+from types import SimpleNamespace
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from predvar._estimators.estimator import Estimator
-from predvar._estimators.loading import read_estimator, read_settings
 from predvar._estimators.protocol import Parameters
-from predvar._estimators.saving import own_class, write_estimator, write_settings
 from predvar._runtime.errors import NotFittedError
-from predvar._storage.archive import Archive, Arrays, field, require, write_archive
+from predvar._storage.estimator import own_class_name
+from predvar._storage.files import write_file
 
-State = TypeVar("State", bound=tuple)  # all that `fit` learns, the fitted estimator first
+
+class FittedState(Protocol):
+    """All that `fit` learns, which includes the fitted copy of the estimator."""
+
+    @property
+    def estimator(self) -> Estimator: ...
+
+
+State = TypeVar("State", bound=FittedState)
+
+
+class SavedParts(NamedTuple):
+    """What the schema of a monitor or a forecaster is written from."""
+
+    state: FittedState
+    template: Estimator | None  # the estimator that the user passed
+    arguments: SimpleNamespace  # the constructor's other arguments
 
 
 class MetaEstimator(Parameters, Generic[State]):
+    """A class whose `fit` stores all that it learns in `_state`, in one step."""
+
     estimator: Estimator | None
     _state: State | None = None
 
     @property
     def estimator_(self) -> Estimator:
         """A copy of the fitted estimator; changing it changes nothing here."""
-        return copy(self._fitted()[0])
+        return copy(self._fitted().estimator)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write all that was fitted to one .npz file, which `predvar.load` reads."""
-        arrays: Arrays = {}
-        header = {"kind": own_class(self).lower(), **self._write(arrays)}
-        header["estimator"] = write_estimator(self._fitted()[0], arrays)
-        header["template"] = self.estimator and write_settings(self.estimator, "template", arrays)
-        write_archive(path, header, arrays)
+        """Write the arguments and all that was fitted to one file, which `predvar.load` reads.
 
-    @classmethod
-    def _load(cls, archive: Archive, record: Any) -> Self:
-        loaded = cls()
-        fitted = read_estimator(archive, field(record, "estimator", dict))
-        require(fitted._solved is not None, f"the {record['kind']} has no model")
-        if (template := field(record, "template", dict, None)) is not None:
-            loaded.estimator = read_settings(archive, template)
-        loaded._state, params = cls._read(archive, record, fitted)
-        return loaded.set_params(**params)
+        The file is an .npz without pickles, and later releases can open it. It holds no training
+        rows. If saving fails, a file that was already at `path` is left as it was.
 
-    def _write(self, arrays: Arrays) -> dict[str, Any]:
-        """Add the arrays of the rest of the state, and return its part of the header."""
-        raise NotImplementedError
+        Parameters
+        ----------
+        path : str or path-like
+            The name of the file. It is used as given: ".npz" is not added.
 
-    @staticmethod
-    def _read(archive: Archive, record: Any, fitted: Estimator) -> tuple[State, dict[str, Any]]:
-        """Undo `_write`: return the state, and the constructor's other arguments."""
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        TypeError
+            If this object or its estimator is of a class of your own. Use pickle for those.
+        ValueError
+            If an argument has been set to an invalid value since the fit.
+        OSError
+            If the file cannot be written.
+
+        See Also
+        --------
+        predvar.load : Read the file.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import predvar
+        >>> Y, _ = predvar.datasets.planted(1000, 6, 2, 2)
+        >>> monitor = predvar.Monitor(predvar.PredVAR(2, 2)).fit(Y)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "monitor.npz")
+        ...     monitor.save(path)
+        ...     predvar.load(path).limits_ == monitor.limits_
+        True
+        """
+        kind = own_class_name(self).lower()
+        parts = SavedParts(
+            state=self._fitted(),
+            template=self.estimator,
+            arguments=SimpleNamespace(**self._arguments_to_save()),
+        )
+        write_file(path, parts, kind=kind)
+
+    def _arguments_to_save(self) -> dict[str, Any]:
+        """Return the constructor's arguments but `estimator`, checked and as plain Python types."""
         raise NotImplementedError
 
     def _fitted(self) -> State:
@@ -62,4 +103,8 @@ class MetaEstimator(Parameters, Generic[State]):
         from sklearn.utils import InputTags, Tags, TargetTags
 
         allow_nan = getattr(self.estimator, "missing", "raise") != "raise"
-        return Tags(None, TargetTags(required=False), input_tags=InputTags(allow_nan=allow_nan))
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False),
+            input_tags=InputTags(allow_nan=allow_nan),
+        )
