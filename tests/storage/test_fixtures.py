@@ -12,7 +12,9 @@ from tests.storage.helpers import (
     ROWS,
     SEASONAL,
     VERSION_2,
+    VERSION_3,
     rows_for,
+    unpack,
     use,
 )
 
@@ -133,3 +135,22 @@ def test_a_forecaster_keeps_its_usual_error():
     shifted[-3:] += 50
     with pytest.warns(predvar.DataWarning, match="far outside"):
         version_3("by_phase").forecast(shifted)
+
+
+@pytest.mark.parametrize("name", VERSION_3)
+def test_saving_again_writes_the_same_entries_and_header(name, tmp_path):
+    """What is written may grow, but nothing that version 3 has may move or change."""
+    header, entries = unpack(FIXTURES / f"v3_{name}.npz")
+    version_3(name).save(tmp_path / "again.npz")
+    new_header, new_entries = unpack(tmp_path / "again.npz")
+    assert_contains(new_header, header)
+    for entry, array in entries.items():
+        assert_array_equal(new_entries[entry], array, err_msg=entry, strict=True)
+
+
+def assert_contains(new, old):
+    if not isinstance(old, dict):
+        assert new == old
+        return
+    for key, value in old.items():
+        assert_contains(new[key], value)
