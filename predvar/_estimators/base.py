@@ -11,7 +11,6 @@ from predvar._data.subseries import subseries
 from predvar._data.suspects import report_suspects
 from predvar._data.time_steps import check_time_step, time_step
 from predvar._estimators.protocol import CONTAINERS, Parameters, clone
-from predvar._estimators.saving import write_estimator
 from predvar._fit.fitting import fit_space, fit_stream, space_of
 from predvar._frames.reading import read_rows
 from predvar._gaps.fitting import fit_through_gaps
@@ -24,7 +23,7 @@ from predvar._statistics.shape import FEW_CHANNELS
 from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments
-from predvar._storage.archive import Arrays, write_archive
+from predvar._storage.files import write_file
 
 
 class FitResult(NamedTuple):
@@ -213,10 +212,43 @@ class BaseEstimator(Parameters):
         return model
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the model to one .npz file, which `predvar.load` reads in any later release."""
-        arrays: Arrays = {}
-        header = {"kind": "estimator", "estimator": write_estimator(self, arrays)}
-        write_archive(path, header, arrays)
+        """Write the arguments and the model to one file, which `predvar.load` reads.
+
+        The file is an .npz without pickles, and later releases can open it. It also holds what
+        `partial_fit` needs to go on, which can include training rows. A stream is saved without
+        being solved. If saving fails, a file that was already at `path` is left as it was.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The name of the file. It is used as given: ".npz" is not added.
+
+        Raises
+        ------
+        NotFittedError
+            If neither `fit` nor `partial_fit` has been called.
+        TypeError
+            If the estimator is of a class of your own, or an argument is not a number, text or an
+            array of numbers. Use pickle for those.
+        OSError
+            If the file cannot be written.
+
+        See Also
+        --------
+        predvar.load : Read the file.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import predvar
+        >>> Y, _ = predvar.datasets.planted(2000, 8, 2, 2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "model.npz")
+        ...     predvar.PredVAR(2, 2).partial_fit(Y[:1000]).save(path)
+        ...     predvar.load(path).partial_fit(Y[1000:]).n_windows_
+        1998
+        """
+        write_file(path, self, kind="estimator")
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Choose what `transform` and `fit_transform` return.

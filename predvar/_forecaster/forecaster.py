@@ -14,7 +14,6 @@ from predvar._forecaster.ensemble import RECENT
 from predvar._forecaster.members import Record, gapless
 from predvar._forecaster.reading import lay_out
 from predvar._forecaster.reports import Backtest, backtest, summarise
-from predvar._forecaster.saving import read_state, write_state
 from predvar._forecaster.state import State, check_steps, fit_state
 from predvar._runtime.errors import collected_warnings, warn
 from predvar._runtime.warnings import (
@@ -22,7 +21,6 @@ from predvar._runtime.warnings import (
     DistantInputsWarning,
     SurprisingRowsWarning,
 )
-from predvar._storage.archive import Arrays
 from predvar._uses.forecast import with_intervals
 from predvar._uses.summary import Summary
 
@@ -266,12 +264,9 @@ class Forecaster(MetaEstimator[State]):
         inputs = state.input_names or tuple(range(state.n_inputs))
         return summarise(state.ensemble, type(state.estimator).__name__, names, inputs)
 
-    def _write(self, arrays: Arrays) -> dict[str, Any]:
-        header = write_state(self._fitted(), arrays)
+    def _arguments_to_save(self) -> dict[str, Any]:
         (_, horizon, seasons, lags) = self._arguments()
-        return header | {"params": {"horizon": horizon, "seasons": seasons, "input_lags": lags}}
-
-    _read = staticmethod(read_state)
+        return {"horizon": horizon, "seasons": seasons, "input_lags": lags}
 
     def _steps(self, steps: Any) -> int:
         steps = self.horizon_ if steps is None else check_count("steps", steps)

@@ -26,11 +26,10 @@ from predvar._monitor.frozen import allowed_repeats, report_frozen
 from predvar._monitor.limits import cross_validate, needs_factors
 from predvar._monitor.live import LiveMonitor, State
 from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
-from predvar._monitor.saving import read_parts, write_parts
+from predvar._monitor.saving import plain_arguments
 from predvar._monitor.system import System, measure_slack
 from predvar._runtime.errors import collected_warnings, warn
 from predvar._runtime.threads import one_blas_thread
-from predvar._storage.archive import Arrays
 
 _HALF_LIVES = 5  # the latest rows, which hold 97% of the weight, set the limits
 _SUSPECT_SHARE = 0.03  # of rows that alarm, from which on they are looked at for rounding
@@ -202,10 +201,8 @@ class Monitor(MetaEstimator[State]):
         """
         return LiveMonitor(self._fitted())
 
-    def _write(self, arrays: Arrays) -> dict[str, Any]:
-        return write_parts(self._fitted(), self.get_params(deep=False), arrays)
-
-    _read = staticmethod(read_parts)
+    def _arguments_to_save(self) -> dict[str, Any]:
+        return plain_arguments(self)
 
     def _rows(self, Y: Any) -> Rows:
         rows = _in_reach(self._fitted().estimator._rows, Y)
