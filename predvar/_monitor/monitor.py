@@ -1,44 +1,45 @@
-"""The monitor itself: it reads the input, wires the parts together, and is saved."""
+"""The public class `Monitor`, which reads the input and labels the results.
 
-import math
+The package's __init__.py has a map of the modules that do the work.
+"""
+
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from predvar._data.arrays import is_dask
 from predvar._data.rows import Rows
 from predvar._data.settings import check_choice, check_share
-from predvar._data.subseries import by_subseries, subseries
 from predvar._data.time_grid import on_grid
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
-from predvar._estimators.protocol import clone
-from predvar._fit.fitting import fit_rows
-from predvar._fit.refit import refit_folds
 from predvar._frames.reading import read_rows, split_runs
-from predvar._gaps.fitting import fit_through_gaps
 from predvar._monitor.chart import Check, Limits, newest_weight
-from predvar._monitor.frozen import allowed_repeats, report_frozen
-from predvar._monitor.limits import cross_validate, needs_factors
-from predvar._monitor.live import LiveMonitor, State
-from predvar._monitor.rounding import find_rounding, read_resolution, spread_out
+from predvar._monitor.frozen import warn_if_frozen
+from predvar._monitor.live import LiveMonitor
+from predvar._monitor.resolution import read_resolution, refuse_coarse_resolution
+from predvar._monitor.rounding import sample_positions, warn_if_rounded
 from predvar._monitor.saving import read_parts, write_parts
-from predvar._monitor.system import System, measure_slack
-from predvar._runtime.errors import collected_warnings, warn
-from predvar._runtime.threads import one_blas_thread
+from predvar._monitor.state import State
+from predvar._monitor.training import fit_estimator, train
+from predvar._runtime.errors import collected_warnings
 from predvar._storage.archive import Arrays
 
-_HALF_LIVES = 5  # the latest rows, which hold 97% of the weight, set the limits
-_SUSPECT_SHARE = 0.03  # of rows that alarm, from which on they are looked at for rounding
+# The rows that alarm are tested for rounding only if they are more than this share of a run.
+_SUSPICIOUS_ALARM_RATE = 0.03
 
 
 @dataclass(eq=False, repr=False)
 class Monitor(MetaEstimator[State]):
     """Raise an alarm when new rows depart from normal operation, and say which channels did.
+
+    Each row gets a dynamic index, for how badly its latent variables were predicted, and a static
+    index, for how far the relations between its channels are broken. It alarms when their sum
+    exceeds a limit that was set by cross-validation on the training rows.
 
     Parameters
     ----------
@@ -48,11 +49,33 @@ class Monitor(MetaEstimator[State]):
     alpha : float, default 0.01
         The share of normal rows that may exceed each limit.
     smoothing : float or None, default None
-        A half-life in rows. Each index is then an exponentially weighted mean, which finds small
-        lasting faults, but alarms later and for longer.
+        A half-life in rows. Each index is then an exponentially weighted moving average, which
+        finds small lasting faults, but alarms later and for longer.
     resolution : float, array of shape (n_channels,), dict or None, default None
         The step to which new rows are rounded, such as 0.01, if the training rows are not. A
         dict or a pandas series gives it by name, for some of the channels.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        A copy of the fitted estimator.
+    limits_ : Limits
+        The control limits `.dynamic`, `.static` and `.combined`.
+    n_features_in_ : int
+        The number of channels.
+    feature_names_in_ : array of shape (n_channels,)
+        The names of the channels, where the estimator has them.
+
+    References
+    ----------
+    Box, G. E. P. (1954). Some theorems on quadratic forms applied in the study of analysis of
+    variance problems, I. Annals of Mathematical Statistics 25, 290-302.
+
+    Roberts, S. W. (1959). Control chart tests based on geometric moving averages. Technometrics 1,
+    239-250.
+
+    Alcala, C. F. and Qin, S. J. (2009). Reconstruction-based contribution for process monitoring.
+    Automatica 45, 1593-1600.
 
     Examples
     --------
@@ -75,58 +98,52 @@ class Monitor(MetaEstimator[State]):
     resolution: Any = None
 
     def fit(self, Y: Any, y: Any = None) -> Self:
-        """Fit the model to normal operation, set the limits, and return self.
+        """Fit the model to normal operation, and set the limits.
 
         Each fifth of the rows is checked by a model of the same size fitted to the others. A
-        limit is the quantile of a scaled chi-squared with the mean and variance of those values.
-        With fewer than two rows a channel, `max_rank` is set to just below their number, so that
-        the static covariance is a few factors plus a diagonal, unless there is a `half_life`.
+        limit is the quantile of a scaled chi-squared with the mean and variance of those values
+        (Box, 1954). With fewer than two rows per channel, `max_rank` is set to one less than the
+        number of channels, so that the static covariance is a few factors plus a diagonal. That
+        is not done if the estimator has a `half_life`.
 
         Parameters
         ----------
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
+            Rows of normal operation, in the order of time. A list holds separate runs.
         y : ignored
+            It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        Monitor
+            This monitor, fitted.
+
+        Raises
+        ------
+        ValueError
+            If an argument is out of range, or there are too few rows to cross-validate.
+        TypeError
+            If Y is a Dask array.
+
+        Warns
+        -----
+        DataWarning
+            If outliers, upsets or drift in Y have raised the limits grossly, or if the limits rest
+            on only some of the five blocks.
         """
         alpha = check_share("alpha", self.alpha, 0.01)
-        weight = newest_weight(self.smoothing)
+        ewma_weight = newest_weight(self.smoothing)
         template = check_estimator(self.estimator, optional=True)
-        settings = template._settings()
-        with collected_warnings():  # the fit will give them
-            rows = _in_reach(partial(read_rows, missing=settings.missing), Y)
+        read = partial(read_rows, missing=template._settings().missing)
+        with collected_warnings():  # the estimator's fit will give the same warnings
+            rows = _read_without_dask(read, Y)
         resolution = read_resolution(self.resolution, rows.names, rows.n_channels)
-        with collected_warnings() as heard:
-            fitted = clone(template)._fit_to(Y, continuable=False)  # so it keeps no rows
-            # Forgetting needs the moments of all the channels, so it keeps its dense covariance.
-            if needs_factors(fitted._model()) and not settings.half_life:
-                heard.clear()
-                fitted = clone(template, max_rank=fitted.n_features_in_ - 1)._fit_to(Y, False)
-        for warning in heard:
-            warn(str(warning), type(warning))
-        model = fitted._model()
-        fills = fitted.missing == "fill"
-        if np.all(resolution > 10 * model.scale):
-            raise ValueError(
-                f"resolution={self.resolution!r:.60} would round every channel to a constant. It "
-                "is the step between values, such as 0.01, and not a number of digits."
-            )
-        # Without their labels, so that no fold takes its held-out block for a jump in time.
-        given = rows
-        rows = replace(on_grid(rows)[0], labels=()) if fills else subseries(rows, model.lag)
-        none = np.empty((model.n_components, 0))
-        slack = measure_slack(model, rows.segments(0))
-        system = System(model, fills, slack, resolution, none, none)
-        consecutive = given.without_gaps() if rows.interleaving else rows
-        repeats = allowed_repeats(consecutive.segments(0), resolution)
-        if settings.half_life:  # older rows may be of a process that the model has forgotten
-            recent = math.ceil(min(_HALF_LIVES * settings.half_life * model.lag, rows.n_rows))
-            rows = rows.within((rows.n_rows - recent, rows.n_rows))
-        fit = fit_through_gaps if fills else fit_rows
-        with one_blas_thread:
-            system, chart = cross_validate(
-                system, rows, refit_folds(rows, fitted._settings(), model, fit), alpha, weight
-            )
-        rounding = find_rounding(rows.take(spread_out(rows.n_rows)))
-        self._state = State(fitted, system, chart, rounding, repeats)
+
+        fitted = fit_estimator(template, Y)
+        refuse_coarse_resolution(resolution, fitted._model().scale, argument=self.resolution)
+        self._state = train(
+            fitted, rows, alpha=alpha, ewma_weight=ewma_weight, resolution=resolution
+        )
         return self
 
     @property
@@ -150,31 +167,41 @@ class Monitor(MetaEstimator[State]):
         Parameters
         ----------
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
+            The rows to check, in the order of time. Each run begins a new series.
 
         Returns
         -------
         Check, or a list with one for each run
             `.dynamic`, `.static`, `.combined` and `.alarm`, each of shape (n,): arrays, or for a
             frame series of its library.
+
+        Warns
+        -----
+        DataWarning
+            If a channel repeats one value, without an alarm, far longer than it did in training,
+            or if the rows have so many fewer digits than the training rows that they alarm.
         """
         rows = self._rows(Y)
-        found = [
-            Check(*map(labels.wrap_series, each, Check._fields))
-            for each, labels in zip(self._check(rows), rows.labels, strict=True)
-        ]
-        return rows.like_input(found)
+        labelled = []
+        for check, labels in zip(self._check(rows), rows.labels, strict=True):
+            fields = check._asdict().items()
+            labelled.append(Check._make(labels.wrap_series(each, name) for name, each in fields))
+        return rows.like_input(labelled)
 
     def contributions(self, Y: Any, index: str = "combined") -> Any:
         """Return how far an index would fall if one channel alone were corrected.
 
-        The correction is the best constant offset, begun in that row or in any earlier one. So a
-        biased sensor has the largest contribution, both as the bias sets in and while it lasts.
-        With `smoothing`, contributions are smoothed as the indices are.
+        These are reconstruction-based contributions (Alcala and Qin, 2009). The correction is the
+        best constant offset, begun in that row or in any earlier one. So a biased sensor has the
+        largest contribution, both as the bias sets in and while it lasts. With `smoothing`,
+        contributions are smoothed as the indices are.
 
         Parameters
         ----------
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
-        index : {"combined", "dynamic", "static"}
+            The rows to explain, in the order of time. Each run begins a new series.
+        index : {"combined", "dynamic", "static"}, default "combined"
+            The index whose fall is measured.
 
         Returns
         -------
@@ -188,6 +215,11 @@ class Monitor(MetaEstimator[State]):
 
     def live(self) -> LiveMonitor:
         """Return a checker for rows that arrive one at a time; each call starts a new series.
+
+        Returns
+        -------
+        LiveMonitor
+            Its `check` takes the next row, and its `reset` forgets the past.
 
         Examples
         --------
@@ -208,44 +240,57 @@ class Monitor(MetaEstimator[State]):
     _read = staticmethod(read_parts)
 
     def _rows(self, Y: Any) -> Rows:
-        rows = _in_reach(self._fitted().estimator._rows, Y)
+        """Read new rows, with the channels of the fit, and refuse any bad cell."""
+        rows = _read_without_dask(self._fitted().estimator._rows, Y)
         rows.refuse_bad_cells()
         return rows
 
     def _check(self, rows: Rows) -> list[Check]:
+        """Return the check of each run as plain arrays, and give the warnings."""
         state = self._fitted()
+        names = state.estimator._names
         checks = []
-        warned = False
-        lag = state.system.model.lag
-        for values, breaks, place in _series(rows, lag):
-            indices = by_subseries(state.system.indices, lag, values, breaks)
-            found = state.chart.check(state.system, indices, breaks)
-            checks.append(Check(*(each[place] for each in found)))
-            report_frozen(values, found.alarm, state.allowed_repeats, state.estimator._names)
-            if not warned and found.alarm.sum() > _SUSPECT_SHARE * len(found.alarm):
-                alarmed = np.flatnonzero(found.alarm)
-                sample = np.asarray(values[alarmed[spread_out(len(alarmed))]], float)
-                warned = state.report_rounding(sample)
+        has_warned_of_rounding = False
+        for run in _runs(rows, state.scorer.model.lag):
+            check = state.chart.check(state.scorer, run.values, run.breaks)
+            checks.append(Check._make(field[run.given_rows] for field in check))
+            warn_if_frozen(run.values, check.alarm, allowed=state.allowed_repeats, names=names)
+            alarms_often = check.alarm.sum() > _SUSPICIOUS_ALARM_RATE * len(check.alarm)
+            if alarms_often and not has_warned_of_rounding:
+                alarmed = np.flatnonzero(check.alarm)
+                sample = np.asarray(run.values[alarmed[sample_positions(len(alarmed))]], float)
+                has_warned_of_rounding = warn_if_rounded(state, sample)
         return checks
 
     def _contributions(self, rows: Rows, index: str) -> list[np.ndarray]:
-        _, system, chart, *_ = self._fitted()
-        return [
-            chart.contributions(system, values, breaks, index)[place]
-            for values, breaks, place in _series(rows, system.model.lag)
-        ]
+        """Return the (n, p) contributions of each run."""
+        state = self._fitted()
+        by_run = []
+        for run in _runs(rows, state.scorer.model.lag):
+            contributions = state.chart.contributions(state.scorer, run.values, run.breaks, index)
+            by_run.append(contributions[run.given_rows])
+        return by_run
 
 
-def _series(rows: Rows, lag: int) -> list[tuple[Any, list[int], Any]]:
-    """Return each run, the rows that begin a new series in it, and where the user's rows lie."""
-    places = [slice(None)] * len(rows.runs)
+class _Run(NamedTuple):
+    """One run of new rows, ready to be checked."""
+
+    values: Any  # (n, p) which may have rows of NaN for times that the user's frame left out
+    breaks: list[int]  # the rows that follow a jump in time
+    given_rows: Any  # a slice or positions: where the user's own rows lie in `values`
+
+
+def _runs(rows: Rows, lag: int) -> list[_Run]:
+    """Return the runs, on a regular time grid if filling gaps or a lag needs one."""
+    given_rows = [slice(None)] * len(rows.runs)
     if rows.missing == "fill" or lag > 1:
-        rows, places = on_grid(rows)
-    return list(zip(rows.runs, rows.breaks(), places, strict=True))
+        rows, given_rows = on_grid(rows)
+    return [_Run._make(each) for each in zip(rows.runs, rows.breaks(), given_rows, strict=True)]
 
 
-def _in_reach(read: Callable[[Any], Rows], Y: Any) -> Rows:
-    if any(map(is_dask, split_runs(Y) or [Y])):
+def _read_without_dask(read: Callable[[Any], Rows], Y: Any) -> Rows:
+    """Return read(Y). A Dask array is refused, but an xarray that is backed by one is loaded."""
+    if any(is_dask(run) for run in split_runs(Y) or [Y]):
         raise TypeError("A Monitor does not take Dask arrays. Pass Y.compute(), or a memmap.")
     rows = read(Y)
-    return rows.gathered() if rows.is_lazy else rows  # an xarray on Dask
+    return rows.gathered() if rows.is_lazy else rows

@@ -1,4 +1,9 @@
-"""A precision matrix M, with some cells m marginalised out: M - M[:, m] inv(M[m, m]) M[m, :]."""
+"""The precision matrix of the observed cells of a row, for the Kalman filter.
+
+If whole rows have the precision M, and the cells m are missing, the others have the Schur
+complement M - M[:, m] inv(M[m, m]) M[m, :]. It is never formed. Only M[m, m] is factorised, once
+for each pattern of gaps. The attributes are described in observed.pxd.
+"""
 
 from libc.math cimport sqrt
 
@@ -17,26 +22,29 @@ from predvar._core.linalg cimport (
 from predvar._core.workspace cimport Matrix, Workspace, at, column_block, row_block, view
 
 
-cdef class Observed:
-    """M is `dense` (p, p) or, if that is None, diag(diagonal) - factors @ factors.T.
+cdef class MarginalPrecision:
+    """A positive definite precision matrix, from which missing cells can be marginalised out.
 
-    It must be definite, and the arrays must outlive this object. What is taken from `work` after
-    `set_gaps` lasts until the next `set_gaps`.
+    `precision` is a `Precision` of _model/state_space.py, whose arrays must outlive this object.
     """
 
-    def __init__(self, Py_ssize_t n_channels, dense, diagonal, factors):
-        self.n_channels, self.is_dense, self.n_gaps = n_channels, dense is not None, -1
+    def __init__(self, Py_ssize_t n_channels, precision):
+        self.n_channels = n_channels
+        self.is_dense = precision.dense is not None
         if self.is_dense:
-            self.dense = view(dense)
+            self.dense = view(precision.dense)
         else:
-            self.diagonal, self.factors = view(diagonal), view(factors)
+            self.diagonal = view(precision.diagonal)
+            self.factors = view(precision.factors)
         self.work = Workspace()
         self.gaps = <Py_ssize_t*>self.work.take(n_channels * sizeof(Py_ssize_t))
-        self.mark = self.work.n_blocks
+        self.n_gaps = -1
+        self.permanent_blocks = self.work.n_blocks
 
-    cdef bint has_gaps(self, const unsigned char* missing) noexcept nogil:
+    cdef bint has_same_gaps(self, const unsigned char* missing) noexcept nogil:
         """Tell whether these are the gaps that were set last."""
-        cdef Py_ssize_t j, count = 0
+        cdef Py_ssize_t j
+        cdef Py_ssize_t count = 0
         for j in range(self.n_channels):
             if missing[j]:
                 if count >= self.n_gaps or self.gaps[count] != j:
@@ -45,33 +53,51 @@ cdef class Observed:
         return count == self.n_gaps
 
     cdef int set_gaps(self, const unsigned char* missing) except -1 nogil:
-        """Factor M[m, m], or for factors U the small matrix of Woodbury's identity."""
-        cdef Py_ssize_t i, j, m = 0, size
-        cdef double gain
-        self.work.release(self.mark)
-        self.n_gaps = -1
+        """Prepare for rows in which the flagged channels are missing."""
+        cdef Py_ssize_t j
+        cdef Py_ssize_t n_gaps = 0
+        self.work.release(self.permanent_blocks)
+        self.n_gaps = -1  # so that an error below leaves no gaps set
         for j in range(self.n_channels):
             if missing[j]:
-                self.gaps[m] = j
-                m += 1
-        size = m if self.is_dense else self.factors.columns
-        self.work.new(&self.root, size, size)
+                self.gaps[n_gaps] = j
+                n_gaps += 1
         if self.is_dense:
-            for i in range(m):
-                for j in range(i + 1):
-                    at(self.root, i, j)[0] = at(self.dense, self.gaps[i], self.gaps[j])[0]
+            self.gather_dense_block(n_gaps)
         else:
-            # I - U[m].T @ inv(D[m]) @ U[m]
-            self.work.new(&self.gathered, m, size)
-            for i in range(m):
-                gain = 1 / sqrt(self.diagonal.data[self.gaps[i]])
-                for j in range(size):
-                    at(self.gathered, i, j)[0] = gain * at(self.factors, self.gaps[i], j)[0]
-            identity(self.root)
-            gram_lower(self.gathered, True, self.root, -1, 1)
+            self.form_capacitance(n_gaps)
         if not cholesky(self.root):
             lapack_failed(b"elimination of missing cells", 1)
-        self.n_gaps, self.width = m, m if self.is_dense else m + size
+        self.n_gaps = n_gaps
+        return 0
+
+    cdef int gather_dense_block(self, Py_ssize_t n_gaps) except -1 nogil:
+        """root = the lower triangle of M[m, m]"""
+        cdef Py_ssize_t i, j
+        self.width = n_gaps
+        self.work.new(&self.root, n_gaps, n_gaps)
+        for i in range(n_gaps):
+            for j in range(i + 1):
+                at(self.root, i, j)[0] = at(self.dense, self.gaps[i], self.gaps[j])[0]
+        return 0
+
+    cdef int form_capacitance(self, Py_ssize_t n_gaps) except -1 nogil:
+        """root = I - U[m].T @ inv(D[m]) @ U[m], for M = D - U U'.
+
+        By Woodbury's identity, inverting this small matrix is enough to invert M[m, m].
+        """
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t n_factors = self.factors.columns
+        cdef double scale
+        self.width = n_gaps + n_factors
+        self.work.new(&self.root, n_factors, n_factors)
+        self.work.new(&self.gap_factors, n_gaps, n_factors)
+        for i in range(n_gaps):
+            scale = 1 / sqrt(self.diagonal.data[self.gaps[i]])
+            for j in range(n_factors):
+                at(self.gap_factors, i, j)[0] = scale * at(self.factors, self.gaps[i], j)[0]
+        identity(self.root)
+        gram_lower(self.gap_factors, of_columns=True, out=self.root, alpha=-1, beta=1)
         return 0
 
     cdef void whiten(self, Matrix rows, Matrix out) noexcept nogil:
@@ -85,41 +111,53 @@ cdef class Observed:
         self.whiten_gathered(out)
 
     cdef void whiten_gathered(self, Matrix out) noexcept nogil:
+        """Finish `whiten`, given the missing channels' entries in the first columns of `out`."""
         cdef Matrix last = column_block(out, self.width - self.root.rows, self.root.rows)
         if not self.is_dense:
-            multiply(column_block(out, 0, self.n_gaps), self.gathered, last)
-        solve_lower(self.root, last, True)
+            multiply(column_block(out, 0, self.n_gaps), self.gap_factors, last)
+        solve_lower(self.root, last, transposed=True)
 
-    cdef int reduce_diagonal(self, double* diagonal) except -1 nogil:
-        """Take the gaps' share from the diagonal of M, and prepare for `reduce_rows`."""
-        cdef Py_ssize_t j, p = self.n_channels, size = self.root.rows
-        cdef Matrix gram, left, right
-        self.work.new(&self.cross, p if self.is_dense else size, self.width)
+    cdef int marginalise_diagonal(self, double* diagonal) except -1 nogil:
+        """diagonal -= diag(M[:, m] @ inv(M[m, m]) @ M[m]), at the observed channels.
+
+        It also sets `cross`, so it must be called before `marginalise_rows`.
+        """
+        cdef Py_ssize_t j
+        cdef Py_ssize_t n_factors
+        cdef Matrix gram
+        cdef Matrix left, right  # the matrix to subtract is left @ right.T
         if self.is_dense:
+            self.work.new(&self.cross, self.n_channels, self.width)
             self.whiten(self.dense, self.cross)
-            left = right = self.cross
+            left = self.cross
+            right = self.cross
         else:
-            transpose(self.gathered, column_block(self.cross, 0, self.n_gaps))
+            n_factors = self.factors.columns
+            self.work.new(&self.cross, n_factors, self.width)
+            transpose(self.gap_factors, column_block(self.cross, 0, self.n_gaps))
             self.whiten_gathered(self.cross)
-            self.work.new(&gram, size, size)
-            self.work.new(&left, p, size)
-            gram_lower(self.cross, False, gram)
+            self.work.new(&gram, n_factors, n_factors)
+            gram_lower(self.cross, of_columns=False, out=gram)
             mirror_lower(gram)
+            self.work.new(&left, self.n_channels, n_factors)
+            multiply(self.factors, gram, left)
             right = self.factors
-            multiply(right, gram, left)
-        for j in range(p):
+        for j in range(self.n_channels):
             diagonal[j] -= inner(row_block(left, j, 1), row_block(right, j, 1))
         return 0
 
-    cdef int reduce_rows(self, Matrix white, Matrix rows) except -1 nogil:
-        """rows -= rows[:, m] @ inv(M[m, m]) @ M[m], off m; `white` is the rows after `whiten`."""
+    cdef int marginalise_rows(self, Matrix whitened, Matrix rows) except -1 nogil:
+        """rows -= rows[:, m] @ inv(M[m, m]) @ M[m], at the observed channels.
+
+        `whitened` is what `whiten` made of these rows.
+        """
         cdef Py_ssize_t mark = self.work.n_blocks
         cdef Matrix scores
         if self.is_dense:
-            multiply_nt(white, self.cross, rows, -1, 1)
+            multiply_nt(whitened, self.cross, rows, alpha=-1, beta=1)
         else:
-            self.work.new(&scores, rows.rows, self.root.rows)
-            multiply_nt(white, self.cross, scores)
-            multiply_nt(scores, self.factors, rows, 1, 1)
+            self.work.new(&scores, rows.rows, self.factors.columns)
+            multiply_nt(whitened, self.cross, scores)
+            multiply_nt(scores, self.factors, rows, alpha=1, beta=1)
             self.work.release(mark)
         return 0

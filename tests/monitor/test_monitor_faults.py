@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import predvar
 from predvar import DataWarning, Monitor, PredVAR
-from predvar._monitor import system
+from predvar._monitor import segments
 
 
 def sensors(n_rows, n_channels, seed=0):
@@ -59,5 +59,5 @@ def test_joining_short_segments_leaves_the_limits_as_they_are(monkeypatch):
     Y = sensors(2000, 6)
     Y[np.random.default_rng(1).random(Y.shape) < 0.01] = np.nan
     together = Monitor(PredVAR(2, 2, missing="drop")).fit(Y).limits_
-    monkeypatch.setattr(system, "CHUNK_CELLS", 0)
+    monkeypatch.setattr(segments, "CHUNK_CELLS", 0)
     assert_allclose(Monitor(PredVAR(2, 2, missing="drop")).fit(Y).limits_, together, rtol=1e-9)

@@ -68,7 +68,7 @@ def gaussian_indices(model, rows):
 
 
 def raw_indices(monitor, rows):
-    return monitor._fitted().system.indices(rows)
+    return monitor._fitted().scorer.indices(rows)
 
 
 @settings(max_examples=15)
@@ -79,9 +79,9 @@ def test_the_index_is_the_gaussian_distance_of_the_observed_cells(either, seed, 
     cells[:2] = False
     rows = hide(NEW[seed : seed + 14], cells)
     expected, counts = gaussian_indices(either.estimator_, rows)
-    found = raw_indices(either, rows)[2:]
-    assert_allclose(found[:, :2].sum(axis=1), np.where(counts, expected, np.nan), 1e-4, 1e-4)
-    assert_allclose(found[:, 2:].sum(axis=1), np.where(counts, 12 - counts, np.nan))
+    found = raw_indices(either, rows)
+    assert_allclose(found.combined[2:], np.where(counts, expected, np.nan), 1e-4, 1e-4)
+    assert_allclose(found.combined_lost[2:], np.where(counts, 12 - counts, np.nan))
 
 
 def test_without_gaps_it_is_the_ordinary_monitor(monitor):
@@ -125,11 +125,13 @@ def test_a_bias_beside_gaps_is_found_and_blamed(monitor, smoothed, pattern):
     biased = ~np.isnan(rows[:, 7]) & (np.arange(400) > 210)
     for each in monitor, smoothed:
         found = each.check(rows)
-        blame = each.contributions(rows)
+        contributions = each.contributions(rows)
         assert found.alarm[biased].mean() > 0.95
-        assert np.mean(np.nanargmax(blame[biased], axis=1) == 7) > 0.9
-        assert_array_equal(np.isnan(blame), np.isnan(rows) | np.isnan(found.combined)[:, None])
-        assert not (blame > found.combined[:, None]).any()
+        assert np.mean(np.nanargmax(contributions[biased], axis=1) == 7) > 0.9
+        assert_array_equal(
+            np.isnan(contributions), np.isnan(rows) | np.isnan(found.combined)[:, None]
+        )
+        assert not (contributions > found.combined[:, None]).any()
 
 
 @pytest.mark.parametrize(("index", "onsets"), [("static", 1), ("combined", 3)])
@@ -138,17 +140,16 @@ def test_a_contribution_is_the_fall_with_the_gaps_left_free(either, index, onset
     rows = NEW[:3].copy()
     rows[2, 3] += 20 * TRAIN[:, 3].std()
     rows[2, [0, 4, 9]] = np.nan
-    parts = slice(index == "static", 2)
 
     def moved(channel, size):
         step = np.outer([0, 0, size], np.eye(12)[channel] * TRAIN.std(axis=0))
-        return raw_indices(either, rows + step)[2, parts].sum()
+        return getattr(raw_indices(either, rows + step), index)[2]
 
-    found = either._fitted().system.contributions(rows, [], index)[1][2]
+    _, contributions = either._fitted().scorer.contributions(rows, [], index)
     for channel in [3] if onsets > 1 else np.flatnonzero(~np.isnan(rows[2])):
         down, level, up = (moved(channel, size) for size in (-1, 0, 1))
         fall = (up - down) ** 2 / (8 * (up + down - 2 * level))
-        assert found[channel] == pytest.approx(fall, rel=1e-4)
+        assert contributions[2, channel] == pytest.approx(fall, rel=1e-4)
 
 
 def test_a_row_at_a_time_equals_the_batch_across_a_pickle(monitor, smoothed):
@@ -247,13 +248,13 @@ def test_wide_data_forms_nothing_of_channels_squared():
     rows[40:, 7] = Y[240:, 7] + 50 * Y[:, 7].std()
     tracemalloc.start()
     found = monitor.check(rows)
-    blame = monitor.contributions(rows)
+    contributions = monitor.contributions(rows)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 2000**2 / 3
     assert found.alarm[40:].all()
     assert found.alarm[:40].mean() < 0.2
-    assert (np.nanargmax(blame[40:], axis=1) == 7).all()
+    assert (np.nanargmax(contributions[40:], axis=1) == 7).all()
 
 
 def test_it_is_saved_and_drawn(smoothed, tmp_path):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from predvar import DataWarning, Monitor, PredVAR, datasets, load
-from predvar._monitor.rounding import find_rounding
+from predvar._monitor.rounding import estimate_resolution
 
 N = 3000
 
@@ -69,10 +69,10 @@ def test_a_bias_in_a_held_channel_lasts_and_is_blamed(tmp_path):
     monitor = Monitor(PredVAR(4, 2)).fit(Y[:N])
     rows = biased(Y, 0, 8)
     found = monitor.check(rows)
-    blame = monitor.contributions(rows)
+    contributions = monitor.contributions(rows)
     assert found.alarm[1510:].mean() > 0.95
-    assert np.mean(blame[1510:].argmax(axis=1) == 0) > 0.95
-    assert not (blame > found.combined[:, None]).any()
+    assert np.mean(contributions[1510:].argmax(axis=1) == 0) > 0.95
+    assert not (contributions > found.combined[:, None]).any()
 
     live = monitor.live()
     assert_allclose(np.transpose([live.check(row) for row in rows[:200]]), np.array(found)[:, :200])
@@ -170,8 +170,8 @@ def test_the_step_of_rounded_values_is_found(seed, power, multiple, gaps):
     step = multiple * 10.0**power
     values = np.rint(rng.normal(1000, 100, (256, 2))) * step
     values[rng.random(256) < 0.3 * gaps] = np.nan
-    assert_allclose(find_rounding(values), step, rtol=1e-6)
-    assert (find_rounding(rng.standard_normal((256, 2))) < 1e-11).all()
+    assert_allclose(estimate_resolution(values), step, rtol=1e-6)
+    assert (estimate_resolution(rng.standard_normal((256, 2))) < 1e-11).all()
 
 
 def test_the_resolution_may_be_given_for_each_channel_or_by_name(tmp_path):

@@ -96,9 +96,9 @@ def test_frames_give_series_and_frames_of_their_kind(monitor):
         assert_allclose([part.to_numpy() for part in found], expected)
     assert monitor.check(frame).alarm.index.equals(frame.index)
     assert monitor.contributions(polars).columns == ["time", "a", "b", "c", "7"]
-    blame = monitor.contributions(frame)
-    assert blame.index.equals(frame.index)
-    assert_allclose(blame[["a", "b", "c", 7]], monitor.contributions(ROWS[600:]))
+    contributions = monitor.contributions(frame)
+    assert contributions.index.equals(frame.index)
+    assert_allclose(contributions[["a", "b", "c", 7]], monitor.contributions(ROWS[600:]))
 
 
 def test_a_jump_in_time_is_a_gap_or_warns_once(monitor):

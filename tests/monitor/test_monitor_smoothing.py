@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 
 from predvar import DataWarning, Monitor, PredVAR, datasets, load
-from predvar._monitor.limits import _smoothed_variance
+from predvar._monitor.limits import ewma_variance
 
 ROWS = datasets.planted(6000, 10, 3, 2, seed=0)[0]
 TRAIN = ROWS[:2000]
@@ -64,7 +64,7 @@ def test_false_alarms_are_near_alpha(rows, channels):
 def test_the_variance_is_that_of_a_smoothed_autoregression(memory):
     values = signal.lfilter([1], [1, -memory], np.random.default_rng(0).standard_normal(200_000))
     gain = (1 - KEPT) / (1 + KEPT) * (1 + memory * KEPT) / (1 - memory * KEPT)
-    found = _smoothed_variance(values - values.mean(), 1 - KEPT)
+    found = ewma_variance(values - values.mean(), 1 - KEPT)
     assert found == pytest.approx(gain / (1 - memory**2), rel=0.04)
 
 
