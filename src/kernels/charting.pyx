@@ -18,7 +18,7 @@ cdef double MIN_LOST_FREEDOM = 1e-9
 cdef double MAX_RELATIVE_VARIANCE = 2
 # This floor only prevents a division by zero.
 cdef double MIN_RELATIVE_VARIANCE = 1e-12
-# The normal approximation of a cube root can be negative. This floor keeps the index positive.
+# This floor keeps a rescaled index above 0, so that the two parts can be scaled to their sum.
 cdef double MIN_CUBE_ROOT = 1e-3
 
 
