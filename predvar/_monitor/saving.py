@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from predvar._estimators.estimator import Estimator
-from predvar._monitor.chart import Chart, Limits, newest_weight
-from predvar._monitor.live import State
-from predvar._monitor.rounding import check_steps, is_named
-from predvar._monitor.system import System
+from predvar._monitor.chart import Chart, GapCorrection, Limits, newest_weight
+from predvar._monitor.resolution import check_steps, is_named
+from predvar._monitor.scorer import PerIndex, Scorer
+from predvar._monitor.state import State
 from predvar._storage.archive import damaged
 from predvar._storage.schema import Values, construct
 
@@ -47,13 +49,20 @@ def check_saved_arguments(arguments: Values) -> None:
 
 def build_monitor_state(saved: Values, estimator: Estimator) -> State:
     """Return the state of a monitor from its saved values and its fitted estimator."""
-    system = construct(
-        System,
-        saved.system,
+    scorer = construct(
+        Scorer,
+        saved.scorer,
         model=estimator._model(),
-        fills=estimator.missing == "fill",
-        jumps=saved.system.steps.jumps,
-        levels=saved.system.steps.levels,
+        fills_gaps=estimator.missing == "fill",
+        jump_factors=saved.scorer.steps.jump_factors,
+        level_weights=saved.scorer.steps.level_weights,
     )
-    chart = construct(Chart, saved.chart, limits=construct(Limits, saved.chart.limits))
-    return construct(State, saved, estimator=estimator, system=system, chart=chart)
+    chart = construct(
+        Chart,
+        saved.chart,
+        limits=construct(Limits, saved.chart.limits),
+        mean=PerIndex._make(saved.chart.mean.tolist()),
+        relative_variance=PerIndex._make(saved.chart.relative_variance.tolist()),
+        gap_correction=GapCorrection._make(np.array(saved.chart.gap_correction, order="C")),
+    )
+    return construct(State, saved, estimator=estimator, scorer=scorer, chart=chart)

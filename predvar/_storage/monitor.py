@@ -93,7 +93,7 @@ _CHART = Schema(
             checks=[NON_NEGATIVE],
         ),
         Array(
-            "spread",
+            "relative_variance",
             "spread",
             shape=(_N_INDICES,),
             when=_since_version_2,
@@ -101,7 +101,7 @@ _CHART = Schema(
             checks=[NON_NEGATIVE],
         ),
         Array(
-            "curve",
+            "gap_correction",
             "curve",
             shape=(2, None),
             when=_since_version_2,
@@ -109,7 +109,7 @@ _CHART = Schema(
             checks=[POSITIVE, Check(_has_ascending_shares, "begin with a row that ascends")],
         ),
         Array(
-            "weight",
+            "ewma_weight",
             "weight",
             shape=(),
             when=_since_version_2,
@@ -122,12 +122,12 @@ _CHART = Schema(
 
 def _no_steps(monitor: Values) -> Values:
     empty = np.empty((monitor.estimator.model.n_components, 0))
-    return Values(jumps=empty, levels=empty)
+    return Values(jump_factors=empty, level_weights=empty)
 
 
-_SYSTEM = Schema(
+_SCORER = Schema(
     fields=[
-        Array("slack", "slack", shape=(), checks=[POSITIVE, _SAFE_TO_SQUARE]),
+        Array("relation_tolerance", "slack", shape=(), checks=[POSITIVE, _SAFE_TO_SQUARE]),
         Array(
             "resolution",
             "resolution",
@@ -143,8 +143,8 @@ _SYSTEM = Schema(
             when=lambda monitor: _since_version_2(monitor) and monitor.n_steps > 0,
             default=_no_steps,
             items=[
-                Field("jumps", checks=[_SAFE_TO_SQUARE]),
-                Field("levels", checks=[_SAFE_TO_SQUARE]),
+                Field("jump_factors", checks=[_SAFE_TO_SQUARE]),
+                Field("level_weights", checks=[_SAFE_TO_SQUARE]),
             ],
         ),
     ]
@@ -153,9 +153,9 @@ _SYSTEM = Schema(
 _STATE = Schema(
     fields=[
         Part("chart", _CHART),
-        Part("system", _SYSTEM),
+        Part("scorer", _SCORER),
         Array(
-            "rounding",
+            "training_resolution",
             "rounding",
             shape=(N_CHANNELS,),
             when=_since_version_2,
@@ -179,7 +179,7 @@ _STATE = Schema(
 MONITOR_FILE = Schema(
     fields=[
         *META_ESTIMATOR_FIELDS,
-        Count("n_steps", source=lambda saved: saved.state.system.jumps.shape[1], default=None),
+        Count("n_steps", source=lambda saved: saved.state.scorer.jump_factors.shape[1], default=None),
         Flag("has_repeats", key="repeats", source=lambda _: True, default=False),
         Part("arguments", _ARGUMENTS),
         Part("state", _STATE, folder="monitor"),

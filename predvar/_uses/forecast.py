@@ -149,14 +149,14 @@ def _start_through_gaps(
     model: Model, last_rows: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the last (s, l) latent rows, and the (steps, p) variance that their errors add."""
-    kalman = run_kalman(model, last_rows)[2]
+    kalman = run_kalman(model, last_rows)
     shape = model.order, model.n_components
-    values, axes = np.linalg.eigh(kalman.covariance)
+    values, axes = np.linalg.eigh(kalman.state_cov)
     root = axes * np.sqrt(np.maximum(values, 0))
     # The filter's state has the newest row first.
     errors = free_response(model.coefs, root.reshape(*shape, -1)[::-1], steps)
     variance = np.array([np.sum((model.standard_loadings @ each) ** 2, axis=1) for each in errors])
-    return kalman.mean.reshape(shape)[::-1], variance
+    return kalman.state_mean.reshape(shape)[::-1], variance
 
 
 def _continued(model: Model, past: np.ndarray, steps: int) -> np.ndarray:

@@ -305,3 +305,4 @@ def test_a_vast_lag_hangs_no_check_of_a_monitor(path):
     monitor = predvar.load(with_lag("repeats", path, argument=2**31, model=2**31))
     assert np.isnan(monitor.check(ROWS).dynamic).all()
     assert monitor.contributions(ROWS).shape == ROWS.shape
+    assert np.isnan(monitor.live().check(ROWS[0]).dynamic)
