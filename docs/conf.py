@@ -1,10 +1,10 @@
 """The site: `sphinx-build -W docs build/site`, with the `docs` extra.
 
-The pages are the Markdown that reads well in a clone. Those in _generated/ are written here, from
-the public names and from the examples.
+The pages are Markdown that also reads well in a clone, and index.md sorts them into groups. This
+file writes further pages into _generated/: one for each public name, one for each example script,
+and copies of the README and of CONTRIBUTING.md.
 """
 
-import ast
 import inspect
 import os
 import re
@@ -34,11 +34,18 @@ add_module_names = False
 toc_object_entries_show_parents = "hide"
 smartquotes_action = "D"  # dashes only: curled quotes would spoil string arguments and primes
 
-# Files of the top level, and the pages that show them.
-SHOWN_AS = {DOCS.parent / "README.md": "index", DOCS.parent / "CONTRIBUTING.md": "contributing"}
+# Files at the top level of the repository, and the generated pages that show them.
+SHOWN_AS = {DOCS.parent / "README.md": "readme", DOCS.parent / "CONTRIBUTING.md": "contributing"}
+
+# A row of the tables in examples.md, which give each script its title and its description.
+EXAMPLE_ROW = re.compile(r"^\| \[(.+?)\]\(examples/(\w+)\.py\) \| (.+) \|$", re.MULTILINE)
+
+# The target of a relative Markdown link, without its anchor.
+LINK_TARGET = re.compile(r"\]\((?![/#])([\w./-]+)(?=[#)])")
 
 
 def api_page(name):
+    """Return the reStructuredText of the page for one public name."""
     member = getattr(predvar, name)
     if inspect.ismodule(member):
         directive = "automodule:: predvar.{}\n   :members:\n   :member-order: bysource"
@@ -52,22 +59,34 @@ def api_page(name):
     return f"{name}\n{'=' * len(name)}\n\n.. {directive.format(name)}\n"
 
 
-def example_page(script):
-    """A picture belongs to the script that names its file."""
-    code = script.read_text("utf-8")
-    summary = ast.get_docstring(ast.parse(code)).split("\n\n")[0]
-    pictures = [path.name for path in sorted(DOCS.glob("images/*")) if f'"{path.name}"' in code]
-    parts = [f"# {script.name}", summary, f"```sh\npython docs/examples/{script.name}\n```"]
-    parts += [f"![{summary}](/images/{name})" for name in pictures]
-    return "\n\n".join([*parts, f"```{{literalinclude}} /examples/{script.name}\n```\n"])
+def example_page(name, title, description):
+    """Return the Markdown of the page for one script, with the pictures whose files it names."""
+    code = (DOCS / "examples" / f"{name}.py").read_text("utf-8")
+    parts = [
+        f"# {title}",
+        relinked(description, DOCS),
+        f"```sh\npython docs/examples/{name}.py\n```",
+    ]
+    for picture in sorted(DOCS.glob("images/*")):
+        if f'"{picture.name}"' in code:
+            parts.append(f"![{title}](/images/{picture.name})")
+    parts.append(f"```{{literalinclude}} /examples/{name}.py\n```\n")
+    return "\n\n".join(parts)
+
+
+def listed_examples():
+    """Return the title, name and description of each script, in the order of examples.md."""
+    return EXAMPLE_ROW.findall((DOCS / "examples.md").read_text("utf-8"))
 
 
 def generate(app):
+    """Replace the pages in _generated/."""
     pages = {f"api/{name}.rst": api_page(name) for name in predvar.__all__}
-    pages |= {
-        f"examples/{path.stem}.md": example_page(path) for path in DOCS.glob("examples/[!_]*.py")
-    }
-    pages["contributing.md"] = ""
+    for title, name, description in listed_examples():
+        pages[f"examples/{name}.md"] = example_page(name, title, description)
+    for path, name in SHOWN_AS.items():
+        pages[f"{name}.md"] = relinked(path.read_text("utf-8"), path.parent)
+
     for stale in GENERATED.rglob("*.*"):
         stale.unlink()
     for name, text in pages.items():
@@ -76,37 +95,36 @@ def generate(app):
 
 
 def relinked(text, folder):
-    """Make links that are relative to `folder` relative to the site's root."""
+    """Turn links that are relative to `folder` into links from the root of the site."""
 
-    def target(match):
+    def site_link(match):
         path = (folder / match[1]).resolve()
         if not path.exists():  # code such as table[key](x), or a broken link that Sphinx reports
             return match[0]
-        if page := SHOWN_AS.get(path):
-            return "](/index.md" if page == "index" else f"](/_generated/{page}.md"
-        if path.parent == DOCS / "examples" and path.name[0] != "_":
+        if path in SHOWN_AS:
+            return f"](/_generated/{SHOWN_AS[path]}.md"
+        if path.parent == DOCS / "examples" and not path.name.startswith("_"):
             return f"](/_generated/examples/{path.stem}.md"
         return "](/" + Path(os.path.relpath(path, DOCS)).as_posix()
 
-    return re.sub(r"\]\((?![/#])([\w./-]+)(?=[#)])", target, text)
+    return LINK_TARGET.sub(site_link, text)
 
 
-def manual_pages():
-    """Return every page of docs/: first those in the README's table, in its order."""
-    readme = (DOCS.parent / "README.md").read_text("utf-8")
-    tabled = re.findall(r"^\| \[.*?\]\(docs/(\w+)\.md\)", readme, re.MULTILINE)
-    others = sorted(path.stem for path in DOCS.glob("*.md") if path.stem != "index")
-    return list(dict.fromkeys(tabled + others))
+def hidden_toctree(folder, names):
+    """Return a directive that puts generated pages below the present one in the sidebar."""
+    entries = "\n".join(f"_generated/{folder}/{name}" for name in names)
+    return f"\n```{{toctree}}\n:hidden:\n\n{entries}\n```\n"
 
 
-def read_page(app, name, source):
-    if name == "index":
-        source[0] = source[0].replace("PAGES", "\n".join(manual_pages()))
-    if "/" not in name:
-        source[0] = relinked(source[0], DOCS)
-    for path, page in SHOWN_AS.items():
-        if name in (page, f"_generated/{page}"):
-            source[0] = relinked(path.read_text("utf-8"), path.parent) + "\n" + source[0]
+def read_page(app, page, source):
+    """Adapt the links of a written page to the site, and attach its generated pages."""
+    if page.startswith("_generated/"):
+        return
+    source[0] = relinked(source[0], (DOCS / page).parent)
+    if page == "api":
+        source[0] += hidden_toctree("api", predvar.__all__)
+    elif page == "examples":
+        source[0] += hidden_toctree("examples", [name for _, name, _ in listed_examples()])
 
 
 def escape_fitted_names(app, kind, name, member, options, lines):
