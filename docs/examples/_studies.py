@@ -18,7 +18,8 @@ def read_eastman():
     return datasets.fetch("eastman")[TAGS].to_numpy().copy()
 
 
-def read_options(description, pictures=True):
+def read_options(description, *, pictures=True):
+    """Return the options of a study's command line, and make its folder for pictures."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="run a small part of the study")
     if pictures:
@@ -30,6 +31,8 @@ def read_options(description, pictures=True):
 
 
 def print_table(title, header, rows, digits=4):
+    """Print aligned columns, the first to the left and the others to the right."""
+
     def show(cell):
         return f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,7 +21,17 @@ METHODS = {
 }
 
 
+class Outcomes(NamedTuple):
+    """How one method does at each of several sizes."""
+
+    converged: np.ndarray
+    objective: np.ndarray
+    held_out_likelihood: np.ndarray
+    held_out_score: np.ndarray
+
+
 def size_grid(train, dims, orders, folder):
+    """Print the paper's criterion for every size, and the size that each criterion chooses."""
     winners = []
     for solver in ("em", "ml"):
         estimator = PredVAR(solver=solver, init="box-tiao")
@@ -35,6 +46,7 @@ def size_grid(train, dims, orders, folder):
 
 
 def latent_variables(train, folder):
+    """Draw the latent series at the size that the paper chose."""
     latent = METHODS["em"](14, 5).fit(train).transform(train)
     figure, axes = plt.subplots(7, 2, figsize=(11, 8), sharex=True, layout="constrained")
     for i, ax in enumerate(axes.T.flat):
@@ -69,25 +81,42 @@ def likelihood_tables(train, test, dims):
         print_table(f"{title} at s = 5", ["l", *dims], rows, digits=3)
 
 
-def compare_solvers(train, test, dims, orders):
-    def outcomes(name):
-        for size in itertools.product(dims, orders):
-            model = METHODS[name](*size).fit(train)
-            held_out = likelihood_per_row(model, test), model.score(test)
-            yield model.converged_, model.objective_, *held_out
+def solver_outcomes(name, train, test, sizes):
+    models = [METHODS[name](*size).fit(train) for size in sizes]
+    return Outcomes(
+        converged=np.array([model.converged_ for model in models]),
+        objective=np.array([model.objective_ for model in models]),
+        held_out_likelihood=np.array([likelihood_per_row(model, test) for model in models]),
+        held_out_score=np.array([model.score(test) for model in models]),
+    )
 
-    start, em, ml = (np.array([*outcomes(name)]).T for name in ("BoxTiao", "em", "ml"))
-    counts = {
-        "converged": lambda own, _: own[0] == 1,
-        "less likely than the paper's start": lambda own, _: own[1] > start[1] + 1e-6,
-        "likelier than the other on the training rows": lambda own, other: own[1] < other[1],
-        "likelier than the other on held-out rows": lambda own, other: own[2] > other[2],
-        "higher held-out R^2 than the other": lambda own, other: own[3] > other[3],
-        "likelier than the paper's start on held-out rows": lambda own, _: own[2] > start[2],
-        "higher held-out R^2 than the paper's start": lambda own, _: own[3] > start[3],
+
+def comparisons(own, other, start):
+    """Return, for each statement about one solver, whether it holds at each size."""
+    return {
+        "converged": own.converged,
+        "less likely than the paper's start": own.objective > start.objective + 1e-6,
+        "likelier than the other on the training rows": own.objective < other.objective,
+        "likelier than the other on held-out rows": (
+            own.held_out_likelihood > other.held_out_likelihood
+        ),
+        "higher held-out R^2 than the other": own.held_out_score > other.held_out_score,
+        "likelier than the paper's start on held-out rows": (
+            own.held_out_likelihood > start.held_out_likelihood
+        ),
+        "higher held-out R^2 than the paper's start": own.held_out_score > start.held_out_score,
     }
-    rows = [[title, test(em, ml).sum(), test(ml, em).sum()] for title, test in counts.items()]
-    print_table(f"Of {em.shape[1]} sizes", ["", "em", "ml"], rows)
+
+
+def compare_solvers(train, test, dims, orders):
+    sizes = list(itertools.product(dims, orders))
+    start = solver_outcomes("BoxTiao", train, test, sizes)
+    em = solver_outcomes("em", train, test, sizes)
+    ml = solver_outcomes("ml", train, test, sizes)
+    of_em = comparisons(em, ml, start)
+    of_ml = comparisons(ml, em, start)
+    rows = [[title, of_em[title].sum(), of_ml[title].sum()] for title in of_em]
+    print_table(f"Of {len(sizes)} sizes", ["", "em", "ml"], rows)
 
 
 if __name__ == "__main__":
@@ -96,7 +125,8 @@ if __name__ == "__main__":
     Y = read_eastman()
     train = Y[:1000]
     test = Y[1000:2000]
-    dims, orders = ([6, 15, 18], [1, 5]) if options.quick else (range(1, 19), range(1, 13))
+    dims = [6, 15, 18] if options.quick else range(1, 19)
+    orders = [1, 5] if options.quick else range(1, 13)
     size_grid(train, dims, orders, options.out)
     latent_variables(train, options.out)
     distance_table(train, "at l = 14", ["s", *orders], [(14, order) for order in orders])

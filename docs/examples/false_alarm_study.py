@@ -1,83 +1,110 @@
-"""A monitor's false alarms on planted data: smoothed, through gaps, and beside held channels.
+"""Count a monitor's false alarms on planted data, with smoothing, gaps and held channels.
 
 Usage: python docs/examples/false_alarm_study.py [number of seeds]
 """
 
 import sys
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from predvar import DataWarning, Monitor, PredVAR, datasets
 
-SEEDS = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
-NEW = 3000  # rows that are checked
-warnings.simplefilter("ignore", DataWarning)
+N_CHECKED = 3000  # rows, which follow the training rows
+SIZES = (400, 8), (400, 20), (400, 50), (400, 120), (400, 600), (1000, 20), (4000, 20), (4000, 100)
+GAP_CHANNELS = 20
 
 
-def planted(rows, channels, seed):
-    return datasets.planted(rows + NEW, channels, 3, 2, seed=seed)[0]
+class Gaps(NamedTuple):
+    checked_mask: Callable  # takes a random generator, and returns which checked cells to hide
+    training_share: float = 0  # of the training cells, which are hidden at random
 
 
-def rate(monitor, rows):
+def random_cells(share):
+    return lambda rng: rng.random((N_CHECKED, GAP_CHANNELS)) < share
+
+
+GAPS = {
+    "none": Gaps(random_cells(0)),
+    "a fifth of the cells": Gaps(random_cells(0.2)),
+    "four fifths of the cells": Gaps(random_cells(0.8)),
+    "a dead sensor": Gaps(lambda rng: np.arange(GAP_CHANNELS) == 5),
+    "a third of the rows": Gaps(lambda rng: rng.random((N_CHECKED, 1)) < 1 / 3),
+    "a fifth of the cells, in training too": Gaps(random_cells(0.2), training_share=0.2),
+    "a fifth of the cells, in training only": Gaps(random_cells(0), training_share=0.2),
+}
+
+
+def planted(n_training, channels, seed):
+    return datasets.planted(n_training + N_CHECKED, channels, 3, 2, seed=seed).data
+
+
+def alarm_rate(monitor, rows):
+    """Return the share of alarms among the rows that could be checked."""
     found = monitor.check(rows)
     return found.alarm[~np.isnan(found.static)].mean()
 
 
-def table(titles, cases):
-    """Print, for each case, the mean of its rates over the seeds, and their range."""
-    print(f"\n| {' | '.join(titles)} |\n|{' --- |' * len(titles)}")
-    for label, rates in cases:
-        columns = 100 * np.transpose(rates)
-        cells = [f"{each.mean():.1f} ({each.min():.1f} to {each.max():.1f})" for each in columns]
-        print(f"| {label} | {' | '.join(cells)} |", flush=True)
-
-
-def both(train, new, missing="raise"):
+def unsmoothed_and_smoothed(train, new, missing="raise"):
     estimator = PredVAR(3, 2, missing=missing)
-    return [rate(Monitor(estimator, smoothing=each).fit(train), new) for each in (None, 10)]
+    monitors = [Monitor(estimator, smoothing=smoothing) for smoothing in (None, 10)]
+    return [alarm_rate(monitor.fit(train), new) for monitor in monitors]
 
 
-def of_size(rows, channels, seed):
-    return both(*np.split(planted(rows, channels, seed), [rows]))
+def rates_of_size(n_training, channels, seed):
+    train, new = np.split(planted(n_training, channels, seed), [n_training])
+    return unsmoothed_and_smoothed(train, new)
 
 
-def with_gaps(in_training, in_new, seed):
-    Y = planted(2000, 20, seed)
+def rates_with_gaps(gaps, seed):
+    train, new = np.split(planted(2000, GAP_CHANNELS, seed), [2000])
     rng = np.random.default_rng(seed)
-    Y[:2000][rng.random((2000, 20)) < in_training] = np.nan
-    Y[2000:][np.broadcast_to(in_new(rng), (NEW, 20))] = np.nan
-    return both(Y[:2000], Y[2000:], "fill")
+    train[rng.random(train.shape) < gaps.training_share] = np.nan
+    new[np.broadcast_to(gaps.checked_mask(rng), new.shape)] = np.nan
+    return unsmoothed_and_smoothed(train, new, missing="fill")
 
 
-def with_held(period, seed):
+def rates_with_held_channel(period, seed):
+    """Return the alarm rates without a bias, with one in channel 4, and in the held channel 0."""
     Y = planted(3000, 8, seed)
     Y[:, 0] = np.repeat(Y[::period, 0], period)[: len(Y)]
-    monitor = Monitor().fit(Y[:3000])
-    new = Y[3000:]
-    bias = np.diag(Y.std(axis=0))
-    return [rate(monitor, new + offset) for offset in (0, 4 * bias[4], 8 * bias[0])]
+    train, new = np.split(Y, [3000])
+    monitor = Monitor().fit(train)
+    unit_bias = np.diag(Y.std(axis=0))  # row j moves channel j by one standard deviation
+    return [alarm_rate(monitor, new + bias) for bias in (0, 4 * unit_bias[4], 8 * unit_bias[0])]
 
 
-SIZES = (400, 8), (400, 20), (400, 50), (400, 120), (400, 600), (1000, 20), (4000, 20), (4000, 100)
-GAPS = {
-    "none": (0, lambda rng: False),
-    "a fifth of the cells": (0, lambda rng: rng.random((NEW, 20)) < 0.2),
-    "four fifths of the cells": (0, lambda rng: rng.random((NEW, 20)) < 0.8),
-    "a dead sensor": (0, lambda rng: np.arange(20) == 5),
-    "a third of the rows": (0, lambda rng: rng.random((NEW, 1)) < 1 / 3),
-    "a fifth of the cells, in training too": (0.2, lambda rng: rng.random((NEW, 20)) < 0.2),
-    "a fifth of the cells, in training only": (0.2, lambda rng: False),
-}
-table(
-    ["training rows x channels", "unsmoothed", "`smoothing=10`"],
-    ((f"{n} x {p}", [of_size(n, p, seed) for seed in SEEDS]) for n, p in SIZES),
-)
-table(
-    ["held for", "false alarms", "bias of 4 in another channel", "bias of 8 in the held one"],
-    ((f"{k} rows", [with_held(k, seed) for seed in SEEDS]) for k in (10, 60, 300, 1000)),
-)
-table(
-    ["missing", "unsmoothed", "`smoothing=10`"],
-    ((name, [with_gaps(*gaps, seed) for seed in SEEDS]) for name, gaps in GAPS.items()),
-)
+def print_header(*titles):
+    print(f"\n| {' | '.join(titles)} |")
+    print("|" + " --- |" * len(titles))
+
+
+def print_row(label, rates):
+    """Print the mean and the range of each column of `rates`, which has a row for each seed."""
+    columns = 100 * np.transpose(rates)
+    cells = [f"{each.mean():.1f} ({each.min():.1f} to {each.max():.1f})" for each in columns]
+    print(f"| {label} | {' | '.join(cells)} |", flush=True)
+
+
+def main(seeds):
+    warnings.simplefilter("ignore", DataWarning)
+
+    print_header("training rows x channels", "unsmoothed", "`smoothing=10`")
+    for rows, channels in SIZES:
+        print_row(f"{rows} x {channels}", [rates_of_size(rows, channels, seed) for seed in seeds])
+
+    print_header(
+        "held for", "false alarms", "bias of 4 in another channel", "bias of 8 in the held one"
+    )
+    for period in 10, 60, 300, 1000:
+        print_row(f"{period} rows", [rates_with_held_channel(period, seed) for seed in seeds])
+
+    print_header("missing", "unsmoothed", "`smoothing=10`")
+    for name, gaps in GAPS.items():
+        print_row(name, [rates_with_gaps(gaps, seed) for seed in seeds])
+
+
+if __name__ == "__main__":
+    main(range(int(sys.argv[1]) if len(sys.argv) > 1 else 20))

@@ -20,10 +20,10 @@ print(f"Alarms: {alarm[:160].mean():.1%} of rows before the fault, {alarm[160:].
 print("Largest contributions while the alarm is on:")
 print(monitor.contributions(faulty)[alarm].mean().nlargest(3).round().to_string())
 
-layout = [["dynamic", "blame"], ["static", "blame"], ["combined", "blame"]]
+layout = [["dynamic", "channels"], ["static", "channels"], ["combined", "channels"]]
 figure, axes = plt.subplot_mosaic(
     layout, figsize=(10, 5), width_ratios=[5, 2], layout="constrained"
 )
 plot.control_chart(monitor, faulty, axes=[axes["dynamic"], axes["static"], axes["combined"]])
-plot.contributions(monitor, faulty, ax=axes["blame"])
+plot.contributions(monitor, faulty, ax=axes["channels"])
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "fault.png", dpi=90)

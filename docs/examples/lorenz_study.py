@@ -47,6 +47,7 @@ def measure(model, study):
 
 
 def size_tables(solver, dims, orders):
+    """Print a table of each measure, by the number of latent variables and the order."""
     study = datasets.lorenz()
     scores = {}
     unsettled = []
@@ -77,6 +78,7 @@ def unmapped_loadings(n_seeds):
 
 
 def compare_methods(n_runs, folder):
+    """Print and draw the measures of each method, over runs that differ only in their noise."""
     runs = {name: [] for name in METHODS}
     for run in range(n_runs):
         study = datasets.lorenz(noise_seed=run + 1)
@@ -105,8 +107,9 @@ def compare_methods(n_runs, folder):
 if __name__ == "__main__":
     options = read_options(__doc__)
     warnings.simplefilter("ignore", ConvergenceWarning)  # the tables list these fits
-    grid = ([2, 3], [2, 12]) if options.quick else (range(1, 7), range(2, 53, 10))
-    size_tables("em", *grid)
-    size_tables("ml", *grid)
+    dims = [2, 3] if options.quick else range(1, 7)
+    orders = [2, 12] if options.quick else range(2, 53, 10)
+    size_tables("em", dims, orders)
+    size_tables("ml", dims, orders)
     unmapped_loadings(2 if options.quick else 50)
     compare_methods(3 if options.quick else 200, options.out)

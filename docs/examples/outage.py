@@ -19,7 +19,9 @@ speeds = np.where(np.random.default_rng(0).random(truth.shape) < 0.1, np.nan, tr
 speeds[outage, sensor] = np.nan
 
 model = PredVAR(10, 3, missing="fill").fit(speeds)
-filled, std = (table[:, sensor] for table in model.impute(speeds[shown], return_std=True))
+all_filled, all_std = model.impute(speeds[shown], return_std=True)
+filled = all_filled[:, sensor]
+std = all_std[:, sensor]
 observed = speeds[shown, sensor]
 hidden = truth[shown, sensor]
 gaps = np.isnan(observed)

@@ -19,7 +19,7 @@ def run(data_folder, tmp_path, monkeypatch, capsys):
     def run(name):
         monkeypatch.setattr(sys, "argv", [name])
         monkeypatch.chdir(tmp_path)
-        runpy.run_path(str(DOCS / "examples" / name))
+        runpy.run_path(str(DOCS / "examples" / name), run_name="__main__")
         pyplot.close("all")
         return capsys.readouterr().out
 
