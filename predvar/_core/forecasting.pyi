@@ -2,7 +2,7 @@ import numpy as np
 
 def deviations(
     rows: np.ndarray,
-    starts: np.ndarray,
+    run_starts: np.ndarray,
     first: int,
     period: int,
     depth: int,
@@ -13,26 +13,28 @@ def add_baseline(
     ahead: np.ndarray,
     rows: np.ndarray,
     origins: np.ndarray,
-    starts: np.ndarray,
+    run_starts: np.ndarray,
     period: int,
     depth: int,
     drift: np.ndarray,
 ) -> None: ...
 def level_deviations(
-    rows: np.ndarray, starts: np.ndarray, first: int, span: int, coefs: np.ndarray | None = None
+    rows: np.ndarray, run_starts: np.ndarray, first: int, span: int, coefs: np.ndarray | None = None
 ) -> np.ndarray: ...
 def add_level(
     ahead: np.ndarray,
     rows: np.ndarray,
     origins: np.ndarray,
-    starts: np.ndarray,
+    run_starts: np.ndarray,
     span: int,
     levels: np.ndarray,
 ) -> None: ...
-def run_own_lags(
+def run_autoregressions(
     ahead: np.ndarray, series: np.ndarray, origins: np.ndarray, coefs: np.ndarray
 ) -> None: ...
-def own_lag_sums(series: np.ndarray, spans: np.ndarray, order: int) -> np.ndarray: ...
-def solve_own_lags(sums: np.ndarray, price: float) -> tuple[np.ndarray, np.ndarray]: ...
-def add_error_products(sums: np.ndarray, members: np.ndarray, truth: np.ndarray) -> None: ...
-def simplex_weights(products: np.ndarray, allowed: np.ndarray) -> np.ndarray: ...
+def lagged_products(series: np.ndarray, spans: np.ndarray, order: int) -> np.ndarray: ...
+def solve_autoregressions(
+    sums: np.ndarray, lag_penalty: float
+) -> tuple[np.ndarray, np.ndarray]: ...
+def add_error_products(sums: np.ndarray, forecasts: np.ndarray, truth: np.ndarray) -> None: ...
+def simplex_weights(losses: np.ndarray, allowed: np.ndarray) -> np.ndarray: ...

@@ -1,53 +1,62 @@
-"""The Forecaster: it checks and reads what the user gives, and labels what comes back."""
+"""The public Forecaster. It checks its arguments, and hands the work to the other modules."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from predvar._data.channel_names import list_names
 from predvar._data.settings import check_count, check_share
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
-from predvar._forecaster.ensemble import RECENT
-from predvar._forecaster.members import Record, gapless
-from predvar._forecaster.reading import lay_out
-from predvar._forecaster.reports import Backtest, backtest, summarise
+from predvar._forecaster.backtest import Backtest, refit_before, score_forecasts, split_at
+from predvar._forecaster.fitting import Arguments, fit_state
+from predvar._forecaster.prediction import forecast_run, predict_run
 from predvar._forecaster.saving import read_state, write_state
-from predvar._forecaster.state import State, check_steps, fit_state
-from predvar._runtime.errors import collected_warnings, warn
-from predvar._runtime.warnings import (
-    BeyondHorizonWarning,
-    DistantInputsWarning,
-    SurprisingRowsWarning,
-)
+from predvar._forecaster.state import State, refuse_too_many_steps
+from predvar._forecaster.summary import summarise
+from predvar._runtime.errors import warn
+from predvar._runtime.warnings import BeyondHorizonWarning
 from predvar._storage.archive import Arrays
-from predvar._uses.forecast import with_intervals
 from predvar._uses.summary import Summary
-
-_DISTANT = 1000  # training ranges; a trending input, such as the time, stays well within them
 
 
 @dataclass(eq=False, repr=False)
 class Forecaster(MetaEstimator[State]):
     """Forecast every channel from the latent dynamics and its own persistence, drift and seasons.
 
-    It fits a few simple forecasts to the first 70% of the rows, finds on the others how to weigh
-    them at each step ahead and how far they then miss, and fits them again to all the rows.
+    The forecast is a weighted mean of a few simple ones [1]_. They are fitted to the first 70% of
+    the rows, and tried from rolling origins in the others [2]_. Their errors there give the weights
+    and the intervals, for each channel and each step ahead. They are then fitted to all the rows.
 
     Parameters
     ----------
-    estimator : PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or None
+    estimator : PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or None, default None
         A copy of it finds the latent variables. None stands for `PredVAR()`. Its `missing`
-        decides how gaps are treated.
+        decides how gaps are treated, and its `lag` must be 1.
     horizon : int, default 12
-        The steps ahead that are validated.
+        The number of steps ahead that are validated.
     seasons : int or sequence of int, default ()
         The lengths in rows of any cycles, such as (24, 168) for hours. Each must fit in the data
         twice.
     input_lags : int, default 3
         How many earlier values of each input act on a row, beside its present one.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        A copy of the fitted estimator.
+    horizon_ : int
+        The number of steps that the rows sufficed to validate.
+    latent_gain_ : ndarray of shape (horizon_,)
+        The share of the validation error at each step that the latent dynamics save.
+
+    References
+    ----------
+    .. [1] Bates, J. M. and Granger, C. W. J. (1969). The combination of forecasts. Operational
+       Research Quarterly, 20(4).
+    .. [2] Tashman, L. J. (2000). Out-of-sample tests of forecasting accuracy: an analysis and
+       review. International Journal of Forecasting, 16(4).
 
     Examples
     --------
@@ -67,35 +76,44 @@ class Forecaster(MetaEstimator[State]):
     _: KW_ONLY
     input_lags: int = 3
 
-    def _arguments(self) -> tuple[Estimator, int, tuple[int, ...], int]:
-        template = check_estimator(self.estimator, optional=True)
-        given = () if self.seasons is None else self.seasons
-        given = given if np.iterable(given) and not isinstance(given, str) else [given]
-        seasons = tuple(check_count("Each of seasons", season, 2, " (rows)") for season in given)
-        horizon = check_count("horizon", self.horizon)
-        return template, horizon, seasons, check_count("input_lags", self.input_lags, 0)
-
     def fit(self, Y: Any, inputs: Any = None) -> Self:
-        """Fit and validate the forecasts, and return self.
+        """Fit the forecasts, and validate them.
 
         Parameters
         ----------
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
-        inputs : array or frame of shape (n, n_inputs), or a list with one for each run
-            Known drivers, such as set points, weather or holidays. Frames are matched to Y by
-            their times or index, and anything else row for row.
+            The rows, oldest first. A list holds separate runs.
+        inputs : array or frame of shape (n, n_inputs), or a list of them, optional
+            Known drivers, such as set points, weather or holidays, with one table for each run.
+            Frames are matched to Y by their times or index, and anything else row for row.
+
+        Returns
+        -------
+        Forecaster
+            This object, fitted.
+
+        Raises
+        ------
+        ValueError
+            If the rows are too few for the seasons and lags, or the inputs do not match them. An
+            earlier fit is then kept.
+
+        Warns
+        -----
+        DataWarning
+            If the rows suffice to validate only a part of `horizon`.
         """
-        self._state = fit_state(Y, inputs, *self._arguments())
+        self._state = fit_state(Y, inputs, self._checked_arguments())
         return self
 
     @property
     def horizon_(self) -> int:
-        """The steps that were validated: `horizon`, unless the rows were too few."""
-        return len(self._fitted().ensemble.weights)
+        """The number of steps that were validated: `horizon`, unless the rows were too few."""
+        return self._fitted().ensemble.horizon
 
     @property
     def latent_gain_(self) -> np.ndarray:
-        """(horizon_,) The share of the validation error at each step that the latent VAR saves."""
+        """The (horizon_,) share of each step's validation error that the latent dynamics save."""
         return self._fitted().ensemble.latent_gain
 
     def forecast(
@@ -106,49 +124,43 @@ class Forecaster(MetaEstimator[State]):
         Parameters
         ----------
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
-            It needs about a dozen rows more than the longest season. Up to 400 rows or eight
-            seasons help. If the last ones were missed by far, there is a warning.
+            The rows to continue. They must be about a dozen more than the longest season, and up
+            to 400 rows or eight seasons improve the forecast.
         steps : int, default `horizon_`
-            Past `horizon_` the last step's weights are kept, with a warning. The limit is a
-            million, or 20 million over the number of channels.
+            How many rows to forecast. Past `horizon_`, the weights of its last step are kept.
         level : float, default 0.95
             The probability that each interval is to cover.
-        inputs : array or frame of shape (n + steps, n_inputs), or a list of them
-            They start with Y, and run on into the future.
+        inputs : array or frame of shape (n + steps, n_inputs), or a list of them, optional
+            The drivers, if the fit had any. They start with Y, and run on into the future.
 
         Returns
         -------
         Forecast, or a list with one for each run
             Its `mean`, `lower`, `upper` and `std` have shape (steps, n_channels). For a frame
             they are frames, which continue its time axis if that is regular.
+
+        Raises
+        ------
+        ValueError
+            If Y is too short or ends in a gap that may not be filled, if future inputs are
+            missing, or if so many steps would not fit in memory.
+
+        Warns
+        -----
+        DataWarning
+            If `steps` is beyond `horizon_`, if the last rows of Y were forecast far worse than in
+            validation, or if an input lies far outside its training range.
         """
         state = self._fitted()
         level = check_share("level", level)
-        steps = self._steps(steps)
-        self._warn_past_horizon(steps)
-        (rows, drivers) = state.read(Y, inputs)
-        members = state.ensemble.members
-        results = []
-        reach = members.reach + RECENT
-        for number, labels in enumerate(rows.labels):
-            run = lay_out(rows, drivers, number, members.seasons, steps, reach).values
-            (record, usable) = state.record([run])
-            origin = np.array([len(run) - steps])
-            where = f"run {number}" if rows.listed else "the data"
-            if origin[0] not in usable:
-                raise state.no_origin(origin[0], where)
-            with np.errstate(over="ignore", invalid="ignore"):
-                mean = state.in_units(next(state.ensemble.forecasts(record, origin, steps))[1][0])
-                recent = list(state.ensemble.recent_errors(record, origin))
-                std = state.ensemble.std(record, origin, steps, recent)[0]
-                std = state.in_units(std, centred=False)
-                surprised = state.ensemble.surprised(record, origin[0], recent[0])
-            if not np.isfinite((mean + std)[:, state.scale[: rows.n_channels] > 0]).all():
-                raise ValueError("The forecast overflows. Look for a vast value in the last rows.")
-            _warn_of_surprises(state, surprised, where)
-            _warn_of_distant_inputs(state, record, steps)
-            results.append(with_intervals(mean, std, level, labels))
-        return rows.like_input(results)
+        steps = self._checked_steps(steps)
+        self._warn_if_past_horizon(steps)
+        data = state.read(Y, inputs)
+        forecasts = [
+            forecast_run(state, data, number, steps=steps, level=level)
+            for number in range(len(data.rows.runs))
+        ]
+        return data.rows.like_input(forecasts)
 
     def predict(self, Y: Any, inputs: Any = None) -> Any:
         """Forecast each row of Y from the rows before it.
@@ -156,26 +168,21 @@ class Forecaster(MetaEstimator[State]):
         Parameters
         ----------
         Y : array, memmap or frame of shape (n, n_channels), or a list of them
-        inputs : array or frame of shape (n, n_inputs), or a list of them
+            The rows, oldest first.
+        inputs : array or frame of shape (n, n_inputs), or a list of them, optional
+            The drivers, if the fit had any.
 
         Returns
         -------
-        The same kind and shape as Y
-            NaN in the rows that `forecast` would refuse: the first of a run, and with
-            missing="drop" those just after a gap.
+        array or frame of shape (n, n_channels), or a list of them
+            The one-step forecasts, in the same kind of container as Y. They are NaN in the rows
+            that `forecast` would refuse: the first of a run and, with missing="drop", those just
+            after a gap.
         """
         state = self._fitted()
-        (rows, drivers) = state.read(Y, inputs, keep_ends=True)
-        results = []
-        for number, labels in enumerate(rows.labels):
-            run = lay_out(rows, drivers, number, state.ensemble.members.seasons)
-            record, origins = state.record([run.values])
-            origins = origins[gapless(record.rows[origins, rows.n_channels :])]
-            out = np.full((len(run.values), rows.n_channels), np.nan)
-            for block, mean, _ in state.ensemble.forecasts(record, origins, 1):
-                out[block] = state.in_units(mean[:, 0])
-            results.append(labels.wrap(out[run.positions]))
-        return rows.like_input(results)
+        data = state.read(Y, inputs, keep_ends=True)
+        predictions = [predict_run(state, data, number) for number in range(len(data.rows.runs))]
+        return data.rows.like_input(predictions)
 
     def backtest(
         self,
@@ -191,13 +198,17 @@ class Forecaster(MetaEstimator[State]):
 
         Parameters
         ----------
-        Y, inputs
-            As for `predict`.
-        steps, level
-            As for `forecast`.
+        Y : array, memmap or frame of shape (n, n_channels), or a list of them
+            The rows, oldest first. Forecasts are made from up to 300 of those from `start` on.
+        steps : int, default `horizon_`
+            How many steps ahead to score.
+        level : float, default 0.95
+            The probability that each interval is to cover.
+        inputs : array or frame of shape (n, n_inputs), or a list of them, optional
+            The drivers, if the fit had any.
         start : int, optional
-            The first row to forecast, counted through all runs. By default that after three
-            quarters of Y, or with refit=False the first possible.
+            The first row to forecast, counted through all runs. By default it is the row after
+            three quarters of Y, or with refit=False the first that can be forecast.
         refit : bool, default True
             Score a copy that is fitted to the rows before `start`, so that Y may be the training
             data. False scores this Forecaster as it is, which is fair only on new rows.
@@ -205,81 +216,85 @@ class Forecaster(MetaEstimator[State]):
         Returns
         -------
         Backtest
-            `.error`, `.coverage`, `.last_value` and `.autoregression`, each of shape (steps,).
+            Its `error`, `coverage`, `last_value` and `autoregression` have shape (steps,).
+
+        Raises
+        ------
+        ValueError
+            If the rows before `start` are too few to fit, or those after it too few to score.
+
+        Warns
+        -----
+        DataWarning
+            If `steps` is beyond `horizon_`.
         """
         state = self._fitted()
         level = check_share("level", level)
-        steps = self._steps(steps)
-        (rows, drivers) = state.read(Y, inputs)
-        seasons = state.ensemble.members.seasons
-        laid = [lay_out(rows, drivers, number, seasons) for number in range(len(rows.runs))]
-        runs = [run.values for run in laid]
-        p = rows.n_channels
-        tops = np.cumsum([0, *map(len, runs[:-1])])
-        given = np.concatenate([top + run.positions for top, run in zip(tops, laid, strict=True)])
-        start = bool(refit) * (3 * len(given) // 4) if start is None else start
-        if check_count("start", start, int(bool(refit))) >= len(given):
-            raise ValueError(f"start is {start}, but Y has only {len(given)} rows.")
-        reached = max(
-            len(run) - max(given[start] - top, 0) for top, run in zip(tops, runs, strict=True)
-        )
-        if steps > reached:
-            raise ValueError(
-                f"There is no row to score at step {reached + 1}: no run of Y has more than "
-                f"{reached} rows from start={start} on. Pass a longer series, an earlier start, "
-                "or fewer steps."
-            )
-        self._warn_past_horizon(steps)
+        steps = self._checked_steps(steps)
+        runs = state.read(Y, inputs).runs_on_grid(state.ensemble.members.seasons)
+        split = split_at(runs, start, steps=steps, refit=refit)
+        self._warn_if_past_horizon(steps)
         if refit:
-            ends = given[start] - tops
-            heads = [run[:end] for run, end in zip(runs, ends, strict=True) if end > 0]
-            choices = state.estimator, self.horizon_, seasons, state.ensemble.members.input_lags
-            try:
-                with collected_warnings():  # fit has said what there is to say of the data
-                    known = [head[:, p:] for head in heads] if drivers else None
-                    state = fit_state([head[:, :p] for head in heads], known, *choices)
-            except ValueError as error:
-                raise ValueError(
-                    f"backtest could not fit a copy to the first {start} rows; refit=False would "
-                    f"score this Forecaster as it is. {error}"
-                ) from error
-        record, origins = state.record(runs)
-        origins = np.intersect1d(origins, given[start:])
-        return backtest(state.ensemble, record, origins, steps, level, state.scale[:p] > 0)
+            state = refit_before(state, split)
+        return score_forecasts(state, split, steps=steps, level=level)
 
     def score(self, Y: Any, inputs: Any = None) -> float:
-        """Return minus the mean error over the horizon, on new rows; higher is better.
-
-        It is that of `backtest` with refit=False, and what scikit-learn's searches maximise.
+        """Score the forecasts of new rows, for scikit-learn's searches. Higher is better.
 
         Parameters
         ----------
-        Y, inputs
-            As for `predict`.
+        Y : array, memmap or frame of shape (n, n_channels), or a list of them
+            Rows that the fit has not seen, oldest first.
+        inputs : array or frame of shape (n, n_inputs), or a list of them, optional
+            The drivers, if the fit had any.
+
+        Returns
+        -------
+        float
+            Minus the mean, over the horizon, of the error of `backtest` with refit=False.
         """
         return -float(self.backtest(Y, inputs=inputs, refit=False).error.mean())
 
     def summary(self) -> Summary:
-        """Return as text the validation errors, the weights, and what the latent dynamics add."""
-        state = self._fitted()
-        names = state.estimator._names or tuple(range(state.estimator.n_features_in_))
-        inputs = state.input_names or tuple(range(state.n_inputs))
-        return summarise(state.ensemble, type(state.estimator).__name__, names, inputs)
+        """Describe the fit in words and tables.
+
+        Returns
+        -------
+        str
+            The trends that were found, the validation errors, the weights, and what the latent
+            dynamics add.
+        """
+        return summarise(self._fitted())
 
     def _write(self, arrays: Arrays) -> dict[str, Any]:
         header = write_state(self._fitted(), arrays)
-        (_, horizon, seasons, lags) = self._arguments()
-        return header | {"params": {"horizon": horizon, "seasons": seasons, "input_lags": lags}}
+        arguments = self._checked_arguments()
+        params = {
+            "horizon": arguments.horizon,
+            "seasons": arguments.seasons,
+            "input_lags": arguments.input_lags,
+        }
+        return header | {"params": params}
 
     _read = staticmethod(read_state)
 
-    def _steps(self, steps: Any) -> int:
-        steps = self.horizon_ if steps is None else check_count("steps", steps)
+    def _checked_arguments(self) -> Arguments:
+        return Arguments(
+            estimator=check_estimator(self.estimator, optional=True),
+            seasons=_checked_seasons(self.seasons),
+            horizon=check_count("horizon", self.horizon),
+            input_lags=check_count("input_lags", self.input_lags, least=0),
+        )
+
+    def _checked_steps(self, steps: Any) -> int:
+        if steps is None:
+            return self.horizon_
+        steps = check_count("steps", steps)
         if steps > self.horizon_:
-            check_steps("steps", steps, self._fitted().estimator.n_features_in_)
+            refuse_too_many_steps("steps", steps, self._fitted().n_channels)
         return steps
 
-    def _warn_past_horizon(self, steps: int) -> None:
+    def _warn_if_past_horizon(self, steps: int) -> None:
         if steps > self.horizon_:
             warn(
                 f"steps={steps} goes beyond the horizon of {self.horizon_} that was validated: the "
@@ -289,25 +304,12 @@ class Forecaster(MetaEstimator[State]):
             )
 
 
-def _warn_of_surprises(state: State, channels: np.ndarray, where: str) -> None:
-    if len(channels):
-        names = state.estimator._names or range(state.estimator.n_features_in_)
-        warn(
-            f"In the last {RECENT} rows of {where}, the errors of these channels are far outside "
-            f"those that were validated: {list_names([names[j] for j in channels])}. Their "
-            "forecasts and intervals may be wrong. Correct a spike, or after a shift or a change "
-            "of trend fit again to the rows since then.",
-            SurprisingRowsWarning,
-        )
-
-
-def _warn_of_distant_inputs(state: State, record: Record, steps: int) -> None:
-    read = record.rows[-steps - state.ensemble.members.window :, record.n_channels :]
-    if len(distant := np.flatnonzero((np.abs(read) > _DISTANT).any(axis=0))):
-        names = state.input_names or range(state.n_inputs)
-        warn(
-            f"These inputs lie over {_DISTANT} times their training range from their mean, so "
-            f"their effect is a guess: {list_names([names[j] for j in distant])}. Check their "
-            "units, or leave out an input that hardly varied in training.",
-            DistantInputsWarning,
-        )
+def _checked_seasons(seasons: Any) -> tuple[int, ...]:
+    """Return None, one length or several as a tuple of lengths."""
+    if seasons is None:
+        return ()
+    if isinstance(seasons, str) or not np.iterable(seasons):
+        seasons = [seasons]
+    return tuple(
+        check_count("Each of seasons", season, least=2, otherwise=" (rows)") for season in seasons
+    )

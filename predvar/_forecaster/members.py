@@ -1,8 +1,7 @@
-"""The forecasts that are combined, and how each is made from standardised rows.
+"""The fitted members, and how each of them forecasts from standardised runs.
 
-A view is the rows less a baseline: the recent mean, the last row, or that of the last seasons.
-Each view gives two members: every channel's own autoregression, and the latent VAR plus an
-autoregression of what that leaves of each channel. The baseline is then added back.
+A member forecasts the deviations from its view's baseline, one step after another, and the
+baseline is then added back. regressions.py fits the coefficients that are used here.
 """
 
 from collections.abc import Iterator
@@ -11,262 +10,289 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._core import forecasting as kernel
+from predvar._forecaster.baselines import (
+    CHANGES,
+    LAST_ROW,
+    LEVELS,
+    NO_BASELINE,
+    Baseline,
+    make_baselines,
+)
+from predvar._forecaster.runs import StandardisedRuns
 from predvar._gaps.causal import GapFilter
 from predvar._model.filter import taps_of
 from predvar._model.model import Model
 
-SEASONS_AVERAGED = 8  # over the real sets 4 gave 1% more error, and 12 no less
-LEVEL_ROWS = 384  # adds 0.3% to the error of white noise; 256 cost the furnace 8%, and 512 2%
-_BLOCK_CELLS = 1 << 15  # of one member's forecasts at a time, so that they stay in the cache
+# These are the places of the two members that the reports show as rivals.
+LAST_VALUE = 0
+AUTOREGRESSION = 1  # the own lags of the levels
 
-
-def gapless(rows: np.ndarray) -> np.ndarray:
-    """Return which rows have no NaN; much faster than any(axis=1) where they are short."""
-    gaps = np.isnan(rows)
-    whole = np.ones(len(rows), bool)
-    whole[np.flatnonzero(gaps) // max(rows.shape[1], 1)] = False
-    return whole
-
-
-class Record(NamedTuple):
-    """Standardised runs, end to end: the channels, and after them the inputs. NaN marks a gap."""
-
-    rows: np.ndarray  # (n, p + k)
-    starts: np.ndarray  # (n,) the first row of each row's run
-    n_channels: int
-
-    def head(self, n: int) -> "Record":
-        return Record(self.rows[:n], self.starts[:n], self.n_channels)
-
-    def ages(self) -> np.ndarray:
-        """Return how many rows of its run come before each row."""
-        return np.arange(len(self.starts)) - self.starts
-
-    def streaks(self, marked: np.ndarray) -> np.ndarray:
-        """Return how many marked rows of its run end at each row; `marked` is (n,) or (n, p)."""
-        counts = np.arange(1, len(marked) + 1)
-        return (counts - np.maximum.accumulate(np.where(marked.T, self.starts, counts), -1)).T
-
-    def complete(self) -> np.ndarray:
-        """Return which rows have no gap in a channel."""
-        return gapless(self.rows[:, : self.n_channels])
-
-    def empty(self, varying: np.ndarray) -> np.ndarray:
-        """Return which rows have none of the `varying` channels."""
-        return np.isnan(self.rows[:, : self.n_channels][:, varying]).all(axis=1)
-
-    def following(self, origins: np.ndarray, steps: int) -> np.ndarray:
-        """Return the (origins, steps, p) rows from each origin on; NaN past the end of its run."""
-        times = origins[:, None] + np.arange(steps)
-        inside = np.minimum(times, len(self.rows) - 1)
-        rows = self.rows[inside, : self.n_channels]
-        rows[(times != inside) | (self.starts[inside] != self.starts[origins, None])] = np.nan
-        return rows
-
-
-class Baseline(NamedTuple):
-    """The mean of the rows one to `depth` periods earlier, each moved on by the drift."""
-
-    period: int
-    depth: int
-    is_level: bool = False  # then with no drift, and the training mean for rows before the run
-
-    def deviations(
-        self, record: Record, first: int, drift: np.ndarray, coefs: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Return the rows from `first` on less the baseline; `coefs` fill their gaps in place."""
-        rows = record.rows
-        starts = record.starts
-        if self.is_level:
-            return kernel.level_deviations(rows, starts, first, self.depth, coefs)
-        return kernel.deviations(rows, starts, first, self.period, self.depth, drift, coefs)
-
-
-def baselines(seasons: tuple[int, ...], level_rows: int) -> list[Baseline]:
-    levels = Baseline(1, level_rows, is_level=level_rows > 0)
-    return [levels, Baseline(1, 1), *(Baseline(s, SEASONS_AVERAGED) for s in seasons)]
+# Origins are forecast in blocks of about this many values for each member, to stay in the cache.
+_BLOCK_CELLS = 1 << 15
+_FEWEST_IN_BLOCK = 4
 
 
 class View(NamedTuple):
-    """Models of the deviations from one baseline. Effects multiply a row of `input_terms`."""
+    """The models of the deviations from one baseline, which give two members.
 
-    own: np.ndarray  # (q, p) each channel's coefficients
+    The effects are coefficients of the inputs: they multiply a row of `input_terms`.
+    """
+
+    # The first member is each channel's own autoregression.
+    own_coefs: np.ndarray  # (own order, p)
     own_effects: np.ndarray  # (terms, p)
-    noise: np.ndarray  # (p,) the variance of their one-step errors
-    latent: np.ndarray  # (s, l, l)
+    noise_variance: np.ndarray  # (p,) of its one-step errors in training
+    # The second is a VAR of the latent variables, taken back to the channels by the loadings, ...
+    latent_coefs: np.ndarray  # (latent order, l, l)
     latent_effects: np.ndarray  # (terms, l)
     loadings: np.ndarray  # (l, p)
-    static: np.ndarray  # (q, p)
+    # ... plus an autoregression of the static part that the latent variables leave of each channel.
+    static_coefs: np.ndarray  # (own order, p)
     static_effects: np.ndarray  # (terms, p)
 
 
 def input_terms(inputs: np.ndarray, times: np.ndarray, lags: int) -> np.ndarray:
-    """Return for each time its inputs, their lags and a constant; nothing if there are none."""
-    terms = inputs[times[..., None] - np.arange(lags + 1)].reshape(*times.shape, -1)
-    return np.concatenate([terms, np.ones_like(terms[..., :1])], axis=-1)
+    """Return the (*times.shape, terms) regressors: the k inputs, their lags, and a constant.
+
+    Without inputs there is no constant either, so that there are no terms at all.
+    """
+    lagged_times = times[..., None] - np.arange(lags + 1)
+    terms = inputs[lagged_times].reshape(*times.shape, -1)
+    if not inputs.shape[1]:
+        return terms
+    return np.concatenate([terms, np.ones((*times.shape, 1))], axis=-1)
 
 
 class Members(NamedTuple):
-    """In order: the last value, each view's own lags, and each view's latent dynamics if any."""
+    """All the forecasts that are combined.
+
+    Their order is: the last value (moved on by the drift), the own lags of each view, and then, if
+    there are latent variables, the latent dynamics of each view.
+    """
 
     seasons: tuple[int, ...]
     input_lags: int
-    drift: np.ndarray  # (p + k,) a row; 0 unless the column has a trend
-    weights: np.ndarray  # R (p, l)
-    views: list[View]
+    drift: np.ndarray  # (p + k,) the rise per row, which is 0 unless the column has a trend
+    latent_weights: np.ndarray  # (p, l) from the channels to the latent variables
+    views: list[View]  # one for each of the baselines
     level_rows: int  # 0 in files of earlier releases, whose level is the training mean
 
     @property
     def baselines(self) -> list[Baseline]:
-        return baselines(self.seasons, self.level_rows)
+        return make_baselines(self.seasons, self.level_rows)
+
+    @property
+    def has_latent(self) -> bool:
+        return self.latent_weights.size > 0
+
+    @property
+    def n_without_latent(self) -> int:
+        """The number of members that use no latent variable. They come first."""
+        return 1 + len(self.views)
 
     @property
     def n_members(self) -> int:
-        return 1 + len(self.views) * (2 if self.weights.size else 1)
+        return self.n_without_latent + (len(self.views) if self.has_latent else 0)
 
     @property
     def view_numbers(self) -> np.ndarray:
-        """The view of each member; the last value is the changes' view with no lags."""
-        return np.r_[1, np.arange(self.n_members - 1) % len(self.views)]
+        """The (m,) view of each member. The last value is the changes' view with no lags."""
+        return np.r_[CHANGES, np.arange(self.n_members - 1) % len(self.views)]
 
     @property
-    def window(self) -> int:
-        """How many deviations before the origin are read."""
-        view = self.views[0]
-        return max(len(view.own), len(view.latent), self.input_lags)
+    def longest_lag(self) -> int:
+        """How many deviations before the origin the regressions read."""
+        view = self.views[LEVELS]
+        return max(len(view.own_coefs), len(view.latent_coefs), self.input_lags)
 
     @property
     def least_history(self) -> int:
-        return self.window + max(self.seasons, default=1)
+        """How many rows an origin needs before it, for each lag to have every baseline."""
+        return self.longest_lag + max(self.seasons, default=1)
 
     @property
-    def reach(self) -> int:
-        """How many rows before the origin matter, if none has a gap."""
-        return self.window + max(base.period * base.depth for base in self.baselines)
-
-    def completed(self, record: Record, model: Model | None) -> Record:
-        """Fill the gaps in partly known rows, from the cells so far and the latent model if any.
-
-        Empty rows and trends are left to the views, which know of seasons and drift.
-        """
-        if model is None or not model.order or record.complete().all():
-            return record
-        p = record.n_channels
-        view = self.views[0]
-        known = record.rows[:, :p]
-        breaks = np.unique(record.starts)[1:]
-        dynamic = GapFilter(model)(known * model.scale + model.mean, breaks).latent @ view.loadings
-        static = known - dynamic
-        kernel.deviations(static, record.starts, 0, 1, 0, np.zeros(p), view.static)
-        gaps = np.isnan(known) & (self.drift[:p] == 0) & ~record.empty(model.scale > 0)[:, None]
-        rows = record.rows.copy()
-        np.copyto(rows[:, :p], dynamic + static, where=gaps)
-        return record._replace(rows=rows)
+    def most_history(self) -> int:
+        """How many rows before an origin can change its forecast, if none of them has a gap."""
+        return self.longest_lag + max(each.period * each.depth for each in self.baselines)
 
     def forecasts(
-        self, record: Record, origins: np.ndarray, steps: int
+        self, runs: StandardisedRuns, origins: np.ndarray, steps: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield blocks of the ascending origins, with (members, origins, steps, p) forecasts.
-
-        An origin is the first row to be forecast. From it on, only the inputs are read.
-        """
+        """Yield blocks of the ascending origins, each with its (m, origins, steps, p) forecasts."""
         if not len(origins):
             return
-        p = record.n_channels
-        n_views = len(self.views)
-        has_gaps = bool(np.isnan(record.rows[max(origins[0] - self.reach, 0) :]).any())
-        first = 0 if has_gaps else int(origins[0]) - self.window
-        pasts = [
-            _Past(self, view, baseline, record, first, has_gaps)
-            for view, baseline in zip(self.views, self.baselines, strict=True)
+        earliest_read = max(origins[0] - self.most_history, 0)
+        has_gaps = bool(np.isnan(runs.rows[earliest_read:]).any())
+        # A gap is filled from the deviations before it, which may have gaps too.
+        first = 0 if has_gaps else int(origins[0]) - self.longest_lag
+        histories = [
+            _ViewHistory(self, number, runs, first=first, has_gaps=has_gaps)
+            for number in range(len(self.views))
         ]
-        trend = np.arange(1, steps + 1)[:, None] * self.drift[:p]
-        size = max(_BLOCK_CELLS // (steps * p), 4)
-        for top in range(0, len(origins), size):
-            block = origins[top : top + size]
+
+        p = runs.n_channels
+        trend = self.trend(steps)
+        block_size = max(_BLOCK_CELLS // (steps * p), _FEWEST_IN_BLOCK)
+        for top in range(0, len(origins), block_size):
+            block = origins[top : top + block_size]
             ahead = np.empty((self.n_members, len(block), steps, p))
-            ahead[0] = pasts[1].rows[block - 1, None] + trend
-            for number, past in enumerate(pasts, start=1):
-                past.forecast(block, *ahead[number::n_views])
+            ahead[LAST_VALUE] = histories[CHANGES].rows[block - 1, None] + trend
+            for number, history in enumerate(histories):
+                terms = history.future_input_terms(block, steps)
+                history.forecast_own_lags(block, terms, out=ahead[1 + number])
+                if self.has_latent:
+                    history.forecast_latent(block, terms, out=ahead[self.n_without_latent + number])
             yield block, ahead
 
-    def error_variances(self, steps: int) -> np.ndarray:
-        """Return the (views, steps, p) variances that each view's own lags imply."""
-        order, p = self.views[0].own.shape
-        calm = np.zeros((order + 1, p))
-        origin = np.array([order], np.intp)
-        starts = np.zeros(order + 1, np.intp)
-        responses = np.zeros((len(self.views), 1, steps, p))
-        responses[:, 0, 0] = [np.sqrt(view.noise) for view in self.views]
-        for response, view, base in zip(responses, self.views, self.baselines, strict=True):
-            kernel.run_own_lags(response, calm, origin, view.own)
-            if base == Baseline(1, 1):  # a mean of many rows takes up little of an error
-                kernel.add_baseline(response, calm, origin, starts, 1, 1, calm[0])
-        return np.cumsum(responses[:, 0] ** 2, axis=1)
+    def trend(self, steps: int) -> np.ndarray:
+        """Return the (steps, p) rise that the drift alone gives, from the last row to each step."""
+        p = len(self.latent_weights)
+        return np.outer(np.arange(1, steps + 1), self.drift[:p])
+
+    def implied_variances(self, steps: int) -> np.ndarray:
+        """Return the (views, steps, p) error variances that each view's own lags imply.
+
+        Each is the sum of the squared impulse responses up to that step (Box and Jenkins, 1970).
+        """
+        order, p = self.views[LEVELS].own_coefs.shape
+        zero_past = np.zeros((order + 1, p))
+        run_starts = np.zeros(order + 1, np.intp)
+        origins = np.array([order], np.intp)
+        variances = np.empty((len(self.views), steps, p))
+        for variance, view, baseline in zip(variances, self.views, self.baselines, strict=True):
+            response = np.zeros((1, steps, p))
+            response[0, 0] = np.sqrt(view.noise_variance)
+            kernel.run_autoregressions(response, zero_past, origins, coefs=view.own_coefs)
+            # The other baselines are means of many rows, which take up little of one error.
+            if baseline == LAST_ROW:
+                kernel.add_baseline(
+                    response, zero_past, origins, run_starts, period=1, depth=1, drift=np.zeros(p)
+                )
+            np.cumsum(response[0] ** 2, axis=0, out=variance)
+        return variances
+
+    def fill_partial_rows(self, runs: StandardisedRuns, model: Model | None) -> StandardisedRuns:
+        """Fill the gaps of partly known rows from the other channels, reading no later row.
+
+        The model's Kalman filter gives the dynamic part, and the own lags give the static part.
+        Empty rows and channels with a trend are left to the views, which know about seasons and
+        drift. Without a model, nothing is filled.
+        """
+        if model is None or not model.order or runs.is_complete().all():
+            return runs
+        p = runs.n_channels
+        view = self.views[LEVELS]
+        breaks = np.unique(runs.run_starts)[1:]
+        latent = GapFilter(model)(runs.channels * model.scale + model.mean, breaks).latent
+        dynamic = latent @ view.loadings
+        static = runs.channels - dynamic
+        # This is called only because it fills the gaps of `static` in place.
+        NO_BASELINE.deviations(static, runs.run_starts, np.zeros(p), fill_coefs=view.static_coefs)
+
+        has_no_trend = self.drift[:p] == 0
+        is_partly_known = ~runs.is_empty(model.scale > 0)
+        gaps = np.isnan(runs.channels) & has_no_trend & is_partly_known[:, None]
+        filled = runs._replace(rows=runs.rows.copy())
+        np.copyto(filled.channels, dynamic + static, where=gaps)
+        return filled
 
 
-class _Past:
-    """One view's series from row `first` on, each gap filled from the rows before it."""
+class _ViewHistory:
+    """One view's deviations from row `first` on, from which its two members forecast.
+
+    Each gap is filled from the rows before it. The `forecast_` methods write into an `out` of
+    shape (origins, steps, p).
+    """
 
     def __init__(
-        self,
-        members: Members,
-        view: View,
-        baseline: Baseline,
-        record: Record,
-        first: int,
-        has_gaps: bool,
+        self, members: Members, number: int, runs: StandardisedRuns, *, first: int, has_gaps: bool
     ) -> None:
-        p = record.n_channels
-        self.starts = record.starts
-        self.members = members
-        self.view = view
-        self.baseline = baseline
+        p = runs.n_channels
+        self.view = members.views[number]
+        self.baseline = members.baselines[number]
+        self.drift = members.drift[:p]
+        self.input_lags = members.input_lags
+        self.run_starts = runs.run_starts
         self.first = first
-        rows = record.rows.copy() if has_gaps else record.rows
-        coefs = np.zeros((len(view.own), rows.shape[1]))
-        coefs[:, :p] = view.own
-        found = baseline.deviations(record._replace(rows=rows), first, members.drift, coefs)
-        self.rows, self.channels = map(np.ascontiguousarray, (rows[:, :p], found[:, :p]))
-        self.inputs = found[:, p:]
-        self.latent = self.channels @ members.weights
-        self.static = self.channels - self.latent @ view.loadings
 
-    def forecast(
-        self, origins: np.ndarray, own: np.ndarray, latent: np.ndarray | None = None
-    ) -> None:
-        """Write the view's members, each of shape (origins, steps, p)."""
+        # The inputs get coefficients of zero, so a missing input is filled by its baseline.
+        fill_coefs = np.zeros((len(self.view.own_coefs), runs.rows.shape[1]))
+        fill_coefs[:, :p] = self.view.own_coefs
+        rows = runs.rows.copy() if has_gaps else runs.rows
+        deviations = self.baseline.deviations(
+            rows, runs.run_starts, members.drift, first=first, fill_coefs=fill_coefs
+        )
+        self.rows = np.ascontiguousarray(rows[:, :p])
+        # Row 0 of the following arrays is row `first` of the runs.
+        self.deviations = np.ascontiguousarray(deviations[:, :p])
+        self.input_deviations = deviations[:, p:]
+        self.latent = self.deviations @ members.latent_weights
+        self.static = self.deviations - self.latent @ self.view.loadings
+
+    def future_input_terms(self, origins: np.ndarray, steps: int) -> np.ndarray:
+        """Return the (origins * steps, terms) regressors of the rows that are to be forecast."""
+        times = (origins - self.first)[:, None] + np.arange(steps)
+        # Steps past the last row are never scored, so any inputs will do for them.
+        times = np.minimum(times, len(self.input_deviations) - 1)
+        return input_terms(self.input_deviations, times.ravel(), self.input_lags)
+
+    def forecast_own_lags(self, origins: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
+        """Forecast each channel by its own autoregression."""
         view = self.view
-        (count, steps, p) = own.shape
-        at = origins - self.first
-        times = np.minimum(at[:, None] + np.arange(steps), len(self.inputs) - 1)
-        terms = input_terms(self.inputs, times, self.members.input_lags).reshape(count * steps, -1)
-        np.dot(terms, view.own_effects, out=own.reshape(-1, p))
-        kernel.run_own_lags(own, self.channels, at, view.own)
-        if latent is not None:
-            order, dim, _ = view.latent.shape
-            shocks = (terms @ view.latent_effects).reshape(count, steps, dim)
-            series = np.hstack([self.latent[at[:, None] + np.arange(-order, 0)], shocks])
-            taps = taps_of(view.latent)
-            for step in range(steps):
-                series[:, order + step] += series[:, step : order + step].reshape(count, -1) @ taps
-            np.dot(terms, view.static_effects, out=latent.reshape(-1, p))
-            kernel.run_own_lags(latent, self.static, at, view.static)
-            latent += (series[:, order:].reshape(-1, dim) @ view.loadings).reshape(latent.shape)
-        for ahead in [own] if latent is None else [own, latent]:
-            self._add_baseline(ahead, origins)
+        np.dot(terms, view.own_effects, out=out.reshape(len(terms), -1))
+        kernel.run_autoregressions(out, self.deviations, origins - self.first, view.own_coefs)
+        self._add_baseline(out, origins)
+
+    def forecast_latent(self, origins: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
+        """Forecast the static part by its own lags, and add the dynamic part from the VAR."""
+        view = self.view
+        np.dot(terms, view.static_effects, out=out.reshape(len(terms), -1))
+        kernel.run_autoregressions(out, self.static, origins - self.first, view.static_coefs)
+        latent = self._run_var(origins, terms)
+        out += (latent @ view.loadings).reshape(out.shape)
+        self._add_baseline(out, origins)
+
+    def _run_var(self, origins: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Return the (origins * steps, l) forecasts of the latent variables."""
+        order, n_latent, _ = self.view.latent_coefs.shape
+        n_origins = len(origins)
+        past = self.latent[(origins - self.first)[:, None] + np.arange(-order, 0)]
+        effects = (terms @ self.view.latent_effects).reshape(n_origins, -1, n_latent)
+        path = np.concatenate([past, effects], axis=1)
+        stacked_coefs = taps_of(self.view.latent_coefs)
+        for row in range(order, path.shape[1]):
+            lags = path[:, row - order : row].reshape(n_origins, -1)
+            path[:, row] += lags @ stacked_coefs
+        return path[:, order:].reshape(-1, n_latent)
 
     def _add_baseline(self, ahead: np.ndarray, origins: np.ndarray) -> None:
-        rows = self.rows
-        starts = self.starts
-        (period, depth, is_level) = self.baseline
-        if not is_level:
-            drift = self.members.drift[: rows.shape[1]]
-            kernel.add_baseline(ahead, rows, origins, starts, period, depth, drift)
-            return
-        # Moved on from the row before, since not even the rounding of an origin's row may count.
+        """Turn forecasts of the deviations into forecasts of the rows, in place."""
+        baseline = self.baseline
+        if baseline.is_level:
+            levels = self._levels_at(origins)
+            kernel.add_level(
+                ahead, self.rows, origins, self.run_starts, span=baseline.depth, levels=levels
+            )
+        else:
+            kernel.add_baseline(
+                ahead,
+                self.rows,
+                origins,
+                self.run_starts,
+                period=baseline.period,
+                depth=baseline.depth,
+                drift=self.drift,
+            )
+
+    def _levels_at(self, origins: np.ndarray) -> np.ndarray:
+        """Return the (origins, p) levels, each moved on from the level of the row before.
+
+        The origin's row less its deviation would be simpler, but then the rounding of a row that
+        is yet to be forecast would enter its forecast.
+        """
+        span = self.baseline.depth
         last = origins - 1
-        leaving = rows[np.maximum(last - depth, 0)]
-        leaving[last - depth < starts[last]] = 0
-        levels = rows[last] - self.channels[last - self.first] + (rows[last] - leaving) / depth
-        kernel.add_level(ahead, rows, origins, starts, depth, levels)
+        last_level = self.rows[last] - self.deviations[last - self.first]
+        leaving = self.rows[np.maximum(last - span, 0)]
+        leaving[last - span < self.run_starts[last]] = 0
+        return last_level + (self.rows[last] - leaving) / span

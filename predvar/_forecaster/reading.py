@@ -1,137 +1,158 @@
-"""Lay each run and its inputs side by side on a regular grid of times."""
+"""Put each run and its inputs side by side on the time grid, so that the seasons stay in phase.
 
-import math
+Time can skip steps in two ways. A jump in the data becomes empty rows, which count as gaps. Steps
+that the calendar skips, such as a declared holiday, are no gaps: they get stand-ins, which are
+copies of the rows one season earlier.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from predvar._data.arrays import is_dask
-from predvar._data.labels import Labels
 from predvar._data.rows import Rows
-from predvar._data.time_grid import MEMORY
-from predvar._forecaster.calendar_rows import add_stand_ins, calendar_slips, within_a_cycle
-from predvar._forecaster.matching import check_alignment, input_rows
-from predvar._forecaster.members import SEASONS_AVERAGED, Record
+from predvar._data.time_grid import MEMORY, make_grid, skipped_steps, without_whole_cycles
+from predvar._forecaster.baselines import SEASONS_AVERAGED
+from predvar._forecaster.calendar_rows import skipped_by_calendar
+from predvar._forecaster.matching import matched_inputs
 from predvar._frames.reading import read_rows, split_runs
-from predvar._runtime.numerics import reciprocal
 
-_WARM_UP = 1000  # rows after which a filter has forgotten where it began
-_MOST_STAND_INS = 0.25  # for each given row; more would teach the seasons their own copies
-
-
-class Run(NamedTuple):
-    """A run in the user's units, with NaN in the rows that a jump in time skipped."""
-
-    values: np.ndarray  # (rows, p + k): the channels, then the inputs
-    positions: np.ndarray  # where the given rows lie
+# Where there may be gaps, a forecast reads this many more rows to fill them from. After that many,
+# a filter has forgotten where it began.
+_WARM_UP_ROWS = 1000
+# With missing="raise", jumps get stand-ins only if those add at most this many rows for each given
+# row. More of them would teach the seasonal views that a season repeats exactly.
+_MOST_STAND_INS = 0.25
 
 
-def record_of(runs: list[np.ndarray], mean: np.ndarray, scale: np.ndarray, p: int) -> Record:
-    lengths = [len(run) for run in runs]
-    starts = np.repeat(np.cumsum([0, *lengths[:-1]], dtype=np.intp), lengths)
-    rows = np.concatenate(runs, out=np.empty((len(starts), len(mean))))
-    rows -= mean
-    rows *= reciprocal(scale)
-    rows[:, scale == 0] = 0  # even if it was never observed
-    return Record(rows, starts, p)
+class RunOnGrid(NamedTuple):
+    """One run in the user's units, with evenly spaced rows."""
+
+    values: np.ndarray  # (rows, p + k) the channels, and then the inputs
+    positions: np.ndarray  # the row of `values` for each given row that was read
 
 
-def read_inputs(inputs: Any, rows: Rows, names: tuple | None, count: int | None) -> Rows:
-    """Read the inputs as runs; a series or a 1-D array is one input."""
-    runs = list(inputs) if rows.listed and isinstance(inputs, list | tuple) else [inputs]
+class GivenData(NamedTuple):
+    """The user's Y and inputs, each read as runs but not yet matched to the other."""
+
+    rows: Rows
+    inputs: Rows | None
+
+    def runs_on_grid(self, seasons: tuple[int, ...]) -> list[RunOnGrid]:
+        """Return every run whole."""
+        return [self.run_on_grid(number, seasons) for number in range(len(self.rows.runs))]
+
+    def run_on_grid(
+        self, number: int, seasons: tuple[int, ...], *, steps: int = 0, history: int | None = None
+    ) -> RunOnGrid:
+        """Return one run, followed by `steps` future rows that hold their inputs and zeros.
+
+        With a `history`, only so many last rows are read, and some more if there may be gaps.
+        """
+        source = self.rows.runs[number]
+        if is_dask(source):
+            raise TypeError(
+                "A Forecaster does not take Dask arrays. Pass Y.compute(), or a memmap."
+            )
+        first = 0
+        if history is not None:
+            warm_up = 0 if self.rows.missing == "raise" else _WARM_UP_ROWS
+            first = max(source.shape[0] - history - warm_up, 0)
+        values = self._beside_inputs(number, first=first, steps=steps)
+        n_read = len(values) - steps
+        if not n_read:
+            return RunOnGrid(values, np.arange(0))
+
+        n_empty, n_stand_ins = self._rows_to_insert(number, seasons, first=first, steps=steps)
+        if not n_empty.any() and not n_stand_ins.any():
+            return RunOnGrid(values, np.arange(n_read))
+
+        # The seasonal baselines remember further back than the regressions do.
+        memory = MEMORY + SEASONS_AVERAGED * max(seasons, default=0)
+        grid = make_grid(n_empty + n_stand_ins, memory, seasons=seasons)
+        placed = grid.place_rows(values)
+        for row in np.flatnonzero((n_stand_ins > 0) & (n_empty == 0)):
+            for position in range(grid.positions[row - 1] + 1, grid.positions[row]):
+                placed[position] = placed[grid.last_in_phase(position)]
+        if steps:
+            # If the clocks go back at the origin, the future rows replace the hour's first pass.
+            placed = placed[: grid.positions[-1] + 1]
+            placed[-steps:] = values[-steps:]
+        return RunOnGrid(placed, grid.positions[:n_read])
+
+    def _beside_inputs(self, number: int, *, first: int, steps: int) -> np.ndarray:
+        """Return the run from row `first` on and `steps` more rows, in p + k columns."""
+        channels = self.rows.read(number, first)
+        if self.inputs is None and not steps:
+            return channels
+        n_read, p = channels.shape
+        n_inputs = 0 if self.inputs is None else self.inputs.n_channels
+        values = np.zeros((n_read + steps, p + n_inputs))
+        values[:n_read, :p] = channels
+        if self.inputs is not None and n_read:
+            labels = self.rows.labels[number]
+            values[:, p:] = matched_inputs(
+                self.inputs, number, channels=channels, labels=labels, first=first, steps=steps
+            )
+        return values
+
+    def _rows_to_insert(
+        self, number: int, seasons: tuple[int, ...], *, first: int, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return how many empty rows, and how many stand-ins, go before each row from `first` on.
+
+        Both include the future rows. The stand-ins are negative where the clocks go back.
+        """
+        labels = self.rows.labels[number]
+        n_rows, p = self.rows.runs[number].shape
+        n_stand_ins = skipped_by_calendar(labels, seasons, n_rows=n_rows, n_channels=p, steps=steps)
+        n_empty = np.zeros(n_rows + steps, np.int64)
+        jumps = skipped_steps(labels)
+        if jumps is not None and self.rows.missing != "raise":
+            n_empty[:n_rows] = jumps
+        elif jumps is not None:
+            # A jump is no gap here, but it still moves the seasons on.
+            phase_shifts = without_whole_cycles(jumps, seasons)
+            if phase_shifts.sum() <= _MOST_STAND_INS * n_rows:
+                n_stand_ins[:n_rows] += phase_shifts
+        n_empty[first] = 0
+        n_stand_ins[first] = 0
+        return n_empty[first:], n_stand_ins[first:]
+
+
+def read_inputs(
+    inputs: Any, rows: Rows, *, names: tuple | None = None, n_inputs: int | None = None
+) -> Rows:
+    """Read the inputs, as one run for each run of `rows`. After a fit, pass its names and count."""
+    is_list_of_runs = rows.listed and isinstance(inputs, list | tuple)
+    runs = list(inputs) if is_list_of_runs else [inputs]
     if len(runs) != len(rows.runs) or (not rows.listed and split_runs(inputs)):
         raise ValueError(
             "inputs must come as Y does: one table, or a list with a table for each of its "
             f"{len(rows.runs)} runs."
         )
-    for number, run in enumerate(runs):
-        if hasattr(type(run), "to_series") and hasattr(run, "dims") and run.ndim == 1:  # xarray
-            runs[number] = run.to_series().to_frame()
-        elif hasattr(run, "to_frame"):
-            runs[number] = run.to_frame()
-        elif np.ndim(run[:1] if isinstance(run, list) else run) == 1:
-            runs[number] = np.reshape(run, (-1, 1))
+    tables = [_as_table(run) for run in runs]
     try:
-        given = runs if rows.listed else runs[0]
-        return read_rows(given, rows.missing, names, count, jumps="drop", keep_ends=True)
+        return read_rows(
+            rows.like_input(tables),
+            rows.missing,
+            names=names,
+            n_channels=n_inputs,
+            jumps="drop",
+            keep_ends=True,
+        )
     except (TypeError, ValueError) as error:
         raise type(error)(f"In inputs: {error}") from error
 
 
-def lay_out(
-    rows: Rows,
-    inputs: Rows | None,
-    number: int,
-    seasons: tuple[int, ...],
-    steps: int = 0,
-    reach: int | None = None,
-) -> Run:
-    """Return one run, followed by `steps` rows that hold only their inputs.
-
-    `reach` keeps only so many last rows, and some more from which gaps can be filled.
-    """
-    source = rows.runs[number]
-    labels = rows.labels[number]
-    p = rows.n_channels
-    if is_dask(source):
-        raise TypeError("A Forecaster does not take Dask arrays. Pass Y.compute(), or a memmap.")
-    n = source.shape[0]
-    first = 0 if reach is None else max(n - reach - _WARM_UP * (rows.missing != "raise"), 0)
-    values = known = rows.read(number, first)
-    if inputs is not None or steps:
-        values = np.zeros((n + steps - first, p + (inputs.n_channels if inputs else 0)))
-        values[: n - first, :p] = known
-    if inputs is not None and n:
-        values[:, p:] = _matched_inputs(inputs, number, labels, first, known, steps)
-    if not n:
-        return Run(values, np.arange(0))
-    gaps = np.zeros(n + steps, np.int64)
-    slips = calendar_slips(labels, seasons, (n, p), steps)
-    if (places := labels.positions()) is not None:
-        gaps[1:n] = np.diff(places) - 1
-    if rows.missing == "raise":  # a jump is then no gap, but it still moves the seasons on
-        skipped = within_a_cycle(gaps, seasons)
-        gaps = np.zeros_like(gaps)
-        if skipped.sum() <= _MOST_STAND_INS * n:
-            slips += skipped
-    gaps = gaps[first:]
-    slips = slips[first:]
-    gaps[0] = slips[0] = 0
-    if not gaps.any() and not slips.any():
-        return Run(values, np.arange(n - first))
-    # A longer jump forgets no more, so it is cut short by whole seasons.
-    moves = 1 + gaps + slips
-    most = MEMORY + SEASONS_AVERAGED * max(seasons, default=0)
-    cycle = math.lcm(*seasons)
-    moves = np.where(moves > most, most + (moves - most) % min(cycle, max(moves.max(), 1)), moves)
-    positions = np.cumsum(moves)
-    positions -= positions.min()
-    grid = np.full((positions.max() + 1, values.shape[1]), np.nan)
-    # Of an hour that the clocks repeat the first pass is kept, so that no row sees a later one.
-    taken, firsts = np.unique(positions[: n - first], return_index=True)
-    grid[taken] = values[firsts]
-    for row in np.flatnonzero((slips > 0) & (gaps == 0)):
-        add_stand_ins(grid, np.arange(positions[row - 1] + 1, positions[row]), seasons)
-    if steps:
-        grid = grid[: positions[-1] + 1]
-        grid[-steps:] = values[-steps:]
-    return Run(grid, positions[: n - first])
-
-
-def _matched_inputs(
-    inputs: Rows, number: int, labels: Labels, first: int, known: np.ndarray, steps: int
-) -> np.ndarray:
-    own = inputs.labels[number]
-    source = inputs.runs[number]
-    shape = (first + len(known), known.shape[1])
-    length = source.shape[0]
-    wanted, by_position = input_rows(labels, own, first, shape, steps, length)
-    if by_position and steps and wanted[-1] < length - 1:
-        check_alignment(known, np.asarray(source[int(wanted[0]) : length - steps]))
-    try:
-        values = inputs.read(number, int(wanted.min()), wanted.max() + 1)[wanted - wanted.min()]
-    except ValueError as error:
-        raise ValueError(f"In inputs: {error}") from None
-    if np.isnan(values[len(values) - steps :]).any():
-        raise ValueError(f"inputs has a gap among its {steps} future rows. Give each a value.")
-    return values
+def _as_table(run: Any) -> Any:
+    """Turn a series or a 1-D array into a table of one input, and leave a table as it is."""
+    is_data_array = hasattr(type(run), "to_series") and hasattr(run, "dims")
+    if is_data_array and run.ndim == 1:
+        return run.to_series().to_frame()
+    if hasattr(run, "to_frame"):
+        return run.to_frame()
+    sample = run[:1] if isinstance(run, list) else run  # np.ndim would convert a whole list.
+    if np.ndim(sample) == 1:
+        return np.reshape(run, (-1, 1))
+    return run

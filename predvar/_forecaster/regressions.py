@@ -1,193 +1,220 @@
-"""Fit the members: the drift, and each view's autoregressions, by least squares on lagged sums."""
+"""Fit the members: each view's autoregressions and its VAR, by least squares.
+
+A window is a row with all of its lags. The regressions need only the sums of products over the
+windows without a gap. The inputs are partialled out of those sums, and their effects are recovered
+afterwards (Frisch and Waugh, 1933; Lovell, 1963).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from predvar._core import forecasting as kernel
-from predvar._forecaster.members import (
-    Baseline,
-    Members,
-    Record,
-    View,
-    baselines,
-    gapless,
-    input_terms,
-)
+from predvar._forecaster.baselines import Baseline, make_baselines
+from predvar._forecaster.members import Members, View, input_terms
+from predvar._forecaster.runs import StandardisedRuns, has_no_gap
 from predvar._runtime.numerics import EPS, LEAST_VARIANCE
 from predvar._statistics.moments import measure
 from predvar._uses.dynamics import roots
 
-MOST_OWN_LAGS = 12  # a year of months; longer cycles are for `seasons`
-_LAG_PRICE = 4  # of n log(variance): between AIC's 2 and BIC's log n
-_TREND_BLOCKS = 7  # enough for a t statistic, and each long enough to average noise out
-_TREND_T = 5  # a random walk with no drift passes about once in a hundred
-_SHORTEST_STALL = 8  # rows in a block: fewer cannot average the noise out
-_STALL_STDS = 3  # twice running, which chance does about once in a hundred thousand
-_MAD_TO_STD = 1.4826  # for normal values
-_MOST_LEVERAGE = 4  # an ordinary row's is about the latent variables over the rows, so under 1
+# A channel's own lags go back at most a year of months. Longer cycles are for `seasons`.
+MOST_OWN_LAGS = 12
+# A gap spoils every window that holds it. So there are only as many own lags as leave this share
+# of the windows that one lag would have, ...
+_LEAST_WINDOW_SHARE = 0.5
+# ... and as leave this many windows for each lag.
+_WINDOWS_PER_LAG = 6
+# A channel takes the order that minimises n log(error variance) + _LAG_PENALTY * order. The value
+# lies between the 2 of AIC (Akaike, 1974) and the log n of BIC (Schwarz, 1978).
+_LAG_PENALTY = 4
+# One of the last rows counts as a jump if its leverage is above this. An ordinary row's leverage
+# is about the number of latent variables over the number of rows, and so below 1.
+_MOST_LEVERAGE = 4
 
 
-def find_drift(record: Record, seasons: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each column's rise in a row, and whether it is steady enough to be a trend.
+class Orders(NamedTuple):
+    """The numbers of lags in the regressions."""
 
-    The rise is taken over a long lag of whole seasons, and its mean compared among blocks of time.
-    """
-    season = max(seasons, default=1)
-    (n, width) = record.rows.shape
-    lag = min(n // (_TREND_BLOCKS + 1), (record.ages().max() + 1) // 2)
-    lag = max(lag // season, 1) * season
-    changes = kernel.deviations(record.rows, record.starts, 0, lag, 1, np.zeros(width))
-    blocks = np.array_split(np.flatnonzero(record.ages() >= lag), _TREND_BLOCKS)
-    rises = np.array([known_mean(changes[block]) for block in blocks]) / lag
-    rise = known_mean(rises)
-    count = np.count_nonzero(~np.isnan(rises), axis=0)
-    steady = (count > 3) & (rise**2 * (count - 1) > _TREND_T**2 * known_mean((rises - rise) ** 2))
-    return np.nan_to_num(rise), steady
+    own: int  # the most that a channel may choose
+    latent: int
+    inputs: int  # beside the inputs' present values
 
 
-def find_stalls(record: Record, seasons: tuple[int, ...], drift: np.ndarray) -> np.ndarray:
-    """Return which columns have lost more than half of their drift in the last rows.
-
-    Means of blocks are compared, at each length of block. The last two rises must both fall short,
-    which a spike cannot bring about.
-    """
-    stalled = np.zeros(len(drift), bool)
-    columns = np.flatnonzero(drift)
-    season = max(seasons, default=1)
-    rows = record.rows[:, columns] * np.sign(drift[columns])
-    size = -(-_SHORTEST_STALL // season) * season
-    while len(columns) and (count := len(rows) // size) > _TREND_BLOCKS:
-        first = len(rows) - count * size
-        blocks = rows[first:].reshape(count, size, -1).swapaxes(0, 1)
-        rises = np.diff(known_mean(blocks), axis=0)
-        rises[record.ages()[first + 2 * size - 1 :: size] < 2 * size - 1] = np.nan  # across runs
-        ends_known = ~np.isnan(rises[-2:]).any(axis=0)
-        if ends_known.any():
-            rises = rises[:, ends_known]
-            usual = np.nanmedian(rises, axis=0)
-            scatter = _MAD_TO_STD * np.nanmedian(np.abs(rises - usual), axis=0)
-            least = np.minimum(usual / 2, usual - _STALL_STDS * scatter)
-            stalled[columns[ends_known]] |= (usual > 0) & (rises[-2:] < least).all(axis=0)
-        size *= 2
-    return stalled
+class _Autoregressions(NamedTuple):
+    coefs: np.ndarray  # (order, p)
+    effects: np.ndarray  # (terms, p)
+    noise_variance: np.ndarray  # (p,)
 
 
-def known_mean(rows: np.ndarray) -> np.ndarray:
-    """Like np.nanmean, but silent of an empty column."""
-    if len(rows) and not np.isnan(total := rows.sum(axis=0)).any():
-        return total / len(rows)
-    known = ~np.isnan(rows)
-    with np.errstate(invalid="ignore"):
-        return np.where(known, rows, 0).sum(axis=0) / known.sum(axis=0)
-
-
-def own_order(record: Record) -> int:
-    """Return as many lags as leave half of the windows that one lag would, and six for each."""
-    streaks = record.streaks(gapless(record.rows))
+def affordable_own_order(runs: StandardisedRuns) -> int:
+    """Return the most own lags for which enough windows have no gap. It is at least 1."""
+    streaks = runs.streaks(has_no_gap(runs.rows))
     orders = np.arange(1, MOST_OWN_LAGS + 1)
-    windows = np.count_nonzero(streaks > 1 + orders[:, None], axis=1)
-    return max(1, int(np.count_nonzero(windows >= np.maximum(windows[0] / 2, 6 * orders))))
+    # Beside the row and its lags, a window of changes needs one earlier row.
+    n_windows = np.count_nonzero(streaks >= orders[:, None] + 2, axis=1)
+    needed = np.maximum(_LEAST_WINDOW_SHARE * n_windows[0], _WINDOWS_PER_LAG * orders)
+    return max(int(np.count_nonzero(n_windows >= needed)), 1)
 
 
 def fit_members(
-    record: Record,
+    runs: StandardisedRuns,
     seasons: tuple[int, ...],
-    drift: np.ndarray,
-    weights: np.ndarray,
-    orders: tuple[int, int, int],
+    orders: Orders,
     *,
+    drift: np.ndarray,
+    latent_weights: np.ndarray,
     level_rows: int,
 ) -> Members:
-    """`orders` are the lags of each channel, of the latent series and of the inputs."""
-    bases = baselines(seasons, level_rows)
-    views = [_fit_view(record, base, drift, weights, orders) for base in bases]
-    return Members(seasons, orders[2], drift, weights, views, level_rows)
-
-
-def _fit_view(
-    record: Record,
-    baseline: Baseline,
-    drift: np.ndarray,
-    weights: np.ndarray,
-    orders: tuple[int, int, int],
-) -> View:
-    found = baseline.deviations(record, 0, drift)
-    known = gapless(found)
-    whole = record.streaks(known) > max(orders)
-    if whole.sum() <= max(orders):
-        season = f"after a first season of {baseline.period}, " * (baseline.period > 1)
-        raise ValueError(
-            f"There are too few rows: {season}only {whole.sum()} of those that train the "
-            f"validation follow {max(orders)} rows without a gap. Pass more or longer runs, lower "
-            "order or input_lags, leave out long seasons, or set missing='fill' if there are gaps."
-        )
-    found[~known] = 0
-    channels = np.ascontiguousarray(found[:, : record.n_channels])
-    windows = _Windows(whole, found[:, record.n_channels :], orders[2])
-    latent = channels @ weights
-    loadings = _solve(latent.T @ latent, latent.T @ channels)
-    own = windows.own_lags(channels, orders[0])
-    static = [np.zeros_like(part) for part in own]
-    if 0 < latent.shape[1] < record.n_channels:
-        channels -= latent @ loadings
-        static = [*windows.own_lags(channels, orders[0])]
-    return View(*own, *windows.var(latent, orders[1]), loadings, *static[:2])
-
-
-def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The ridge is above the rounding of the sums, so a copied or constant series does no harm."""
-    return np.linalg.solve(
-        gram + np.diag(LEAST_VARIANCE * gram.diagonal() + LEAST_VARIANCE**2), right
+    """Fit a view to the deviations from each baseline, given the drift and the latent weights."""
+    views = [
+        _fit_view(runs, baseline, orders, drift=drift, latent_weights=latent_weights)
+        for baseline in make_baselines(seasons, level_rows)
+    ]
+    return Members(
+        seasons=seasons,
+        input_lags=orders.inputs,
+        drift=drift,
+        latent_weights=latent_weights,
+        views=views,
+        level_rows=level_rows,
     )
 
 
-class _Windows:
-    """Regressions at the rows marked `whole`, with the inputs' terms partialled out."""
+def _fit_view(
+    runs: StandardisedRuns,
+    baseline: Baseline,
+    orders: Orders,
+    *,
+    drift: np.ndarray,
+    latent_weights: np.ndarray,
+) -> View:
+    p = runs.n_channels
+    deviations = baseline.deviations(runs.rows, runs.run_starts, drift)
+    is_known = has_no_gap(deviations)
+    ends_window = runs.streaks(is_known) > max(orders)
+    _require_windows(int(ends_window.sum()), max(orders), baseline)
+    deviations[~is_known] = 0  # These rows are in no window, and now add nothing to the loadings.
 
-    def __init__(self, whole: np.ndarray, inputs: np.ndarray, input_lags: int) -> None:
-        self.times = np.flatnonzero(whole)
-        self.spans = np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2)
+    regressions = _Regressions(ends_window, deviations[:, p:], orders.inputs)
+    channels = np.ascontiguousarray(deviations[:, :p])
+    own = regressions.fit_own_lags(channels, orders.own)
+
+    latent = channels @ latent_weights
+    loadings = _solve_with_ridge(latent.T @ latent, latent.T @ channels)
+    latent_coefs, latent_effects = regressions.fit_var(latent, orders.latent)
+    if 0 < latent.shape[1] < p:
+        channels -= latent @ loadings  # This leaves the static part, without another copy.
+        static = regressions.fit_own_lags(channels, orders.own)
+        static_coefs = static.coefs
+        static_effects = static.effects
+    else:  # There is no latent member, or the latent variables leave no static part.
+        static_coefs = np.zeros_like(own.coefs)
+        static_effects = np.zeros_like(own.effects)
+    return View(
+        own_coefs=own.coefs,
+        own_effects=own.effects,
+        noise_variance=own.noise_variance,
+        latent_coefs=latent_coefs,
+        latent_effects=latent_effects,
+        loadings=loadings,
+        static_coefs=static_coefs,
+        static_effects=static_effects,
+    )
+
+
+def _require_windows(n_windows: int, longest_lag: int, baseline: Baseline) -> None:
+    if n_windows > longest_lag:
+        return
+    after = f"after a first season of {baseline.period}, " if baseline.period > 1 else ""
+    raise ValueError(
+        f"There are too few rows: {after}only {n_windows} of the rows that are fitted before "
+        f"validation follow {longest_lag} rows without a gap. Pass more or longer runs, lower "
+        "order or input_lags, leave out long seasons, or set missing='fill' if there are gaps."
+    )
+
+
+def _solve_with_ridge(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve normal equations, with a ridge that lets a series be a copy or a constant.
+
+    The ridge is just above the rounding of the sums, so it shrinks nothing else.
+    """
+    ridge = LEAST_VARIANCE * gram.diagonal() + LEAST_VARIANCE**2
+    return np.linalg.solve(gram + np.diag(ridge), right)
+
+
+class _Regressions:
+    """Regressions on lags and inputs, over the windows that end at the marked rows."""
+
+    def __init__(self, ends_window: np.ndarray, inputs: np.ndarray, input_lags: int) -> None:
+        self.times = np.flatnonzero(ends_window)
+        edges = np.flatnonzero(np.diff(ends_window, prepend=False, append=False))
+        self.spans = edges.reshape(-1, 2)  # the first row and the end of each stretch of times
+
+        # Orthonormal terms make partialling out a subtraction. Collinear directions are dropped.
         terms = input_terms(inputs, self.times, input_lags)
-        values, axes = np.linalg.eigh(terms.T @ terms)
-        kept = values > LEAST_VARIANCE * values.max(initial=0)
-        self.basis = axes[:, kept] / np.sqrt(values[kept])
-        self.terms = terms @ self.basis  # orthonormal
+        eigenvalues, eigenvectors = np.linalg.eigh(terms.T @ terms)
+        kept = eigenvalues > LEAST_VARIANCE * eigenvalues.max(initial=0)
+        self.whitening = eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
+        self.orthonormal_terms = terms @ self.whitening
 
-    def _explained(self, series: np.ndarray, order: int) -> np.ndarray:
-        """Return (order + 1, terms, columns): each lag of the series along each term."""
-        if not self.terms.size:
+    def _projections(self, series: np.ndarray, order: int) -> np.ndarray:
+        """Return the (order + 1, kept terms, columns) projections of each lag on the terms."""
+        terms = self.orthonormal_terms
+        if not terms.size:
             return np.zeros((order + 1, 0, series.shape[1]))
-        return np.array([self.terms.T @ series[self.times - lag] for lag in range(order + 1)])
+        return np.array([terms.T @ series[self.times - lag] for lag in range(order + 1)])
 
-    def own_lags(self, series: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each column's stable coefficients, of an order of its own, effects and noise."""
-        n = len(self.times)
-        explained = self._explained(series, order)
-        sums = kernel.own_lag_sums(series, self.spans, order)
+    def fit_own_lags(self, series: np.ndarray, order: int) -> _Autoregressions:
+        """Fit a stable autoregression to each column, which chooses up to `order` lags."""
+        n_windows = len(self.times)
+        sums = kernel.lagged_products(series, self.spans, order)
+        # The ridge keeps the sums positive definite where a column is constant or exact.
         sums[np.diag_indices(order + 1)] += LEAST_VARIANCE * np.trace(sums) + LEAST_VARIANCE**2
-        if explained.size:
-            sums -= np.einsum("akp,bkp->abp", explained, explained)
-        coefs, errors = kernel.solve_own_lags(sums, _LAG_PRICE / n)
-        effects = self.basis @ (explained[0] - np.einsum("ap,akp->kp", coefs, explained[1:]))
-        return coefs, effects, errors / n
+        projections = self._projections(series, order)
+        if projections.size:
+            sums -= np.einsum("akp,bkp->abp", projections, projections)
+        coefs, squared_errors = kernel.solve_autoregressions(sums, _LAG_PENALTY / n_windows)
+        left_by_lags = projections[0] - np.einsum("ap,akp->kp", coefs, projections[1:])
+        return _Autoregressions(coefs, self.whitening @ left_by_lags, squared_errors / n_windows)
 
-    def var(self, latent: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the stable coefficients of a VAR, and the inputs' effects."""
-        if not (dim := latent.shape[1]):
-            return np.zeros((0, 0, 0)), np.zeros((len(self.basis), 0))
+    def fit_var(self, latent: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (order, l, l) coefficients of a VAR, and the inputs' (terms, l) effects.
+
+        The roots of an explosive VAR are shrunk until the largest lies on the unit circle.
+        """
+        n_latent = latent.shape[1]
+        if not n_latent:
+            return np.zeros((0, 0, 0)), np.zeros((len(self.whitening), 0))
         segments = [latent[first - order : end] for first, end in self.spans.tolist()]
-        moments = measure(segments, order, EPS)
-        sums = moments.about(np.zeros(dim), np.ones(dim)).products
-        # A late jump reaches the first lags only, and the others would multiply it by chance.
-        for lag in range(1, order + 1):
-            block = slice(lag * dim, (lag + 1) * dim)
-            unseen = segments[-1][-lag:]
-            leverage = np.sum(unseen.T * _solve(sums[block, block], unseen.T), axis=0)
-            jumps = unseen[leverage > _MOST_LEVERAGE]
-            sums[block, block] += jumps.T @ jumps
-        explained = np.hstack([*self._explained(latent, order)])
-        sums += np.diag(LEAST_VARIANCE * sums.diagonal()) - explained.T @ explained
-        coefs = _solve(sums[dim:, dim:], sums[dim:, :dim]).reshape(order, dim, dim)
-        radius = max(roots(coefs.swapaxes(1, 2)).modulus[0], 1)
-        coefs /= radius ** np.arange(1, order + 1)[:, None, None]
-        effects = explained[:, :dim] - explained[:, dim:] @ coefs.reshape(-1, dim)
-        return coefs.swapaxes(1, 2).copy(), self.basis @ effects
+        # These are the sums of products of [v_t, v_(t-1), ..., v_(t-order)], without centring.
+        sums = measure(segments, order, EPS).about(np.zeros(n_latent), np.ones(n_latent)).products
+        _penalise_late_jumps(sums, segments[-1], order)
+        projections = np.hstack(list(self._projections(latent, order)))
+        sums += np.diag(LEAST_VARIANCE * sums.diagonal()) - projections.T @ projections
+
+        present = slice(n_latent)
+        lags = slice(n_latent, None)
+        solution = _solve_with_ridge(sums[lags, lags], sums[lags, present])
+        transposed_coefs = solution.reshape(order, n_latent, n_latent)
+        spectral_radius = roots(transposed_coefs.swapaxes(1, 2)).modulus[0]
+        transposed_coefs /= max(spectral_radius, 1) ** np.arange(1, order + 1)[:, None, None]
+
+        stacked_coefs = transposed_coefs.reshape(-1, n_latent)
+        left_by_lags = projections[:, present] - projections[:, lags] @ stacked_coefs
+        return transposed_coefs.swapaxes(1, 2).copy(), self.whitening @ left_by_lags
+
+
+def _penalise_late_jumps(sums: np.ndarray, last_segment: np.ndarray, order: int) -> None:
+    """Add a ridge to the VAR's sums, in place, along any jump among the last rows.
+
+    The last j rows have never served as lag j. If they jump in a direction that was quiet before,
+    the coefficients of that lag were fitted to noise, and a forecast would multiply the jump by
+    them. The ridge shrinks just those coefficients.
+    """
+    n_latent = last_segment.shape[1]
+    for lag in range(1, order + 1):
+        block = slice(lag * n_latent, (lag + 1) * n_latent)
+        unseen = last_segment[-lag:]
+        leverage = np.sum(unseen.T * _solve_with_ridge(sums[block, block], unseen.T), axis=0)
+        jumps = unseen[leverage > _MOST_LEVERAGE]
+        sums[block, block] += jumps.T @ jumps

@@ -1,54 +1,84 @@
-"""How the scatter of the rows before an origin varies with the phase of a season."""
+"""How the variance of the errors changes with the phase of a season, such as noon against night.
+
+It is measured before each origin, from the squared differences between consecutive seasons.
+"""
 
 import numpy as np
 
-from predvar._core import forecasting as kernel
-from predvar._forecaster.members import SEASONS_AVERAGED, Members, Record
+from predvar._forecaster.baselines import SEASONS_AVERAGED, Baseline
+from predvar._forecaster.combination import NEGLIGIBLE_VARIANCE
+from predvar._forecaster.members import Members
+from predvar._forecaster.runs import StandardisedRuns
 
-_FEWEST_SEASONS = 4  # with fewer, a longer season's profile is shrunk by more than half
-_STANDS_OUT = 2  # times the mean of three phases; by chance one phase in thirty passes it
-_EXACT = 1e-20  # a smaller squared difference is rounding
+# A phase with d differences keeps the share d / (d + _PRIOR_DIFFERENCES) of its departure from the
+# mean variance, since a few squares are a noisy measure.
+_PRIOR_DIFFERENCES = 3.0
+# A longer season is used only once it has been seen this often. Before that, its profile would be
+# shrunk by more than half.
+_FEWEST_SEASONS = 4
+# A phase is averaged with its two neighbours, unless its variance is over this many times that
+# average, as on the one busy day of a week. By chance, one phase in thirty passes.
+_STANDS_OUT = 2
 
 
 def phase_factors(
-    members: Members, record: Record, origins: np.ndarray, offsets: np.ndarray
+    members: Members, runs: StandardisedRuns, origins: np.ndarray, *, offsets: np.ndarray
 ) -> np.ndarray:
-    """Return the (origins, offsets, p) variances at so many rows from each origin, over the mean.
+    """Return the (origins, offsets, p) ratios of the variance at each offset to the mean variance.
 
-    They come from the differences between the last few seasons, so no later row is read.
+    An offset counts rows from the origin. Only rows before an origin enter its factors.
     """
-    factors = np.ones((len(origins), len(offsets), record.n_channels))
-    counts = (origins - record.starts[origins])[:, None] // np.array(members.seasons)
-    # The longest season holds the shorter ones' patterns too, but it must have been seen enough.
-    chosen = np.maximum(np.count_nonzero(counts >= _FEWEST_SEASONS, axis=1) - 1, 0)
-    for number in np.unique(chosen):
-        season = members.seasons[number]
-        users = np.flatnonzero(chosen == number)
-        first = max(int(origins[users].min()) - (SEASONS_AVERAGED - 1) * season, 0)
-        squares = kernel.deviations(record.rows, record.starts, first, season, 1, members.drift)
-        squares = np.square(squares, out=squares)[:, : record.n_channels]
-        known = ~np.isnan(squares)
-        squares[~known] = 0
-        for user in users[counts[users, number] > 1]:
-            count = min(counts[user, number], SEASONS_AVERAGED)
-            end = origins[user] - first
-            last = slice(end - (count - 1) * season, end)
-            shape = (count - 1, season, -1)
-            sums = squares[last].reshape(shape).sum(axis=0)
-            seen = known[last].reshape(shape).sum(axis=0, dtype=np.uint8)
-            factors[user] = _profile(sums, seen, offsets)
+    factors = np.ones((len(origins), len(offsets), runs.n_channels))
+    n_earlier = origins - runs.run_starts[origins]
+    seasons = _season_for_each(n_earlier, members.seasons)
+    for season in np.unique(seasons).tolist():
+        chosen = np.flatnonzero(seasons == season)
+        first = max(int(origins[chosen].min()) - (SEASONS_AVERAGED - 1) * season, 0)
+        last_season = Baseline(period=season, depth=1)
+        differences = last_season.deviations(runs.rows, runs.run_starts, members.drift, first=first)
+        squares = np.square(differences, out=differences)[:, : runs.n_channels]
+        is_known = ~np.isnan(squares)
+        squares[~is_known] = 0
+
+        for index in chosen:
+            n_differences = min(n_earlier[index] // season, SEASONS_AVERAGED) - 1
+            if n_differences < 1:
+                continue
+            end = origins[index] - first
+            last_seasons = slice(end - n_differences * season, end)
+            by_phase = (n_differences, season, -1)  # Phase 0 is that of the origin.
+            sums = squares[last_seasons].reshape(by_phase).sum(axis=0)
+            counts = is_known[last_seasons].reshape(by_phase).sum(axis=0, dtype=np.uint8)
+            factors[index] = _variance_profile(sums, counts, offsets)
     return factors
 
 
-def _profile(sums: np.ndarray, seen: np.ndarray, phases: np.ndarray) -> np.ndarray:
-    """Return the (phases, p) factors, from each phase's sum of squares and how many it holds."""
-    around = (phases + np.array([[0], [-1], [1]])) % len(sums)
-    near_sums = sums[around]
-    near_seen = seen[around]
-    overall = sums.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    own = near_sums[0] / np.maximum(near_seen[0], 1)
-    smooth = near_sums.sum(axis=0) / np.maximum(near_seen.sum(axis=0), 1)
-    # One busy day of the week must not be averaged away by its quiet neighbours.
-    local = np.where(own > _STANDS_OUT * smooth, own, smooth)
-    trust = near_seen[0] / (near_seen[0] + 3.0)  # (k - 1) / (k + 2) for k seasons
-    return 1 + trust * ((local + _EXACT) / (overall + _EXACT) - 1)
+def _season_for_each(n_earlier: np.ndarray, seasons: tuple[int, ...]) -> np.ndarray:
+    """Return for each origin the longest season that was seen often enough, or else the shortest.
+
+    The longest is best because it holds the patterns of the shorter ones too. `seasons` ascend.
+    """
+    lengths = np.array(seasons)
+    n_seen_enough = np.count_nonzero(n_earlier[:, None] // lengths >= _FEWEST_SEASONS, axis=1)
+    return lengths[np.maximum(n_seen_enough - 1, 0)]
+
+
+def _variance_profile(sums: np.ndarray, counts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the (offsets, p) factors, from the (season, p) sums of squares and their counts."""
+    season = len(sums)
+    phases = offsets % season
+    neighbourhoods = np.array([phases, phases - 1, phases + 1]) % season
+    phase_counts = counts[phases]
+
+    overall = _mean_square(sums.sum(axis=0), counts.sum(axis=0))
+    alone = _mean_square(sums[phases], phase_counts)
+    smoothed = _mean_square(sums[neighbourhoods].sum(axis=0), counts[neighbourhoods].sum(axis=0))
+    local = np.where(alone > _STANDS_OUT * smoothed, alone, smoothed)
+
+    ratio = (local + NEGLIGIBLE_VARIANCE) / (overall + NEGLIGIBLE_VARIANCE)
+    kept_share = phase_counts / (phase_counts + _PRIOR_DIFFERENCES)
+    return 1 + kept_share * (ratio - 1)
+
+
+def _mean_square(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return sums / np.maximum(counts, 1)

@@ -1,152 +1,105 @@
-"""All that a fitted Forecaster holds, and its fit from what the user gives."""
+"""All that a fitted Forecaster holds, and how it reads and standardises new data."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._data.rows import Rows
 from predvar._estimators.estimator import Estimator
-from predvar._estimators.protocol import clone
-from predvar._forecaster.calendar_rows import seasons_in_rows
-from predvar._forecaster.ensemble import Ensemble, fit_ensemble, unbroken_rows, usable_origins
-from predvar._forecaster.members import Record
-from predvar._forecaster.reading import lay_out, read_inputs, record_of
-from predvar._forecaster.regressions import known_mean
+from predvar._forecaster.ensemble import Ensemble
+from predvar._forecaster.reading import GivenData, read_inputs
+from predvar._forecaster.runs import StandardisedRuns, standardise
+from predvar._forecaster.validation import usable_origins
 from predvar._frames.reading import read_rows
-from predvar._runtime.errors import collected_warnings, warn
-from predvar._runtime.threads import one_blas_thread
-from predvar._runtime.warnings import CounterWarning, ShortHorizonWarning, TrendWarning
+from predvar._runtime.memory import require_steps
 
-_MOST_STEPS = 1_000_000  # each is a turn of a loop, so these take seconds
-_MOST_VALUES = 20_000_000  # steps x channels; with a copy for each member, about a gigabyte
-_ROUNDING = 1e-13  # of a value: what a few hundred operations in float64 can leave
-_ROUNDING_32 = 4e-7  # the last two bits of a float32
+# For each step and channel, a forecast holds about 24 float64 values: a few for each member.
+_BYTES_PER_VALUE = 24 * 8
 
 
 class State(NamedTuple):
+    """The result of a fit. `MetaEstimator` relies on the estimator being the first field."""
+
     estimator: Estimator
     ensemble: Ensemble
     input_names: tuple | None
     mean: np.ndarray  # (p + k,) of the channels, and then of the inputs
-    scale: np.ndarray
+    scale: np.ndarray  # (p + k,) a channel's standard deviation, an input's range; 0 if constant
+
+    @property
+    def n_channels(self) -> int:
+        return self.estimator.n_features_in_
 
     @property
     def n_inputs(self) -> int:
-        return len(self.mean) - self.estimator.n_features_in_
+        return len(self.mean) - self.n_channels
 
-    def read(self, Y: Any, inputs: Any, keep_ends: bool = False) -> tuple[Rows, Rows | None]:
+    @property
+    def varying(self) -> np.ndarray:
+        """The (p,) mask of the channels that were not constant in training."""
+        return self.scale[: self.n_channels] > 0
+
+    @property
+    def channel_labels(self) -> tuple:
+        """The channels' names, or else their numbers."""
+        return self.estimator._names or tuple(range(self.n_channels))
+
+    @property
+    def input_labels(self) -> tuple:
+        """The inputs' names, or else their numbers."""
+        return self.input_names or tuple(range(self.n_inputs))
+
+    def read(self, Y: Any, inputs: Any, *, keep_ends: bool = False) -> GivenData:
+        """Read new data, and check that it has the channels and inputs of the fit.
+
+        `keep_ends` keeps a frame's empty first and last rows, if gaps are allowed.
+        """
         estimator = self.estimator
-        missing = estimator.missing
-        names = estimator._names
-        p = estimator.n_features_in_
-        rows = read_rows(Y, missing, names, p, keep_ends=keep_ends and missing != "raise")
+        rows = read_rows(
+            Y,
+            estimator.missing,
+            names=estimator._names,
+            n_channels=self.n_channels,
+            keep_ends=keep_ends and estimator.missing != "raise",
+        )
         rows = estimator._at_own_step(rows)
-        if inputs is None and self.n_inputs:
-            raise ValueError(
-                "This Forecaster was fitted with inputs, so it needs inputs=: a row for each row "
-                "of Y, and for a forecast their future values too."
-            )
-        if inputs is not None and not self.n_inputs:
-            raise ValueError("This Forecaster was fitted without inputs. Pass them to fit too.")
         if inputs is None:
-            return rows, None
-        return rows, read_inputs(inputs, rows, self.input_names, self.n_inputs)
+            if self.n_inputs:
+                raise ValueError(
+                    "This Forecaster was fitted with inputs, so it needs inputs=: a row for each "
+                    "row of Y, and for a forecast their future values too."
+                )
+            return GivenData(rows, inputs=None)
+        if not self.n_inputs:
+            raise ValueError("This Forecaster was fitted without inputs. Pass them to fit too.")
+        input_rows = read_inputs(inputs, rows, names=self.input_names, n_inputs=self.n_inputs)
+        return GivenData(rows, input_rows)
 
-    def record(self, runs: list[np.ndarray]) -> tuple[Record, np.ndarray]:
-        """Return the runs standardised, and the rows from which they can be forecast."""
-        estimator = self.estimator
-        record = record_of(runs, self.mean, self.scale, estimator.n_features_in_)
-        unbroken = unbroken_rows(estimator.missing, estimator._model())
-        return record, usable_origins(record, self.ensemble.members.least_history, unbroken)
+    def standardise(self, runs: list[np.ndarray]) -> StandardisedRuns:
+        """Join runs of p + k columns, and standardise them as in training."""
+        return standardise(runs, self.mean, self.scale, n_channels=self.n_channels)
 
-    def in_units(self, values: np.ndarray, centred: bool = True) -> np.ndarray:
-        p = values.shape[-1]
-        values = values * self.scale[:p] + (self.mean[:p] if centred else 0)
-        values[..., list(self.estimator._model().unobserved)] = np.nan
-        return values
+    def usable_origins(self, runs: StandardisedRuns) -> np.ndarray:
+        """Return the ascending rows that can be forecast."""
+        model = self.estimator._model()
+        return usable_origins(runs, self.ensemble.members, model, missing=self.estimator.missing)
 
-    def no_origin(self, n_rows: int, where: str) -> ValueError:
-        if n_rows < (least := self.ensemble.members.least_history):
-            return ValueError(
-                f"A forecast starts from the last {least} rows of {where}, but there are only "
-                f"{n_rows}. Pass a longer series."
-            )
-        return ValueError(
-            f"A value is missing, or time jumps, within the last {self.estimator.order_ or 1} "
-            f"rows of {where}. Cut the data off before the gap, or give the estimator "
-            "missing='fill'."
-        )
+    def std_in_units(self, std: np.ndarray) -> np.ndarray:
+        """Scale (..., p) values to the user's units. A channel that was never observed gets NaN."""
+        scaled = std * self.scale[: self.n_channels]
+        scaled[..., list(self.estimator._model().unobserved)] = np.nan
+        return scaled
+
+    def mean_in_units(self, mean: np.ndarray) -> np.ndarray:
+        """Undo the standardisation of (..., p) forecasts."""
+        return self.std_in_units(mean) + self.mean[: self.n_channels]
 
 
-def fit_state(
-    Y: Any, inputs: Any, template: Estimator, horizon: int, seasons: tuple[int, ...], lags: int
-) -> State:
-    estimator = clone(template)
-    settings = estimator._settings()
-    if settings.lag > 1:
+def refuse_too_many_steps(name: str, steps: int, n_channels: int) -> None:
+    """Apply the library's limit on steps, but with the ValueError that a Forecaster promises."""
+    try:
+        require_steps(steps, _BYTES_PER_VALUE * n_channels)
+    except MemoryError as error:
         raise ValueError(
-            f"A Forecaster predicts each row from the latest rows, which lag={settings.lag} would "
-            "skip. Give it an estimator with lag=1, or use the estimator's own forecast."
-        )
-    with collected_warnings():  # the estimator reads Y again, and gives them
-        rows = read_rows(Y, settings.missing)
-    seasons = seasons_in_rows(seasons, rows)
-    check_steps("horizon", horizon, rows.n_channels)
-    drivers = None if inputs is None else read_inputs(inputs, rows, None, None)
-    runs = [lay_out(rows, drivers, number, seasons).values for number in range(len(rows.runs))]
-    _check_seasons(seasons, runs)
-    with collected_warnings() as heard:
-        model = estimator._fit_to(Y, continuable=False)._model()
-    p = rows.n_channels
-    known = np.concatenate([run[:, rows.n_channels :] for run in runs])
-    centre = np.nan_to_num(known_mean(known))
-    mean = np.r_[model.mean, centre]
-    scale = np.r_[model.scale, _spread(known)]
-    filled = record = record_of(runs, mean, scale, p)
-    if settings.missing == "fill" and not record.complete().all():
-        whole = np.concatenate(estimator.impute([run[:, :p] for run in runs]))
-        # A guess at a whole row would be too smooth to learn from.
-        whole[record.empty(scale[:p] > 0)] = np.nan
-        filled = record_of([np.c_[whole, known]], mean, scale, p)._replace(starts=record.starts)
-    with one_blas_thread:
-        lags = lags if drivers else 0
-        ensemble = fit_ensemble(record, filled, model, settings, horizon, seasons, lags)
-    for warning in heard:
-        if not isinstance(warning, TrendWarning | CounterWarning):  # the drift is modelled here
-            warn(str(warning), type(warning))
-    if len(ensemble.weights) < horizon:
-        warn(
-            f"The rows suffice to validate only {len(ensemble.weights)} steps of "
-            f"horizon={horizon}. Pass more or longer runs, or lower horizon.",
-            ShortHorizonWarning,
-        )
-    return State(estimator, ensemble, drivers.names if drivers else None, mean, scale)
-
-
-def check_steps(name: str, steps: int, n_channels: int) -> None:
-    most = max(min(_MOST_STEPS, _MOST_VALUES // n_channels), 100)  # a short one is never absurd
-    if steps > most:
-        raise ValueError(
-            f"{name}={steps} is too far ahead: the limit for {n_channels} channels is {most:,} "
-            f"steps. Lower {name}, or resample the rows to a longer time step."
-        )
-
-
-def _spread(inputs: np.ndarray) -> np.ndarray:
-    """Return the range of each input, or 0 if that is only rounding."""
-    high = np.nan_to_num(np.fmax.reduce(inputs))
-    low = np.nan_to_num(np.fmin.reduce(inputs))
-    with np.errstate(over="ignore"):
-        was_single = (high.astype(np.float32) == high) & (low.astype(np.float32) == low)
-    rounding = np.where(was_single, _ROUNDING_32, _ROUNDING) * np.maximum(high, -low)
-    return np.where(high - low > rounding, high - low, 0)
-
-
-def _check_seasons(seasons: tuple[int, ...], runs: list[np.ndarray]) -> None:
-    for season in seasons:
-        if sum(max(len(run) - season, 0) for run in runs) < season:
-            raise ValueError(
-                f"A season of {season} rows is longer than the data allows: it takes two whole "
-                f"seasons to learn, and the longest run has {max(map(len, runs))} rows. Pass more "
-                "rows, or leave it out of seasons."
-            )
+            f"{name}={steps} is too far ahead: memory sets the limit, and {error} "
+            f"Lower {name}, or resample the rows to a longer time step."
+        ) from None

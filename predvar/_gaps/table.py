@@ -1,4 +1,8 @@
-"""Rows laid out for filling: on their time grid, in one array, with the missing cells listed."""
+"""The array in which gaps are filled, with a list of its missing cells.
+
+Nothing here knows about time. The rows come from `_data.time_grid.on_grid`, which has already
+turned their jumps into empty rows or into breaks between spans.
+"""
 
 from dataclasses import dataclass
 
@@ -8,8 +12,11 @@ from predvar._core.gap_cells import survey
 from predvar._data.rows import Rows
 from predvar._runtime.memory import require_memory
 
+_BYTES_PER_CELL = 32  # Filling holds about four float64 arrays of the rows' size.
+
 
 def require_in_memory(rows: Rows, task: str) -> None:
+    """Refuse rows that lie on disk or in Dask. `task` is the subject of the message."""
     if not rows.in_memory:
         raise ValueError(
             f"{task} passes over the rows many times, so they must be in memory, and a Dask, HDF5 "
@@ -19,37 +26,60 @@ def require_in_memory(rows: Rows, task: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
-    """The spans one below the other, each after some unknown rows that stand for its past."""
+class RowsToFill:
+    """A copy of all the spans, one below the other, and where their missing cells are.
 
-    values: np.ndarray  # (n, p) float64, with the present guess in each missing cell
-    spans: list[tuple[int, int]]
-    active: np.ndarray  # (n,) whether the row is in a span
-    starts: np.ndarray  # (p + 1,) where each channel's part of `rows` starts
-    rows: np.ndarray  # the row of each missing cell, by channel
-    mean: np.ndarray  # (p,) of the observed cells
-    scale: np.ndarray
+    Above each span lie some rows of padding, which stand for its unknown past. Their cells count
+    as missing. The missing cells are listed as in a compressed sparse column matrix: those of
+    channel j lie in the rows `rows[starts[j] : starts[j + 1]]`.
+    """
+
+    values: np.ndarray  # (n, p) float64, with the current guess in each missing cell
+    spans: list[tuple[int, int]]  # the first row and the end of each span
+    active: np.ndarray  # (n,) 1 for a row of a span, and 0 for padding
+    starts: np.ndarray  # (p + 1,)
+    rows: np.ndarray  # (missing cells,)
+    mean: np.ndarray  # (p,) the mean of each channel's observed cells
+    scale: np.ndarray  # (p,) their standard deviation
 
     @property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.rows, np.repeat(np.arange(len(self.mean)), np.diff(self.starts))
+        """The row and the channel of each missing cell, as an index into `values`."""
+        channels = np.repeat(np.arange(len(self.mean)), np.diff(self.starts))
+        return self.rows, channels
 
     @property
     def n_observed(self) -> np.ndarray:
+        """The (p,) numbers of observed cells."""
         return len(self.values) - np.diff(self.starts)
 
 
-def lay_out(rows: Rows, reach: int) -> Table:
-    """Copy the spans into a table, with each channel's mean in its gaps."""
-    lengths = np.array([stop - start for _, start, stop in rows.spans])
-    ends = np.cumsum(lengths + reach)
-    spans = [*zip((ends - lengths).tolist(), ends.tolist(), strict=True)]
-    shape = spans[-1][1], rows.n_channels
-    require_memory(32 * shape[0] * shape[1], "Filling the gaps", "Pass fewer rows at a time.")
-    values = np.empty(shape)
-    active = np.zeros(shape[0], np.uint8)
+def stack_spans(rows: Rows, reach: int) -> RowsToFill:
+    """Copy the spans into one array, each below `reach` rows of padding.
+
+    The first guess at a missing cell is its channel's mean.
+    """
+    spans = []
+    n_rows = 0
+    for _, start, stop in rows.spans:
+        top = n_rows + reach
+        n_rows = int(top + stop - start)
+        spans.append((top, n_rows))
+    n_bytes = _BYTES_PER_CELL * n_rows * rows.n_channels
+    require_memory(n_bytes, "Filling the gaps", "Pass fewer rows at a time.")
+
+    values = np.empty((n_rows, rows.n_channels))
+    active = np.zeros(n_rows, np.uint8)
     for (run, start, stop), (top, end) in zip(rows.spans, spans, strict=True):
         values[top - reach : top] = np.nan
-        active[top:end] = 1
         values[top:end] = rows.runs[run][start:stop]
-    return Table(values, spans, active, *survey(values))
+        active[top:end] = 1
+    starts, missing_rows, mean, scale = survey(values)
+    return RowsToFill(
+        values, spans, active, starts=starts, rows=missing_rows, mean=mean, scale=scale
+    )
+
+
+# The other modules of this package import these two under the following names.
+Table = RowsToFill
+lay_out = stack_spans

@@ -116,12 +116,12 @@ def test_absurd_steps_are_refused_before_anything_is_allocated():
     tracemalloc.start()
     try:
         for call in forecaster.forecast, forecaster.backtest:
-            with pytest.raises(ValueError, match=r"limit .* 1,000,000"):
-                call(Y, 10**9)
+            with pytest.raises(ValueError, match=r"too far ahead.* at most [\d,]+ steps"):
+                call(Y, 10**12)
         with pytest.raises(ValueError, match="more than 150 rows"):
             forecaster.backtest(Y, 10_000)
         with pytest.raises(ValueError, match=r"horizon=.* limit"):
-            Forecaster(horizon=10**9).fit(Y)
+            Forecaster(horizon=10**12).fit(Y)
         assert tracemalloc.get_traced_memory()[1] < 1e6
     finally:
         tracemalloc.stop()

@@ -9,8 +9,8 @@ from scipy.optimize import nnls
 from scipy.signal import lfilter, lfiltic
 
 from predvar._core import forecasting as kernel
-from predvar._forecaster.members import Record
-from predvar._forecaster.regressions import find_drift, fit_members
+from predvar._forecaster.regressions import Orders, fit_members
+from predvar._forecaster.runs import StandardisedRuns
 
 seeds = st.integers(0, 10_000).map(np.random.default_rng)
 widths = st.sampled_from([1, 5, 64, 100, 300])  # on both sides of the kernels' tiles
@@ -41,7 +41,7 @@ def test_lag_sums(rng, order, p):
     times = np.concatenate([np.arange(*span) for span in spans])
     windows = series[times[:, None] - np.arange(order + 1)]
     expected = np.einsum("tap,tbp->abp", windows, windows)
-    assert_allclose(kernel.own_lag_sums(series, spans, order), expected, atol=1e-10)
+    assert_allclose(kernel.lagged_products(series, spans, order), expected, atol=1e-10)
 
 
 @given(seeds, st.integers(1, 12), widths)
@@ -49,7 +49,8 @@ def test_own_lags_run_as_a_linear_filter(rng, order, p):
     series = rng.standard_normal((30, p))
     shocks = rng.standard_normal((2, 15, p))
     coefs = rng.standard_normal((order, p)) * (rng.random((order, 1)) < 0.7) / order
-    kernel.run_own_lags(ahead := shocks.copy(), series, np.intp([12, 30]), coefs)
+    ahead = shocks.copy()
+    kernel.run_autoregressions(ahead, series, np.intp([12, 30]), coefs)
     for j in 0, p // 2, p - 1:
         poles = [1, *-coefs[:, j]]
         expected = lfilter([1], poles, shocks[1, :, j], zi=lfiltic([1], poles, series[::-1, j]))[0]
@@ -61,7 +62,8 @@ def test_error_products(rng, n, cells):
     members = rng.standard_normal((3, n, cells))
     truth = rng.standard_normal((n, cells))
     truth[truth > 1] = np.nan
-    kernel.add_error_products(sums := np.zeros((3, 3, cells)), members, truth)
+    sums = np.zeros((3, 3, cells))
+    kernel.add_error_products(sums, members, truth)
     errors = np.nan_to_num(members - truth)
     assert_allclose(sums[2], (errors[2] * errors).sum(axis=1), atol=1e-12)
 
@@ -72,13 +74,13 @@ def test_own_lags_are_least_squares_and_damped_only_if_they_explode(rng, order):
     now = past @ (rng.standard_normal((20, order, 1)) * rng.random((20, 1, 1)))
     windows = np.concatenate([now + 0.1 * rng.standard_normal(now.shape), past], axis=2)
     sums = np.einsum("pta,ptb->abp", windows, windows, order="C")
-    coefs, errors = kernel.solve_own_lags(sums, 0.0)
+    coefs, errors = kernel.solve_autoregressions(sums, 0.0)
     for window, new, error in zip(windows, coefs.T, errors, strict=True):
         old, [least], *_ = np.linalg.lstsq(window[:, 1:], window[:, 0], rcond=None)
         was, now = (np.abs(np.roots([1, *-each])).max() for each in (old, new))
         assert np.allclose(new, old) if was < 1 else was / (1.25 * was - 0.25) - 1e-8 < now < 1
         assert error == pytest.approx(least)
-    assert not kernel.solve_own_lags(sums, 100.0)[0].any()
+    assert not kernel.solve_autoregressions(sums, 100.0)[0].any()
 
 
 @given(seeds, st.integers(2, 9))
@@ -127,22 +129,18 @@ def test_the_level_members_are_statsmodels_regressions():
     rng = np.random.default_rng(0)
     inputs = rng.standard_normal((500, 2))
     Y = lfilter([1], [1, -1.2, 0.6], rng.standard_normal((500, 3)) + inputs[:, [0, 1, 1]], axis=0)
-    record = Record(np.c_[Y, inputs], np.zeros(500, np.intp), 3)
+    runs = StandardisedRuns(np.c_[Y, inputs], np.zeros(500, np.intp), 3)
     exog = np.c_[inputs[1:], inputs[:-1]]
     members = fit_members(
-        record.head(480), (), np.zeros(5), rng.standard_normal((3, 3)), (2, 2, 1), level_rows=0
+        runs.head(480),
+        seasons=(),
+        orders=Orders(own=2, latent=2, inputs=1),
+        drift=np.zeros(5),
+        latent_weights=rng.standard_normal((3, 3)),
+        level_rows=0,
     )
-    [(_, ahead)] = members.forecasts(record, np.intp([480]), 10)
+    [(_, ahead)] = members.forecasts(runs, np.intp([480]), 10)
     var = VAR(Y[:480], np.r_[exog[:1], exog[:479]]).fit(2)
     assert_allclose(ahead[3, 0], var.forecast(Y[478:480], 10, exog[479:489]), atol=1e-6)
     own = AutoReg(Y[:480, 0], 2, exog=np.r_[exog[:1], exog[:479]]).fit()
     assert_allclose(ahead[1, 0, :, 0], own.forecast(10, exog[479:489]), atol=1e-6)
-
-
-def test_a_drift_is_told_from_a_random_walk():
-    walks = np.random.default_rng(0).standard_normal((400, 1000)).cumsum(axis=0)
-    starts = np.zeros(400, np.intp)
-    assert find_drift(Record(walks, starts, 1000), ())[1].mean() < 0.02
-    rise, steady = find_drift(Record(walks + 0.5 * np.arange(400)[:, None], starts, 1000), ())
-    assert steady.mean() > 0.98
-    assert rise.mean() == pytest.approx(0.5, abs=0.01)
