@@ -38,6 +38,6 @@ Forecasting, in order (`prediction.py` runs these, after steps 1 and 3 above)
 4. Warn if the last rows were forecast badly          surprises.py
 
 forecaster.py holds the public class, and backtest.py and summary.py its two reports. The compiled
-loops are in src/kernels/forecasting.pyx. tests/forecaster/test_safeguards.py shows what each
+loops are in src/kernels/forecasting.pyx. tests/forecaster/test_safeguards*.py show what each
 statistical constant protects.
 """

@@ -28,8 +28,8 @@ _RIDGE = 0.05
 
 # A smaller squared error is rounding. This is added to divisors, which are 0 for a constant.
 NEGLIGIBLE_VARIANCE = 1e-20
-# A unit of error is at least this share of the worst member's, so that the ridge stays above the
-# rounding of the products where the best member is exact.
+# A unit of error is at least this share of the worst member's, so that rounding does not choose
+# among members that are exact.
 _LEAST_UNIT = 1e-9
 
 
@@ -73,8 +73,7 @@ def allowed_members(
     without_levels = (trending & levels_lost) | stalled
     allowed[:, without_levels] = members.view_numbers != LEVELS
 
-    # The last value serves only as a rival. On real data, validation trusted it where it later
-    # lost.
+    # The last value serves only as a rival, since validation favoured it where it later lost.
     allowed[..., LAST_VALUE] = False
     return allowed
 

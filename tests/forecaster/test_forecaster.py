@@ -17,17 +17,9 @@ from benchmarks import real
 from benchmarks.bench_forecaster import scores
 from predvar import BoxTiao, DataWarning, DiCCA, Forecaster, NotFittedError, PredVAR, datasets, load
 from predvar._runtime.warnings import SurprisingRowsWarning
+from tests.forecaster.helpers import noise, own_ar, quiet
 
-quiet = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 past_horizon = pytest.mark.filterwarnings("ignore:steps=.*beyond the horizon")
-
-
-def noise(n, p, seed=0):
-    return np.random.default_rng(seed).standard_normal((n, p))
-
-
-def own_ar(n, p, coef=0.8, seed=0):
-    return lfilter([1], [1, -coef], noise(n, p, seed), axis=0)
 
 
 def dated(values, prefix="y"):

@@ -5,24 +5,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import lfilter
+from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from predvar import Forecaster, PredVAR, load
-from predvar._runtime.warnings import DistantInputsWarning, SurprisingRowsWarning
-
-quiet = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
-
-
-def noise(n, p, seed=0):
-    return np.random.default_rng(seed).standard_normal((n, p))
-
-
-def own_ar(n, p):
-    return lfilter([1], [1, -0.6], noise(n, p), axis=0)
+from predvar._runtime.warnings import SurprisingRowsWarning
+from tests.forecaster.helpers import noise, own_ar, quiet
 
 
 def ended_trend(stop):
@@ -44,7 +34,7 @@ def test_a_trend_that_ends_after_the_fit_is_warned_of():
 
 
 def test_a_shifted_level_is_warned_of_and_then_followed(tmp_path):
-    Y = own_ar(1100, 5)
+    Y = own_ar(1100, 5, coef=0.6)
     Y[700:] += 20
     Forecaster().fit(Y[:600]).save(tmp_path / "f.npz")
     forecaster = load(tmp_path / "f.npz")
@@ -52,21 +42,6 @@ def test_a_shifted_level_is_warned_of_and_then_followed(tmp_path):
         with pytest.warns(SurprisingRowsWarning):
             forecaster.forecast(Y[:end])
     assert_allclose(forecaster.forecast(Y).mean[-1], 20, atol=1)
-
-
-def test_a_spike_is_warned_of_even_if_it_was_fitted():
-    rng = np.random.default_rng(0)
-    Y = rng.poisson([5, 5, 0.2, 5], (120, 4)).astype(float)
-    Y[-2:, 2] = 3, 40
-    with pytest.warns(SurprisingRowsWarning, match=r"validated: 2\."):
-        Forecaster(PredVAR(1, 1)).fit(Y).forecast(Y)
-
-
-def test_steady_data_gives_no_warning():
-    Y = own_ar(1600, 50)
-    forecaster = Forecaster(PredVAR(2, 1)).fit(Y[:600])
-    for end in range(600, 1600, 32):
-        forecaster.forecast(Y[:end])
 
 
 @pytest.mark.parametrize(("season", "busy"), [(24, [11, 12, 13, 14]), (7, [5])])
@@ -92,26 +67,8 @@ def test_too_few_rows_are_refused_with_the_count_that_suffices(season):
     forecaster.fit(Y[: int(re.search(r"at least (\d+) rows", str(refusal.value))[1])])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_an_input_that_varied_only_by_rounding_is_constant(dtype):
-    Y = own_ar(600, 4)
-    rate = np.full(612, 0.3, dtype)
-    rate[::7] = np.nextafter(rate[0], 1)
-    forecaster = Forecaster().fit(Y, rate[:600])
-    expected = forecaster.forecast(Y, inputs=rate).mean
-    rate[600:] = 0.35
-    assert_array_equal(forecaster.forecast(Y, inputs=rate).mean, expected)
-
-
-def test_an_input_far_outside_its_training_range_is_warned_of():
-    Y = own_ar(600, 4)
-    rate = np.r_[1e-16 * noise(600, 1, seed=1)[:, 0], np.ones(12)]
-    with pytest.warns(DistantInputsWarning):
-        Forecaster().fit(Y, rate[:600]).forecast(Y, inputs=rate)
-
-
 def test_absurd_steps_are_refused_before_anything_is_allocated():
-    Y = own_ar(600, 4)
+    Y = own_ar(600, 4, coef=0.6)
     forecaster = Forecaster(PredVAR(1, 1)).fit(Y)
     tracemalloc.start()
     try:
@@ -128,7 +85,7 @@ def test_absurd_steps_are_refused_before_anything_is_allocated():
 
 
 def test_pipelines_and_searches():
-    Y = own_ar(1200, 4) + 4 * noise(24, 4, seed=1)[np.arange(1200) % 24]
+    Y = own_ar(1200, 4, coef=0.6) + 4 * noise(24, 4, seed=1)[np.arange(1200) % 24]
     steps = make_pipeline(StandardScaler(), Forecaster(PredVAR(2, 2)))
     grid = {"forecaster__seasons": [(), 24], "forecaster__estimator__order": [1, 2]}
     search = GridSearchCV(steps, grid, cv=TimeSeriesSplit(2), error_score="raise").fit(Y)

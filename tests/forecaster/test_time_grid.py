@@ -12,6 +12,7 @@ from predvar import Forecaster, Monitor, PredVAR, datasets, load
 from predvar._forecaster.calendar_rows import seasons_in_rows
 from predvar._frames.reading import read_rows
 from predvar._runtime.warnings import MisalignedInputsWarning, SeasonSlipWarning, TimeStepWarning
+from tests.forecaster.helpers import quiet
 
 ROWS = datasets.planted(600, 5, 2, 2, seed=0)[0]
 HOURS = pd.date_range("2024-01-01", periods=24 * 120, freq="h")
@@ -19,7 +20,6 @@ DAYS = pd.date_range("2023-01-02", periods=7 * 80)
 OPEN = (HOURS.hour >= 9) & (HOURS.hour < 17)
 DRIVER = np.random.default_rng(1).normal(size=612)
 DRIVEN = 5 * DRIVER[:, None] + np.random.default_rng(2).normal(0, 0.3, (612, 4))
-quiet = pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
 
 
 def peaks(times, busy):
@@ -172,10 +172,10 @@ def test_cftime_is_continued_in_pandas_and_from_mid_month(calendar):
 
 def test_a_week_of_seven_days_keeps_its_phase_in_a_shop_that_is_shut_on_sundays():
     days = pd.date_range("2023-01-02", periods=420, freq="D")
-    days = days[days.dayofweek < 6]
+    days = days[days.day_of_week < 6]
     noise = np.random.default_rng(0).normal(0, 0.1, (len(days), 3))
-    sales = pd.DataFrame(noise + 5 * (days.dayofweek == 5)[:, None], index=days)
+    sales = pd.DataFrame(noise + 5 * (days.day_of_week == 5)[:, None], index=days)
     forecaster = Forecaster(PredVAR(1, 1), seasons=7).fit(sales)
     ahead = forecaster.forecast(sales, 12).mean
-    assert not (ahead.index.dayofweek == 6).any()
-    assert np.abs(ahead[0] - 5 * (ahead.index.dayofweek == 5)).max() < 0.5
+    assert not (ahead.index.day_of_week == 6).any()
+    assert np.abs(ahead[0] - 5 * (ahead.index.day_of_week == 5)).max() < 0.5
