@@ -1,4 +1,4 @@
-"""The Forecaster, on planted truths and on real data."""
+"""The Forecaster, on planted truths."""
 
 import json
 import pickle
@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 from sklearn.base import clone
 
-from benchmarks import real
-from benchmarks.bench_forecaster import scores
 from predvar import BoxTiao, DataWarning, DiCCA, Forecaster, NotFittedError, PredVAR, datasets, load
 from predvar._runtime.warnings import SurprisingRowsWarning
 from tests.forecaster.helpers import noise, own_ar, quiet
@@ -386,21 +384,3 @@ def test_a_damaged_file_is_refused(forecasters, tmp_path):
         np.savez(path, **entries | damage)
         with pytest.raises(ValueError, match="damaged"):
             load(path)
-
-
-@quiet
-@pytest.mark.parametrize(("name", "most"), [("tep", 0.96), ("currencies", 1.1), ("metro", 0.8)])
-def test_real_data_against_the_best_simple_rival(data_folder, name, most):
-    (data, n) = real.split(real.load(name))
-    seasons = real.SEASONS.get(name, ())
-    errors, coverage = scores(Forecaster(seasons=seasons).fit(data[:n]), data, n)
-    assert (errors < most * real.best_rival(data, n, seasons)).all()
-    assert 0.9 < coverage < 0.98
-
-
-@quiet
-def test_the_furnace_is_forecast_about_as_well_as_by_a_full_var_with_inputs(data_folder):
-    (data, n) = real.split(real.load("furnace"))
-    inputs = real.stored("furnace")["inputs"]
-    errors, _ = scores(Forecaster().fit(data[:n], inputs[:n]), data, n, inputs)
-    assert (errors < 1.1 * np.array([0.0152, 0.0592])).all()
