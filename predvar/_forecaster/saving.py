@@ -15,7 +15,7 @@ def build_forecaster_state(saved: Values, estimator: Estimator) -> State:
     members = construct(
         Members,
         saved.ensemble.members,
-        weights=model.standard_weights,
+        latent_weights=model.standard_weights,
         views=[construct(View, view) for view in saved.ensemble.members.views],
     )
     ensemble = construct(

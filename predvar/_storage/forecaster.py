@@ -65,13 +65,13 @@ def _of_each_view(
 
 
 _VIEW_FIELDS = [
-    _of_each_view("own", "own", shape=(Defines("n_own_lags"), N_CHANNELS)),
+    _of_each_view("own_coefs", "own", shape=(Defines("n_own_lags"), N_CHANNELS)),
     _of_each_view("own_effects", "own_effects", shape=(_n_input_terms, N_CHANNELS)),
-    _of_each_view("noise", "noise", shape=(N_CHANNELS,), checks=[POSITIVE]),
-    _of_each_view("latent", "latent", shape=(ORDER, N_COMPONENTS, N_COMPONENTS)),
+    _of_each_view("noise_variance", "noise", shape=(N_CHANNELS,), checks=[POSITIVE]),
+    _of_each_view("latent_coefs", "latent", shape=(ORDER, N_COMPONENTS, N_COMPONENTS)),
     _of_each_view("latent_effects", "latent_effects", shape=(_n_input_terms, N_COMPONENTS)),
     _of_each_view("loadings", "loadings", shape=(N_COMPONENTS, N_CHANNELS)),
-    _of_each_view("static", "static", shape=("n_own_lags", N_CHANNELS)),
+    _of_each_view("static_coefs", "static", shape=("n_own_lags", N_CHANNELS)),
     _of_each_view("static_effects", "static_effects", shape=(_n_input_terms, N_CHANNELS)),
 ]
 
