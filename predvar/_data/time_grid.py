@@ -106,13 +106,10 @@ def without_whole_cycles(steps: np.ndarray, seasons: tuple[int, ...]) -> np.ndar
 
 
 def _longest_affordable_jump(skipped: np.ndarray) -> int:
-    """Return the greatest length up to which all jumps fit in the allowance of empty rows."""
+    """Return the longest jump that the allowance of empty rows covers, shortest jumps first."""
     lengths = np.sort(skipped)
     allowance = _MOST_EMPTY_PER_ROW * len(skipped) + MEMORY
-    unaffordable = lengths[lengths.cumsum() > allowance]
-    if not len(unaffordable):
-        return int(lengths[-1])
-    return int(unaffordable[0]) - 1
+    return int(lengths[lengths.cumsum() <= allowance][-1])
 
 
 def on_grid(rows: Rows) -> tuple[Rows, list]:
