@@ -9,8 +9,10 @@ import numpy as np
 from predvar._data.labels import UNLABELLED, Labels
 from predvar._data.stored import bands
 
-_BLOCK_CELLS = 1 << 17  # 1 MB of float64, so that a block's temporaries stay in cache
-_MIN_BLOCK_ROWS = 16  # fewer would make a product with the weights cost more than the rows
+# A block is 1 MB of float64, so that its temporaries stay in the cache.
+_BLOCK_CELLS = 1 << 17
+# With fewer rows, a product would spend more time reading the weights than the block.
+_MIN_BLOCK_ROWS = 16
 
 
 def is_dask(Y: Any) -> bool:
@@ -27,8 +29,9 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
 
 
 def read_blocks(values: Any) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield small blocks in memory, each after its first row. A stored chunk is decoded once."""
-    for band in [slice(0, None)] if isinstance(values, np.ndarray) else bands(values, _BLOCK_CELLS):
+    """Yield (first row, small block in memory). Each chunk of a store is decoded only once."""
+    in_memory = isinstance(values, np.ndarray)
+    for band in [slice(0, None)] if in_memory else bands(values, _BLOCK_CELLS):
         part = values[band]
         for rows in row_blocks(part.shape):
             yield band.start + rows.start, part[rows]
@@ -43,14 +46,15 @@ def refuse_bad_cells(
     labels: Labels = UNLABELLED,
     first_column: int = 0,
 ) -> None:
-    """Name the first infinite cell, or the first gap if `missing` is "raise".
+    """Raise a ValueError for the first infinite cell, or missing one if `missing` is "raise".
 
-    With the run's `labels`, the row is counted as in the caller's frame.
+    The other arguments let the message give the place as the caller sees it. `run` is the number
+    in the caller's list, and `first_row` and `first_column` say where `values` begins in that run.
     """
     if values.dtype.kind != "f":
         return
     for top, block in read_blocks(values):
-        if block.itemsize > 8:  # a long double can be finite and yet too large for float64
+        if block.itemsize > 8:  # A long double can be finite and yet too large for float64.
             with np.errstate(over="ignore"):
                 block = block.astype(float)
         bad = ~np.isfinite(block) if missing == "raise" else np.isinf(block)
@@ -58,11 +62,10 @@ def refuse_bad_cells(
             continue
         row, column = divmod(int(bad.argmax()), bad.shape[1])
         channel = first_column + column
-        place = (
-            f"row {labels.given_row(first_row + top + row)}, column "
-            f"{channel if names is None else names[channel]!r}"
-            f"{'' if run is None else f' of run {run}'}"
-        )
+        name = channel if names is None else names[channel]
+        place = f"row {labels.given_row(first_row + top + row)}, column {name!r}"
+        if run is not None:
+            place += f" of run {run}"
         if np.isnan(block[row, column]):
             cure = "Fill it, or set missing='drop' to leave out the windows that touch a gap."
             if labels is not UNLABELLED and len(values) > 1 and np.isnan(values[:, column]).all():

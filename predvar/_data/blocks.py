@@ -1,6 +1,11 @@
-"""The rows as rectangular blocks that follow their storage, and sums of functions of those blocks.
+"""Passes over the data in rectangular blocks that follow its storage.
 
-A function gets each block as a list of arrays: its stretches of rows that count, in memory.
+Data with very many channels is stored in chunks of columns, so `chunks`, which needs whole rows,
+would read it badly. Here a pass is a list of `Task`s on `Block`s. They are carried out one by one
+for arrays in memory or on disk, and as one graph for Dask arrays.
+
+A task's function receives each block as a list of arrays in memory: the stretches of the block's
+rows that the pass uses.
 """
 
 from bisect import bisect_right
@@ -12,23 +17,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._data.arrays import is_dask
-from predvar._data.chunks import Bounds, readable
+from predvar._data.chunks import readable
 from predvar._data.graphs import Graph
-from predvar._data.rows import Rows, Span
+from predvar._data.rows import Rows
+from predvar._data.spans import Bounds, Span, bounds_by_run
 from predvar._runtime.memory import SPARE_BYTES, free_memory
 from predvar._runtime.progress import report, silence
 
-_FEWEST_BLOCKS = 8  # of a store, as far as its chunks allow, so that it is never in memory whole
-_BLOCK_BYTES = SPARE_BYTES // 2  # more would speed nothing
+# A store is cut into this many blocks if its chunks allow, so that it is never in memory whole.
+_FEWEST_BLOCKS = 8
+# Larger blocks would be no faster.
+_BLOCK_BYTES = SPARE_BYTES // 2
 
 
 class Block(NamedTuple):
-    run: int | None  # None stands for all the runs, where they are in memory
-    place: tuple[int, int]  # among the run's blocks
+    """A rectangle of one run, without its values."""
+
+    run: int | None  # None stands for all the runs, if they are in memory.
+    place: tuple[int, int]  # its index among the run's blocks, down and across
     rows: slice
     columns: slice
-    bounds: Bounds  # of the stretches that count, from the block's first row
-    positions: slice  # of those rows, among all the rows that count
+    bounds: Bounds  # of the stretches that are used, counted from the block's first row
+    positions: slice  # of those rows, among all the rows that are used
 
 
 class Task(NamedTuple):
@@ -36,14 +46,17 @@ class Task(NamedTuple):
 
     function: Callable[..., Any]
     arguments: tuple
-    label: Hashable = None  # results with the same label add up
+    label: Hashable = None  # Results with the same label are terms of one sum.
 
 
 class Blocks:
-    """`bands` holds, for each band of rows, its blocks from the first channel to the last."""
+    """The blocks of some rows. Data in memory is a single block.
+
+    A band is the blocks that share their rows, from the first channel to the last.
+    """
 
     def __init__(self, rows: Rows, stretches: Sequence[Span]) -> None:
-        """`stretches` are the rows that count, ascending and without overlap."""
+        """`stretches` are the rows that are used. They must ascend, and not overlap."""
         self.runs = rows.runs
         self.bands: list[list[Block]] = []
         self.in_memory = rows.in_memory and not _is_too_large_to_cache(rows)
@@ -51,12 +64,17 @@ class Blocks:
             self._segments = [rows.runs[run][start:stop] for run, start, stop in stretches]
             positions = slice(0, sum(map(len, self._segments)))
             columns = slice(0, rows.n_channels)
-            self.bands.append([Block(None, (0, 0), positions, columns, [], positions)])
+            whole = Block(
+                run=None,
+                place=(0, 0),
+                rows=positions,
+                columns=columns,
+                bounds=[],
+                positions=positions,
+            )
+            self.bands.append([whole])
             return
-        by_run: dict[int, Bounds] = {}
-        for run, start, stop in stretches:
-            by_run.setdefault(run, []).append((start, stop))
-        for run, bounds in by_run.items():
+        for run, bounds in bounds_by_run(stretches).items():
             self._add_bands(run, bounds)
 
     def __iter__(self) -> Iterator[Block]:
@@ -65,46 +83,43 @@ class Blocks:
 
     @property
     def has_whole_columns(self) -> bool:
+        """Whether each block holds all the rows of its channels."""
         return len(self.bands) == 1
 
     def _add_bands(self, run: int, stretches: Bounds) -> None:
         row_edges, column_edges = _edges(self.runs[run])
-        by_band: dict[int, Bounds] = {}
-        for start, stop in stretches:
-            while start < stop:
-                band = bisect_right(row_edges, start) - 1
-                end = min(stop, row_edges[band + 1])
-                by_band.setdefault(band, []).append(
-                    (start - row_edges[band], end - row_edges[band])
-                )
-                start = end
-        for band, bounds in by_band.items():
+        for band, bounds in _bounds_by_band(stretches, row_edges).items():
             first = self.bands[-1][0].positions.stop if self.bands else 0
-            positions = slice(first, first + sum(stop - start for start, stop in bounds))
-            rows = slice(row_edges[band], row_edges[band + 1])
-            self.bands.append(
-                [
-                    Block(run, (band, index), rows, slice(left, right), bounds, positions)
-                    for index, (left, right) in enumerate(pairwise(column_edges))
-                    if left < right
-                ]
-            )
+            n_used = sum(stop - start for start, stop in bounds)
+            blocks = [
+                Block(
+                    run=run,
+                    place=(band, index),
+                    rows=slice(row_edges[band], row_edges[band + 1]),
+                    columns=slice(left, right),
+                    bounds=bounds,
+                    positions=slice(first, first + n_used),
+                )
+                for index, (left, right) in enumerate(pairwise(column_edges))
+                if left < right
+            ]
+            self.bands.append(blocks)
 
     def totals(self, tasks: list[Task], stage: str) -> Iterator[tuple[Any, Any]]:
-        """Yield (label, result). A label may come several times, with parts of its sum."""
-        if self.in_memory and len(tasks) == 1:  # the core reports its own progress
+        """Carry out the tasks and yield (label, result). The caller adds up a label's results."""
+        if self.in_memory and len(tasks) == 1:  # The compiled code reports its own progress.
             yield tasks[0].label, self._carry_out(tasks[0], {})
             return
         graph = Graph()
         keys: dict[int, Hashable] = {}
-        kept: dict[int, Any] = {}
+        last_inner: dict[int, Any] = {}
         for count, task in enumerate(tasks):
             if self._is_lazy(task):
                 graph.add_term(task.label, self._key_of(task, graph, keys))
                 continue
             report(stage, count, len(tasks))
             with silence():
-                result = self._carry_out(task, kept)
+                result = self._carry_out(task, last_inner)
             yield task.label, result
         yield from graph.sums(stage).items()
 
@@ -117,23 +132,30 @@ class Blocks:
             return self._segments
         return _stretches(block.bounds, readable(self.runs[block.run][block.rows, block.columns]))
 
-    def _carry_out(self, task: Task, kept: dict[int, Any]) -> Any:
-        """`kept` holds the result of the last inner task, which the next tasks may need again."""
+    def _carry_out(self, task: Task, last_inner: dict[int, Any]) -> Any:
+        """Return a task's result.
+
+        `last_inner` keeps the result of the last inner task by its id, because consecutive tasks
+        often share one.
+        """
         values = []
         for argument in task.arguments:
             if isinstance(argument, Block):
                 values.append(self._read(argument))
             elif isinstance(argument, Task):
-                if id(argument) not in kept:
-                    kept.clear()
-                    kept[id(argument)] = self._carry_out(argument, {})
-                values.append(kept[id(argument)])
+                if id(argument) not in last_inner:
+                    last_inner.clear()
+                    last_inner[id(argument)] = self._carry_out(argument, {})
+                values.append(last_inner[id(argument)])
             else:
                 values.append(argument)
         return task.function(*values)
 
     def _key_of(self, item: Any, graph: Graph, keys: dict[int, Hashable]) -> Hashable:
-        """Put a task, a block or an operand in the graph, once however many tasks share it."""
+        """Put a task, a block or an operand in the graph, and return its key.
+
+        `keys` remembers the items by their id, so that one that is shared is added only once.
+        """
         if id(item) in keys:
             return keys[id(item)]
         if isinstance(item, Task):
@@ -148,16 +170,34 @@ class Blocks:
         return key
 
 
+def _bounds_by_band(stretches: Bounds, row_edges: list[int]) -> dict[int, Bounds]:
+    """Cut stretches at the edges of the bands, and count each part from its band's first row."""
+    by_band: dict[int, Bounds] = {}
+    for start, stop in stretches:
+        while start < stop:
+            band = bisect_right(row_edges, start) - 1
+            top = row_edges[band]
+            end = min(stop, row_edges[band + 1])
+            by_band.setdefault(band, []).append((start - top, end - top))
+            start = end
+    return by_band
+
+
 def _stretches(bounds: Bounds, values: np.ndarray) -> list[np.ndarray]:
     return [values[start:stop] for start, stop in bounds]
 
 
 def _call_on_chunks(function: Callable, bounds: list[Bounds | None], *values: Any) -> Any:
-    pairs = zip(bounds, values, strict=True)
-    return function(*(value if own is None else _stretches(own, value) for own, value in pairs))
+    """Call a task's function on a Dask worker. An argument that has bounds is a block."""
+    arguments = [
+        value if own_bounds is None else _stretches(own_bounds, value)
+        for own_bounds, value in zip(bounds, values, strict=True)
+    ]
+    return function(*arguments)
 
 
 def _is_too_large_to_cache(rows: Rows) -> bool:
+    """Tell whether the rows are a mapped file that the system could not keep in memory."""
     n_bytes = sum(run.nbytes for run in rows.runs)
     return rows.place == "file" and n_bytes > free_memory(n_bytes) / 2
 
@@ -169,17 +209,19 @@ def _edges(run: Any) -> tuple[list[int], list[int]]:
     n, p = run.shape
     height, width = _stored_chunk(run)
     most_cells = min(_BLOCK_BYTES // run.dtype.itemsize, n * p // _FEWEST_BLOCKS)
-    if n * width <= most_cells:  # whole columns halve the passes
+    if n * width <= most_cells:  # Blocks of whole columns need half as many passes.
         height = n
+    # Join stored chunks, first across and then down, for as long as the block stays small.
     width = min(p, width * max(most_cells // (height * width), 1))
     height = height * max(most_cells // (height * width), 1)
     return [*range(0, n, height), n], [*range(0, p, width), p]
 
 
 def _stored_chunk(run: Any) -> tuple[int, int]:
-    """Return the shape of the least block that costs no more than its own cells to read."""
+    """Return the shape of the smallest block that can be read without reading other cells."""
     n, p = run.shape
-    if chunks := getattr(run, "chunks", None):
+    chunks = getattr(run, "chunks", None)
+    if chunks:
         return min(chunks[0], n), min(chunks[1], p)
     by_columns = isinstance(run, np.ndarray) and abs(run.strides[0]) < abs(run.strides[1])
     return (n, 1) if by_columns else (1, p)

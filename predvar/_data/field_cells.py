@@ -1,6 +1,7 @@
-"""The numbers of a field become a table of its kept cells, and a table becomes a field again.
+"""Turn the numbers of a gridded field into a table of channels, and back.
 
-A field's first axis is time here, and `kept` is a mask in the shape of its other axes.
+A field's first axis is time here. `kept` is a mask in the shape of its other axes, which is true in
+the p cells that are channels. A *layer* is the cells at one position along the first of those axes.
 """
 
 import math
@@ -13,11 +14,12 @@ import numpy as np
 from predvar._data.stored import bands
 from predvar._runtime.memory import NEGLIGIBLE_BYTES
 
-_BAND_CELLS = 1 << 20  # searched for values at once; their mask of 1 MB stays in cache
+# This many cells are searched for values at once, so that their mask of 1 MB stays in the cache.
+_BAND_CELLS = 1 << 20
 
 
 def gather(field: Any, kept: np.ndarray) -> Any:
-    """Return (n, p), the kept cells. It is a view if those are all, and the layout allows one."""
+    """Return the kept cells as (n, p). If all are kept, that is a view where the layout allows."""
     if _is_lazy(field) and max(field.numblocks[2:]) > 1:
         field = _with_whole_layers(field)
     table = field.reshape(field.shape[0], kept.size)
@@ -28,7 +30,8 @@ def gather(field: Any, kept: np.ndarray) -> Any:
         return _compress(mask, table)
     edges = np.cumsum([0, *table.chunks[1]])
     masks = [mask[first:end] for first, end in pairwise(edges)]
-    return _map_column_chunks(table, _compress, masks, [int(each.sum()) for each in masks])
+    widths = [int(each.sum()) for each in masks]
+    return _map_column_chunks(table, _compress, masks=masks, widths=widths)
 
 
 def spread(table: Any, kept: np.ndarray) -> Any:
@@ -39,13 +42,15 @@ def spread(table: Any, kept: np.ndarray) -> Any:
         return table.reshape(shape)
     if not _is_lazy(table):
         return _expand(mask, table).reshape(shape)
+    # Each chunk of channels is spread over the cells from its first one to the next chunk's.
     first_channels = np.cumsum(table.chunks[1][:-1], dtype=np.intp)
     masks = np.split(mask, np.flatnonzero(mask)[first_channels])
-    return _map_column_chunks(table, _expand, masks, [len(each) for each in masks]).reshape(shape)
+    widths = [len(each) for each in masks]
+    return _map_column_chunks(table, _expand, masks=masks, widths=widths).reshape(shape)
 
 
 def has_a_value(table: Any) -> np.ndarray:
-    """Return which columns hold anything but NaN. A full first row spares reading the others."""
+    """Return a mask of the columns that hold anything but NaN. Reading stops once all do."""
     n_rows, n_columns = table.shape
     if table.dtype.kind != "f" or n_rows == 0:
         return np.full(n_columns, n_rows > 0)
@@ -77,7 +82,7 @@ class CellsOnDisk:
         self._dims = dims  # time, and then those of `kept`
         self._kept = kept
         self._cells = np.flatnonzero(kept)
-        self._layer_size = math.prod(kept.shape[1:])  # a layer is one step along the first axis
+        self._layer_size = math.prod(kept.shape[1:])
         self.shape = variable.sizes[dims[0]], len(self._cells)
         self.dtype = variable.dtype
         stored = variable.encoding.get("preferred_chunks", {})
@@ -95,14 +100,15 @@ class CellsOnDisk:
     def __getitem__(self, key: Any) -> np.ndarray:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         cells = self._cells[columns]
-        first = int(cells.min()) // self._layer_size
-        end = int(cells.max()) // self._layer_size + 1
-        part = self._variable.isel({self._dims[0]: rows, self._dims[1]: slice(first, end)})
+        first_layer = int(cells.min()) // self._layer_size
+        end_layer = int(cells.max()) // self._layer_size + 1
+        time_dim, layer_dim = self._dims[:2]
+        part = self._variable.isel({time_dim: rows, layer_dim: slice(first_layer, end_layer)})
         # Read before transposing, because xarray transposes lazily with an index for each cell.
         values = part.compute().transpose(*self._dims, missing_dims="ignore").to_numpy()
-        time_shape = values.shape[: -self._kept.ndim]  # empty if `rows` is one number
-        values = values.reshape(*time_shape, (end - first) * self._layer_size)
-        return values.take(cells - first * self._layer_size, axis=-1)
+        time_shape = values.shape[: -self._kept.ndim]  # It is empty if `rows` is one number.
+        values = values.reshape(*time_shape, (end_layer - first_layer) * self._layer_size)
+        return values.take(cells - first_layer * self._layer_size, axis=-1)
 
 
 def _is_lazy(values: Any) -> bool:
@@ -110,9 +116,9 @@ def _is_lazy(values: Any) -> bool:
 
 
 def _with_whole_layers(field: Any) -> Any:
-    """Join the chunks along all but the first two axes; cut those anew only if they get large."""
+    """Rechunk a Dask field so that no layer is split. Time is cut anew only if chunks get large."""
     layer = field.shape[2:]
-    joined_bytes = math.prod([*field.chunksize[:2], *layer]) * field.dtype.itemsize
+    joined_bytes = math.prod(field.chunksize[:2]) * math.prod(layer) * field.dtype.itemsize
     leading = ("auto", "auto") if joined_bytes > NEGLIGIBLE_BYTES else field.chunks[:2]
     return field.rechunk((*leading, *layer))
 
@@ -127,7 +133,7 @@ def _expand(mask: np.ndarray, table: np.ndarray) -> np.ndarray:
     return wider
 
 
-def _map_column_chunks(table: Any, function: Any, masks: list, widths: list[int]) -> Any:
+def _map_column_chunks(table: Any, function: Any, *, masks: list, widths: list[int]) -> Any:
     """Apply function(mask, chunk) to a Dask array, with a mask for each chunk of its columns.
 
     Dask's own indexing would move cells between chunks, and list every position in the graph.

@@ -12,7 +12,7 @@ class Coordinate(NamedTuple):
     """Labels along some dimensions of a grid."""
 
     dims: tuple[str, ...]
-    values: np.ndarray  # numbers, text or times; never Python objects
+    values: np.ndarray  # numbers, text or times, but never Python objects
     attrs: dict[str, Any]  # text and single numbers, such as the units
 
 
@@ -20,13 +20,13 @@ class Coordinate(NamedTuple):
 class Grid(Sequence):
     """The dimensions of a field beside time, and which of its cells are channels.
 
-    As a sequence it holds a name for each channel, such as "lat=10, lon=25". A name is spelled
+    As a sequence it holds a name for each channel, such as "lat=10, lon=25". A name is made
     only when it is asked for, since there may be millions.
     """
 
     dims: tuple[str, ...]
     coords: dict[str, Coordinate]
-    kept: np.ndarray  # True in the cells that are channels; those follow each other in C order
+    kept: np.ndarray  # true in the cells that are channels, which are numbered in C order
     time_axis: int  # the place of time among the dimensions of the field
 
     @cached_property
@@ -45,7 +45,7 @@ class Grid(Sequence):
         labels = dict(place)
         unlabelled = set(self.dims) - set(self.coords)
         for name, coordinate in self.coords.items():
-            # A curvilinear grid has only positions of its own, and its latitudes beside them.
+            # The dimensions of a curvilinear grid have no labels, so its latitudes are named too.
             if name in self.dims or unlabelled.intersection(coordinate.dims):
                 labels[name] = coordinate.values[tuple(place[dim] for dim in coordinate.dims)]
         return ", ".join(f"{name}={label!s}" for name, label in labels.items())

@@ -1,10 +1,13 @@
-"""Sums over the chunks of Dask arrays, computed where the chunks lie."""
+"""The Dask graph of one pass over the data: functions of chunks, and sums of their results.
+
+`chunks` and `blocks` build it. The functions run where the chunks lie, and only the sums come back.
+"""
 
 import pickle
 import sys
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack
-from functools import partial, reduce
+from functools import partial
 from operator import add
 from typing import Any
 from uuid import uuid4
@@ -12,9 +15,8 @@ from uuid import uuid4
 from predvar._runtime.progress import is_listening, report
 from predvar._runtime.threads import as_worker
 
-_CHAIN = (
-    8  # terms that are added one after the other; only the sums of such chains are held at once
-)
+# A sum is a tree whose nodes each add up this many terms in turn, so that few are held at once.
+_TERMS_PER_NODE = 8
 
 
 class _Operand:
@@ -33,13 +35,14 @@ def _unpickled(pickled: bytes) -> _Operand:
 
 
 def _on_worker(function: Callable, *arguments: Any) -> Any:
+    """Run one task with a single-threaded BLAS, because Dask's workers fill the cores."""
     values = [each.value if isinstance(each, _Operand) else each for each in arguments]
     with as_worker():
         return function(*values)
 
 
 def _with_own_keys(graph: Any, kept: Iterable[Hashable]) -> Any:
-    """Rename the tasks that make the chunks, which are all but the `kept` ones.
+    """Return the graph with new keys for the tasks that make the chunks: all but the `kept` ones.
 
     Dask fuses the tasks of a slice, and of whatever the user computes, under their old keys. A
     cluster that still knows such a key mixes up the fused task with ours.
@@ -75,9 +78,10 @@ def _with_suffix(key: Hashable, suffix: str) -> Hashable:
 
 
 class Graph:
-    """One plain layer of tasks; a Delayed for each chunk would copy the whole graph each time.
+    """Tasks that are added one by one, and then computed together by `sums`.
 
-    No task keeps any state, so a cluster can repeat those of a worker that it has lost.
+    They form one plain layer, because a Delayed for each chunk would copy the whole graph each
+    time. No task keeps any state, so a cluster can repeat those of a worker that it has lost.
     """
 
     def __init__(self) -> None:
@@ -97,9 +101,11 @@ class Graph:
         return array.name, *index
 
     def operand(self, value: Any) -> Hashable:
+        """Return the key of a value that tasks can share."""
         return self._add(_Operand(value))
 
     def call(self, function: Callable, *keys: Hashable) -> Hashable:
+        """Return the key of the function's result, given the keys of its arguments."""
         return self._add((partial(_on_worker, function), *keys))
 
     def add_term(self, label: Hashable, key: Hashable) -> None:
@@ -107,12 +113,17 @@ class Graph:
         self._terms.setdefault(label, []).append(key)
 
     def _tree_sum(self, keys: list[Hashable]) -> Hashable:
+        """Return the key of the sum of these results."""
         while len(keys) > 1:
-            chains = [keys[first : first + _CHAIN] for first in range(0, len(keys), _CHAIN)]
-            keys = [
-                reduce(lambda total, key: self._add((add, total, key)), each) for each in chains
-            ]
+            firsts = range(0, len(keys), _TERMS_PER_NODE)
+            keys = [self._running_sum(keys[first : first + _TERMS_PER_NODE]) for first in firsts]
         return keys[0]
+
+    def _running_sum(self, keys: list[Hashable]) -> Hashable:
+        total = keys[0]
+        for key in keys[1:]:
+            total = self._add((add, total, key))
+        return total
 
     def sums(self, stage: str) -> dict[Any, Any]:
         """Compute each label's sum, on the current client or else on local threads."""
@@ -127,7 +138,7 @@ class Graph:
         graph = _with_own_keys(graph, self._layer)
         compute = dask.base.get_scheduler(collections=arrays)
         with ExitStack() as stack:
-            # An operand can have as many columns as the data, and that is no mistake to warn of.
+            # An operand can have as many columns as the data, so a large graph is no mistake.
             threshold = {"distributed.admin.large-graph-warning-threshold": "1PB"}
             stack.enter_context(dask.config.set(threshold))
             if is_listening():
@@ -136,7 +147,7 @@ class Graph:
         return dict(zip(self._terms, results, strict=True))
 
     def _progress(self, stage: str) -> Any:
-        """Report each chunk that is done. A cluster calls no callback, and shows only the stage."""
+        """Return a context that reports each finished term. On a cluster only the stage shows."""
         from dask.callbacks import Callback
 
         waiting = {key for terms in self._terms.values() for key in terms}

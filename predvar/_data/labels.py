@@ -1,4 +1,7 @@
-"""What a run has beside its numbers."""
+"""The labels of a run: its channels' names, its times, and the way back to the caller's container.
+
+The later layers know only this interface. `_frames` implements it for each frame library.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,43 +10,50 @@ import numpy as np
 
 
 class Reading(NamedTuple):
-    """One way to read the cells; both fields are NaT where a cell is no date."""
+    """A time axis as NumPy times. Both arrays are NaT where a row has no date.
 
-    instants: np.ndarray  # in UTC, if the text gives offsets
-    wall: np.ndarray
-    zoned: bool = False
+    Dates in text can have two readings, with the day or with the month first.
+    """
+
+    instants: np.ndarray  # in UTC if the times have a zone, and otherwise the same as `wall`
+    wall: np.ndarray  # what the local clock showed
+    zoned: bool = False  # The times have a zone or an offset from UTC.
 
 
 class Labels:
-    """Those of an array, which has none, so that its results stay arrays. Frames have more.
+    """The labels of a plain array, which has none, so that its results stay arrays.
 
-    `index` and `times` lie row for row with the values; the `wrap` methods give back the caller's
-    rows.
+    The *values* of a frame are its rows with data, oldest first. The caller's table, the *given*
+    rows, may run newest first or have empty rows and notes around the data. `index` and `times`
+    match the values, and the `wrap` methods and `restore` return the given rows.
     """
 
     names: Any = None  # a tuple of str or int, one for each channel
-    columns: Any = None  # what `names` leaves out of the channels' labels, fit for JSON
+    columns: Any = None  # what `names` leaves out of the channels' labels; see `describe_columns`
     float_size = 8  # bytes of the narrowest float column
     index: Any = None  # the pandas index
-    given_index: Any = None  # the same, with the caller's rows
-    n_given: int | None = None  # the number of those
+    given_index: Any = None  # the same, with the given rows
+    n_given: int | None = None  # the number of given rows
     times: Reading | None = None
     breaks: Sequence[int] = ()  # the rows that follow a jump in time, if jumps count as gaps
 
     def wrap(self, values: Any, names: Sequence | None = None, columns: Any = None) -> Any:
-        """Return a table of values that lie row for row with the input; by default, channels."""
+        """Return a result with a row for each row of the values, in the caller's container.
+
+        Its columns are the run's own channels, unless `names` and `columns` describe others.
+        """
         return values
 
     def wrap_series(self, values: np.ndarray, name: str) -> Any:
-        """Return a series of values that lie row for row with the input."""
+        """Return a result with a number for each row of the values, as the caller's series."""
         return values
 
     def wrap_future(self, values: np.ndarray) -> Any:
-        """Return a table of channels for the rows that follow the newest."""
+        """Return a forecast of the channels in the caller's container, with the future times."""
         return values
 
     def restore(self, values: Any) -> Any:
-        """Put rows back as the caller had them, with NaN or False in those that were no data."""
+        """Put rows back as the caller had them, with NaN or False in those that were left out."""
         return values
 
     def given_row(self, row: int) -> int:
@@ -51,7 +61,7 @@ class Labels:
         return row
 
     def positions(self) -> np.ndarray | None:
-        """Return each row's place on the regular grid, from 0; None without a grid or a jump."""
+        """Return each row's place on the regular time grid, or None unless the times jump."""
         return None
 
     def has_step(self) -> bool:
@@ -59,15 +69,18 @@ class Labels:
         return False
 
     def follows_wall_clock(self) -> bool:
-        """Tell whether the grid already moves when the clocks change."""
+        """Tell whether the time grid follows the local clock through daylight saving."""
         return False
 
     def workdays(self) -> np.ndarray | None:
-        """Return which days of the week have a row, if the index declares holidays among them."""
+        """Return a (7,) mask of the working days, if the index has a calendar with holidays."""
         return None
 
     def cycles(self) -> dict[int, int]:
-        """Map the steps of a day or a week to its rows, if a part of it never has any."""
+        """Map the time steps in a day or a week to the rows in it, if some steps never have a row.
+
+        Hourly data for eight hours of each weekday gives {24: 8, 168: 40}.
+        """
         return {}
 
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 
 def read_matrix(name: str, value: ArrayLike, *, ndim: int = 2, gaps: bool = False) -> np.ndarray:
-    """Return a finite float64 array; a vector is one column, and `gaps` lets NaN through."""
+    """Return a finite float64 array. A vector becomes one column, and `gaps` allows NaN."""
     if np.iscomplexobj(value):
         raise ValueError(f"{name} is complex, but must be real.")
     try:
@@ -26,5 +26,8 @@ def read_matrix(name: str, value: ArrayLike, *, ndim: int = 2, gaps: bool = Fals
 def column_space(matrix: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of the columns, whatever their lengths."""
     sizes = np.abs(matrix).max(axis=0, initial=0)
-    axes, singular, _ = np.linalg.svd(matrix[:, sizes > 0] / sizes[sizes > 0], full_matrices=False)
-    return axes[:, singular > singular.max(initial=0) * max(matrix.shape) * np.finfo(float).eps]
+    scaled = matrix[:, sizes > 0] / sizes[sizes > 0]
+    axes, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    # This is the tolerance of numpy.linalg.matrix_rank.
+    tolerance = singular_values.max(initial=0) * max(matrix.shape) * np.finfo(float).eps
+    return axes[:, singular_values > tolerance]

@@ -1,6 +1,11 @@
-"""Arrays on disk, read a part at a time as the numbers that they stand for."""
+"""Arrays on disk (HDF5, zarr, or lazily opened xarray), read and decoded a part at a time.
+
+Files often pack numbers into integers and mark gaps with a fill value. Their attributes say how,
+by the Climate and Forecast (CF) metadata conventions.
+"""
 
 import base64
+import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -8,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._runtime.memory import SPARE_BYTES
+from predvar._runtime.numerics import ceil_divide
 
 GAP_ATTRIBUTES = "_FillValue", "missing_value"
 CODING_ATTRIBUTES = *GAP_ATTRIBUTES, "scale_factor", "add_offset", "_Unsigned"
-_BAND_BYTES = SPARE_BYTES // 2  # the rest is for the temporaries of a band
+_BAND_BYTES = SPARE_BYTES // 2  # The other half is for the temporaries of a band.
 
 
 def native(values: np.ndarray) -> np.ndarray:
@@ -39,9 +45,10 @@ def coding_of(array: Any) -> Coding:
     attributes = {name: array.attrs[name] for name in CODING_ATTRIBUTES if name in array.attrs}
     if "_ARRAY_DIMENSIONS" in array.attrs and getattr(array, "fill_value", None) is not None:
         attributes.setdefault("_FillValue", array.fill_value)  # as xarray writes zarr's format 2
-    gaps = [gap for name in GAP_ATTRIBUTES for gap in _numbers(attributes, name) if gap == gap]
+    gaps = [gap for name in GAP_ATTRIBUTES for gap in _numbers(attributes, name)]
+    gaps = [gap for gap in gaps if not math.isnan(gap)]  # NaN needs no decoding.
     if array.dtype.kind == "f":
-        with np.errstate(over="ignore"):  # an attribute may have more digits than the cells
+        with np.errstate(over="ignore"):  # An attribute may have more digits than the cells.
             gaps = [array.dtype.type(gap) for gap in gaps]
     return Coding(
         gaps=tuple(gaps),
@@ -52,6 +59,7 @@ def coding_of(array: Any) -> Coding:
 
 
 def _numbers(attributes: Mapping, name: str) -> list:
+    """Return the numbers in an attribute, of which there are none if it is absent."""
     given = attributes.get(name)
     if given is None:
         return []
@@ -85,7 +93,7 @@ def decoding(array: Any) -> Any:
 
 
 class Stored:
-    """A two-dimensional array on disk, whose slices come decoded, in a type that the core reads."""
+    """A two-dimensional array on disk, whose slices are decoded, in a type that predvar reads."""
 
     ndim = 2
 
@@ -95,7 +103,7 @@ class Stored:
         self.shape: tuple[int, int] = source.shape
         self.chunks = getattr(source, "chunks", None)
         dtype = source.dtype
-        is_packed = (coding.scale, coding.offset) != (1, 0)
+        is_packed = coding.scale != 1 or coding.offset != 0
         if dtype.kind == "f" and not is_packed:
             self.dtype = np.dtype(np.float32 if dtype.itemsize < 8 else float)
         else:
@@ -111,7 +119,7 @@ class Stored:
         cells = np.asarray(self._source[key])
         coding = self._coding
         numbers = cells.view(cells.dtype.str.replace("i", "u")) if coding.unsigned else cells
-        with np.errstate(over="ignore"):  # an infinity is refused later, by its place
+        with np.errstate(over="ignore"):  # An infinity is refused later, with its row and column.
             values = native(numbers.astype(self.dtype, copy=coding != _PLAIN))
             if coding.scale != 1:
                 values *= coding.scale
@@ -123,7 +131,10 @@ class Stored:
 
 
 class Variables:
-    """xarray's variables along time, side by side. A lazily opened one reads what is sliced."""
+    """Lazily opened xarray variables as one table (n, p), of which only slices are read.
+
+    There is either one variable of that shape, or one of shape (n,) for each channel.
+    """
 
     def __init__(self, variables: Sequence, chunks: tuple[int, int] | None) -> None:
         self.variables = variables
@@ -142,18 +153,21 @@ class Variables:
 
 
 def band_edges(run: Any, least_cells: int) -> list[int]:
-    """Cut a stored array between its chunks, since part of a chunk costs all of it.
+    """Return the edges, from 0 to n, of the bands of whole rows in which to read a stored array.
 
-    Chunks that hold a few whole columns are cut through, or one band would be the whole array.
+    A band has about `least_cells` cells or more. It ends where a stored chunk ends, since reading
+    part of a chunk costs as much as reading all of it. Very tall chunks, which hold a few whole
+    columns, are cut through all the same, or else one band would be the whole array.
     """
     n, p = run.shape
-    height, width = getattr(run, "chunks", None) or (1, p)
-    most_cells = max(_BAND_BYTES // run.dtype.itemsize, height * min(width, p))
-    height = min(height, max(most_cells // p, 1))
-    step = -(-max(least_cells // p, 1) // height) * height
-    return [*range(0, n, step), n]
+    chunk_height, chunk_width = getattr(run, "chunks", None) or (1, p)
+    most_cells = max(_BAND_BYTES // run.dtype.itemsize, chunk_height * min(chunk_width, p))
+    unit = min(chunk_height, max(most_cells // p, 1))
+    least_rows = max(least_cells // p, 1)
+    height = ceil_divide(least_rows, unit) * unit
+    return [*range(0, n, height), n]
 
 
 def bands(run: Any, least_cells: int) -> list[slice]:
-    """Return the rows between each two of `band_edges`."""
+    """Return the bands of `band_edges` as slices."""
     return [slice(first, end) for first, end in pairwise(band_edges(run, least_cells))]

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from predvar._data.arrays import is_dask
-from predvar._data.rows import Interleaving, Rows, Span
+from predvar._data.rows import Interleaving, Rows
+from predvar._data.spans import Span
 from predvar._data.stored import Stored
 from predvar._data.time_grid import on_grid
+from predvar._runtime.numerics import ceil_divide
 
 
 def subseries(rows: Rows, lag: int, *, drop_gaps: bool = True) -> Rows:
@@ -30,9 +32,11 @@ def subseries(rows: Rows, lag: int, *, drop_gaps: bool = True) -> Rows:
     first_times = []
     n_rows = 0
     for run, span_numbers in zip(rows.runs, _span_numbers(rows, usable), strict=True):
+        # A run that is too short for a window keeps one subseries, without spans.
         has_windows = run.shape[0] > lag
         for offset in range(lag if has_windows else 1):
-            spans += _spans_of(len(runs), span_numbers[offset::lag]) if has_windows else []
+            if has_windows:
+                spans += _spans_of(len(runs), span_numbers[offset::lag])
             runs.append(every_kth(run, offset, lag))
             first_times.append(n_rows + offset)
         n_rows += run.shape[0]
@@ -52,8 +56,9 @@ def by_subseries(
     results = []
     for offset in range(min(lag, len(values))):
         own = every_kth(values, offset, lag)
-        rows_after_jumps = {-((offset - row) // lag) for row in breaks}
-        results.append(function(own, sorted(j for j in rows_after_jumps if 0 < j < len(own))))
+        rows_after_jumps = {ceil_divide(row - offset, lag) for row in breaks}
+        own_breaks = sorted(row for row in rows_after_jumps if 0 < row < len(own))
+        results.append(function(own, own_breaks))
     if isinstance(results[0], tuple):
         return tuple(map(interleaved, zip(*results, strict=True)))
     return interleaved(results)
@@ -104,10 +109,11 @@ def _span_numbers(rows: Rows, usable: Rows) -> list[np.ndarray]:
         numbers[run][start:stop] = number
     for run, start, stop in usable.spans:
         is_usable[run][start:stop] = True
-    return [np.where(*pair, -1) for pair in zip(is_usable, numbers, strict=True)]
+    return [np.where(mask, own, -1) for mask, own in zip(is_usable, numbers, strict=True)]
 
 
 def _spans_of(run: int, span_numbers: np.ndarray) -> list[Span]:
     """Return the stretches of a subseries over which its rows lie in one span."""
+    # No row has the number -2, so both ends count as edges.
     edges = np.flatnonzero(np.diff(span_numbers, prepend=-2, append=-2)).tolist()
     return [(run, start, stop) for start, stop in pairwise(edges) if span_numbers[start] >= 0]

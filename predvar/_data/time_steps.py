@@ -9,8 +9,12 @@ from predvar._data.rows import Rows
 from predvar._runtime.errors import warn
 from predvar._runtime.warnings import TimeStepWarning
 
-_STEPS_READ = 1024  # the last ones; enough for a median, at a cost that does not grow
-_SAME_STEP = 1.15  # a ratio that covers months of 28 and of 31 days
+# Only this many of the last rows are read. That is enough for a median, at a bounded cost.
+_STEPS_READ = 1024
+# Steps within this ratio count as equal, so that months of 28 and of 31 days do.
+_SAME_STEP = 1.15
+# Fewer rows do not show a step, because a lone one may be a weekend or a jump.
+_LEAST_ROWS = 3
 
 
 def usual_step(labels: Labels) -> float | None:
@@ -21,7 +25,11 @@ def usual_step(labels: Labels) -> float | None:
 
 def time_step(rows: Rows) -> float | None:
     """Return the usual step of the first run that has one."""
-    return next(filter(None, map(usual_step, rows.labels)), None)
+    for labels in rows.labels:
+        step = None if labels.times is None else usual_step(labels)
+        if step:
+            return step
+    return None
 
 
 def check_time_step(rows: Rows, fitted: float | None) -> None:
@@ -32,8 +40,9 @@ def check_time_step(rows: Rows, fitted: float | None) -> None:
         steps = _sorted_steps(labels)
         if not len(steps):
             continue
-        quarter = len(steps) // 4
-        if not steps[quarter] / _SAME_STEP <= fitted <= steps[-1 - quarter] * _SAME_STEP:
+        lower_quartile = steps[len(steps) // 4]
+        upper_quartile = steps[-1 - len(steps) // 4]
+        if not lower_quartile / _SAME_STEP <= fitted <= upper_quartile * _SAME_STEP:
             warn(
                 f"The rows are {_show(steps[len(steps) // 2])} apart, but those of the fit were "
                 f"{_show(fitted)} apart, and the model counts its lags and seasons in rows. "
@@ -44,8 +53,8 @@ def check_time_step(rows: Rows, fitted: float | None) -> None:
 
 
 def _sorted_steps(labels: Labels) -> np.ndarray:
-    # A lone step may be a weekend or a jump.
-    if labels.times is None or len(labels.times.instants) < 3 or not labels.has_step():
+    """Return a run's last steps in seconds, ascending. Irregular times give none."""
+    if labels.times is None or len(labels.times.instants) < _LEAST_ROWS or not labels.has_step():
         return np.empty(0)
     return np.sort(np.diff(labels.times.instants[-_STEPS_READ:]) / np.timedelta64(1, "s"))
 

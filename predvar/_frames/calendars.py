@@ -1,4 +1,7 @@
-"""cftime's dates, whose year may have 360 days, so that NumPy can only count the time between."""
+"""The calendars of climate models, as cftime represents them.
+
+Their year may have 360 days, so NumPy cannot hold their dates, but only the time between them.
+"""
 
 import sys
 from datetime import timedelta
@@ -9,9 +12,14 @@ import numpy as np
 from predvar._frames.time_axis import Spacing
 
 
-def own_calendar(index: Any) -> Any:
+def is_cftime_index(index: Any) -> bool:
+    """Tell whether an index is a CFTimeIndex, without importing xarray."""
+    return type(index).__name__ == "CFTimeIndex"
+
+
+def as_cftime_index(index: Any) -> Any:
     """Return an index of cftime's dates as a CFTimeIndex, and None for any other."""
-    if type(index).__name__ == "CFTimeIndex":
+    if is_cftime_index(index):
         return index
     cftime = sys.modules.get("cftime")
     xarray = sys.modules.get("xarray")
@@ -23,23 +31,30 @@ def own_calendar(index: Any) -> Any:
 
 
 def following_dates(index: Any, spacing: Spacing, count: int) -> Any:
-    """Continue a CFTimeIndex by months if each row has its own, and otherwise by its step."""
+    """Return the `count` dates that follow a CFTimeIndex, by months or by its usual step."""
     months = 12 * np.asarray(index.year, np.int64) + index.month - 1
-    strides = np.diff(months)
-    last = index[-1]
-    ahead = range(1, count + 1)
+    month_step = int(np.diff(months).min())
     # Rows that are 30 days apart also fall in a month each, for a while, but their day drifts.
-    drifts = len(set(np.diff(index.asi8))) == 1 and len(set(index.day)) > 1
-    if strides.min() < 1 or drifts:
-        dates = [last + timedelta(microseconds=spacing.step * step) for step in ahead]
-        return type(index)(dates, name=index.name)
-    latest = {date.month: date for date in index}  # the middle of a month depends on its length
-    at_the_end = all(date.day == date.daysinmonth for date in index)
-    dates = []
-    for step in ahead:
-        year, month = divmod(int(months[-1] + strides.min() * step), 12)
-        like = latest.get(month + 1, last)
-        first = like.replace(year=year, month=month + 1, day=1)
-        length = first.daysinmonth
-        dates.append(first.replace(day=length if at_the_end else min(like.day, length)))
+    day_drifts = len(set(np.diff(index.asi8))) == 1 and len(set(index.day)) > 1
+    ahead = range(1, count + 1)
+    if month_step < 1 or day_drifts:
+        dates = [index[-1] + timedelta(microseconds=spacing.step * step) for step in ahead]
+    else:
+        dates = _dates_in_months(index, [int(months[-1]) + month_step * step for step in ahead])
     return type(index)(dates, name=index.name)
+
+
+def _dates_in_months(index: Any, months: list[int]) -> list:
+    """Return a date like those of the index in each of these months, counted from the year 0."""
+    # The middle of a month depends on its length, so each month follows its own last example.
+    examples = {date.month: date for date in index}
+    at_month_ends = all(date.day == date.daysinmonth for date in index)
+    dates = []
+    for number in months:
+        year = number // 12
+        month = number % 12 + 1
+        example = examples.get(month, index[-1])
+        first_day = example.replace(year=year, month=month, day=1)
+        length = first_day.daysinmonth
+        dates.append(first_day.replace(day=length if at_month_ends else min(example.day, length)))
+    return dates

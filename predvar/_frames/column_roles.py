@@ -1,4 +1,4 @@
-"""Which column of a frame is the time axis, and which are no data."""
+"""Which column of a frame is the time axis, and which columns have no header."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -21,22 +21,27 @@ def is_unnamed(label: Any) -> bool:
 
 def find_time_column(
     labels: Sequence,
+    *,
     typed: Iterable[int],
     texts: Iterable[int],
     cells: Callable[[int], Any],
     names: tuple | None,
 ) -> tuple[int | None, list[Reading]]:
-    """Return the position of the time column, and its readings if it is text.
+    """Return the position of the time column or None, and the column's readings if it is text.
 
-    `typed` are the columns of a time dtype and `texts` those of text, which come second.
+    `typed` are the positions of the columns that have a time dtype. Only if there are none are the
+    columns of text, `texts`, searched for dates. `cells` returns the column at a position, and
+    `names` are the channels that a model knows.
     """
     timed: dict[int, list[Reading]] = {j: [] for j in typed}
     if not timed:
         channels = set(map(str, names or ()))
-        others = [j for j in texts if str(labels[j]) not in channels]
-        timed = {j: readings for j in others if (readings := _dates_in(cells(j)))}
-        if len(timed) > 1 and names is not None:  # like any other column that the model ignores
-            timed = {}
+        for j in texts:
+            readings = [] if str(labels[j]) in channels else _dates_in(cells(j))
+            if readings:
+                timed[j] = readings
+        if len(timed) > 1 and names is not None:
+            timed = {}  # They are ignored, like any other column that the model does not know.
     if len(timed) > 1:
         raise ValueError(
             f"The frame has {len(timed)} time columns, {list_names([labels[j] for j in timed])}, "
@@ -46,5 +51,7 @@ def find_time_column(
 
 
 def _dates_in(cells: Any) -> list[Reading]:
-    """An object column of numbers is a channel, even if they look like 202401."""
-    return [] if isinstance(cells[len(cells) // 2] if len(cells) else 0, int) else read_dates(cells)
+    """Read a column as dates. Integers are a channel, even if they look like 202401."""
+    if not len(cells) or isinstance(cells[len(cells) // 2], int):
+        return []
+    return read_dates(cells)

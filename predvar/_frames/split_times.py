@@ -1,30 +1,41 @@
-"""A column of days and one of times of day become a single column of dates as text."""
+"""Join a column of days and one of times of day into a single column of dates as text.
+
+`adapters` tries this on a frame that could not be read as it is.
+"""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
+from predvar._frames.pandas_index import index_levels
 from predvar._frames.text_dates import is_blank, read_dates
 
-# With points it needs its seconds, or it would be any decimal number.
+# A time that is written with points must have seconds, or any decimal number would match.
 _TIME_OF_DAY = re.compile(
     r"(?:0 days )?(\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)(?: ?[ap]m)?)", re.IGNORECASE
 )
 _MIDNIGHT = re.compile(r"[ T]00:00:00$")
 
 
+class _Pair(NamedTuple):
+    """The positions of the two columns, and their joined text."""
+
+    day: int
+    clock: int
+    texts: list[str]
+
+
 def join_in_pandas(frame: Any) -> Any:
     """Return the frame with its day and its time of day joined, or None if it has no such pair."""
-    levels = [frame.index.get_level_values(j) for j in range(frame.index.nlevels)]
+    levels = index_levels(frame.index)
     parts = [*levels, *(frame.iloc[:, j] for j in range(frame.shape[1]))]
     pair = _find_pair({j: part for j, part in enumerate(parts) if part.dtype.kind not in "fiubc"})
     if pair is None:
         return None
-    day, clock, texts = pair
-    kept = [j for j in range(frame.shape[1]) if j + len(levels) not in (day, clock)]
+    kept = [j for j in range(frame.shape[1]) if j + len(levels) not in (pair.day, pair.clock)]
     joined = frame.iloc[:, kept]
-    if min(day, clock) < len(levels):
-        return joined.set_axis(texts).rename_axis(parts[day].name)
-    joined.insert(0, parts[day].name, texts)
+    if min(pair.day, pair.clock) < len(levels):
+        return joined.set_axis(pair.texts).rename_axis(parts[pair.day].name)
+    joined.insert(0, parts[pair.day].name, pair.texts)
     return joined
 
 
@@ -36,13 +47,12 @@ def join_in_narwhals(frame: Any) -> Any:
     pair = _find_pair({j: part for j, part in enumerate(parts) if not part.dtype.is_numeric()})
     if pair is None:
         return None
-    day, clock, texts = pair
-    joined = nw.new_series(parts[day].name, texts, backend=frame.implementation)
-    return frame.drop(parts[clock].name).with_columns(joined).to_native()
+    joined = nw.new_series(parts[pair.day].name, pair.texts, backend=frame.implementation)
+    return frame.drop(parts[pair.clock].name).with_columns(joined).to_native()
 
 
-def _find_pair(parts: dict[int, Any]) -> tuple[int, int, list[str]] | None:
-    """Return the only column of days, the only one of times of day, and their joined text."""
+def _find_pair(parts: dict[int, Any]) -> _Pair | None:
+    """Return the pair, if exactly one column holds days and exactly one holds times of day."""
     cells = {j: part.to_list() for j, part in parts.items() if len(part)}
     middles = {j: _text(column[len(column) // 2]) for j, column in cells.items()}
     clocks = [j for j, cell in middles.items() if _TIME_OF_DAY.fullmatch(cell)]
@@ -53,10 +63,11 @@ def _find_pair(parts: dict[int, Any]) -> tuple[int, int, list[str]] | None:
         f"{_MIDNIGHT.sub('', _text(day))} {_text(clock).removeprefix('0 days ')}".strip()
         for day, clock in zip(cells[days[0]], cells[clocks[0]], strict=True)
     ]
-    return days[0], clocks[0], texts
+    return _Pair(day=days[0], clock=clocks[0], texts=texts)
 
 
 def _is_day(cell: str) -> bool:
+    """Tell whether a cell is a date that a time of day can follow."""
     return bool(read_dates([f"{_MIDNIGHT.sub('', cell)} 12:00"]))
 
 

@@ -1,59 +1,78 @@
-"""The order, spacing, jumps and continuation of a time axis, on NumPy times."""
+"""The order, the usual step and the jumps of a time axis, and the times that follow it.
 
-from collections.abc import Callable, Iterator
+Everything here works on NumPy times, for every frame library alike. `instants` are in UTC, and
+`wall` is what the local clock showed; see `Reading`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from predvar._data.channel_names import plural
+from predvar._frames.time_scales import DAY, TimeScale, candidate_scales
 from predvar._runtime.errors import warn
 from predvar._runtime.warnings import TimeJumpWarning, UnevenTimeWarning
 
-_HOUR = np.timedelta64(1, "h")
-_DAY = np.timedelta64(1, "D")
-_WEEK = np.timedelta64(7, "D")
-_MONTH = np.timedelta64(1, "M")
-_MAX_UNEVEN_SHARE = 0.2  # of the steps; beyond it, an axis off any grid has no usual step
-_LEAST_CYCLES = 2  # days or weeks that must have passed before their pattern is believed
-# The days of semi-monthly and ten-day series; 31 stands for the last day of any month.
-_USUAL_DAYS = ([1, 15], [1, 16], [15, 31], [1, 11, 21], [10, 20, 31])
+_CYCLES = (DAY, 7 * DAY)
+# Times that go back by no more than this may just show the end of daylight saving.
+_CLOCK_CHANGE = np.timedelta64(1, "h")
+# If more than this share of the steps are irregular, they are no longer exceptions: the axis has no
+# usual step, or its repeated times are not from a change of the clocks.
+_MOST_UNEVEN_SHARE = 0.2
+# A clock's step that is off by less than this share of the usual one is jitter, and no jump.
+_JITTER = 0.5
+# This many days or weeks must have passed before a pattern of open hours is believed.
+_LEAST_CYCLES = 2
 
 
-class _Grid(NamedTuple):
-    """One way to count time: in months, in business days or in the ticks of a clock."""
+class Wording(NamedTuple):
+    """What a message needs in order to speak of the caller's frame."""
 
-    steps: np.ndarray  # from each row to the next, in that count
-    after: Callable[[np.ndarray], np.ndarray]  # the times that lie these counts past the last row
-    local: bool  # it counts on the wall clock, which daylight saving moves
-    jitters: bool = False  # a step may be a little off, as a logger's is
+    axis: str  # "index", or the name of a column
+    show_time: Callable[[int], str]  # returns a row's time as the caller wrote it
+    given_row: Callable[[int], int]  # returns a row's position in the caller's frame
+    sort_call: Callable[[], str]  # returns the code that would sort the frame
+
+
+class Disorder(NamedTuple):
+    """The first place where times fail to rise."""
+
+    message: str
+    is_mild: bool  # A change of the clocks could explain all such places.
 
 
 @dataclass(frozen=True, eq=False)
 class Spacing:
     """The usual step of a time axis, and where it does not hold."""
 
-    grid: _Grid
-    step: int
+    scale: TimeScale
+    step: int  # in the units of the scale
     breaks: np.ndarray  # the rows that follow a jump
     cycles: dict[int, int] = field(default_factory=dict)  # see `Labels.cycles`
 
     def following(self, count: int, to_wall: Callable, offset: Any) -> np.ndarray:
-        """Return the next instants; `offset` is the wall clock's lead at the last row."""
-        times = self.grid.after(self.step * np.arange(1, count + 1, dtype=np.int64))
-        return to_instants(times, to_wall, offset) if self.grid.local else times
+        """Return the next `count` instants. The other arguments are those of `to_instants`."""
+        times = self.scale.after(self.step * np.arange(1, count + 1, dtype=np.int64))
+        return to_instants(times, to_wall, offset) if self.scale.on_wall_clock else times
 
     def positions(self) -> np.ndarray | None:
-        """Return each row's place on the grid, or None if the rows are consecutive."""
+        """Return each row's place on the regular grid, or None if the rows are consecutive."""
         if not len(self.breaks):
             return None
-        strides = np.ones(len(self.grid.steps) + 1, dtype=np.int64)
-        strides[self.breaks] = np.maximum(np.rint(self.grid.steps[self.breaks - 1] / self.step), 1)
+        strides = np.ones(len(self.scale.steps) + 1, dtype=np.int64)
+        jumps = self.scale.steps[self.breaks - 1]
+        strides[self.breaks] = np.maximum(np.rint(jumps / self.step), 1)
         return np.cumsum(strides) - 1
 
 
 def to_instants(wall: np.ndarray, to_wall: Callable, offset: Any) -> np.ndarray:
-    """Return when the clocks show these times; one that they skip moves forward."""
+    """Return the instants at which the local clock shows these times.
+
+    `to_wall` converts the other way, and is inverted by iteration from `offset`, the clock's lead
+    on UTC at the last row. A time that the clock skips is moved forward.
+    """
     guess = wall - offset
     guess = wall - (to_wall(guess) - guess)
     instants = wall - (to_wall(guess) - guess)
@@ -66,148 +85,91 @@ def runs_backwards(instants: np.ndarray) -> bool:
     return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
 
 
-def find_disorder(
-    instants: np.ndarray, show: Callable, given_row: Callable, sort_call: Callable
-) -> tuple[str, bool] | None:
-    """Say where times fail to rise, and whether that is as mild as a change of the clocks."""
+def find_disorder(instants: np.ndarray, wording: Wording) -> Disorder | None:
+    """Describe the first time that is repeated or out of order, if there is one."""
     steps = np.diff(instants)
     stalls = np.flatnonzero(steps.view(np.int64) <= 0)
     if not len(stalls):
         return None
     row = int(stalls[0]) + 1
-    behind = np.maximum.accumulate(instants) - instants
-    mild = bool(behind.max() <= _HOUR and len(stalls) <= _MAX_UNEVEN_SHARE * len(steps))
-    first = given_row(row - 1)
-    second = given_row(row)
-    other_causes = (
-        "If the frame stacks several runs, pass them as a list of frames. If the clocks went "
-        "back, give the times their time zone."
-    )
+    before = wording.given_row(row - 1)
+    after = wording.given_row(row)
     if instants[row] == instants[row - 1]:
-        return (
-            f"has a repeated time, {show(row)}, in rows {min(first, second)} and "
-            f"{max(first, second)}. If rows share a time because each is one channel, pivot the "
-            f"frame; if they are duplicates, drop or average them. {other_causes}"
-        ), mild
-    return (
-        f"is not sorted: row {second} ({show(row)}) is earlier than row {first} "
-        f"({show(row - 1)}). Sort it with {sort_call()}. {other_causes}"
-    ), mild
+        fault = (
+            f"has a repeated time, {wording.show_time(row)}, in rows {min(before, after)} and "
+            f"{max(before, after)}. If rows share a time because each is one channel, pivot the "
+            "frame; if they are duplicates, drop or average them."
+        )
+    else:
+        fault = (
+            f"is not sorted: row {after} ({wording.show_time(row)}) is earlier than row {before} "
+            f"({wording.show_time(row - 1)}). Sort it with {wording.sort_call()}."
+        )
+    message = (
+        f"The time {wording.axis} {fault} If the frame stacks several runs, pass them as a list of "
+        "frames. If the clocks went back, give the times their time zone."
+    )
+    is_rare = len(stalls) <= _MOST_UNEVEN_SHARE * len(steps)
+    return Disorder(message, is_mild=is_rare and not _goes_far_back(instants))
+
+
+def _goes_far_back(instants: np.ndarray) -> bool:
+    """Tell whether any time is behind an earlier row's by more than a change of the clocks."""
+    return bool((np.maximum.accumulate(instants) - instants).max() > _CLOCK_CHANGE)
 
 
 def count_jumps(instants: np.ndarray, wall: np.ndarray) -> float:
-    """Return how many steps are irregular, in either direction; infinity if some are unsorted."""
+    """Return how many steps of rising or falling times are irregular, or infinity if unsorted."""
     if runs_backwards(instants):
         instants = instants[::-1]
         wall = wall[::-1]
     if len(instants) < 2:
         return 0
-    if (np.maximum.accumulate(instants) - instants).max() > _HOUR:
+    if _goes_far_back(instants):
         return np.inf
-    rising = np.append(True, instants[1:] > np.maximum.accumulate(instants)[:-1])
-    spacing = find_spacing(instants[rising], wall[rising])
+    is_rising = np.ones(len(instants), bool)
+    is_rising[1:] = instants[1:] > np.maximum.accumulate(instants)[:-1]
+    spacing = find_spacing(instants[is_rising], wall[is_rising])
     return len(instants) if spacing is None else len(spacing.breaks)
 
 
 def find_spacing(instants: np.ndarray, wall: np.ndarray) -> Spacing | None:
-    """Return the spacing that explains most steps of rising times, or None if none does."""
+    """Return the spacing that explains most steps of rising times, or None if they are uneven."""
     if len(instants) < 2:
         return None
-    best = None
-    for grid in _grids(instants, wall):
-        step = _usual_step(grid.steps)
-        misses = np.count_nonzero(grid.steps != step)
-        if best is None or misses < best[0]:
-            best = misses, grid, step
-        if misses == 0:
+    scale, step = _best_scale(instants, wall)
+    if scale.may_jitter:
+        is_jump = np.abs(scale.steps - step) >= _JITTER * step
+    else:
+        is_jump = scale.steps != step
+    n_jumps = int(np.count_nonzero(is_jump))
+    if n_jumps >= _LEAST_CYCLES:
+        open_hours = _find_open_hours(wall, n_jumps)
+        if open_hours:
+            return open_hours
+    # Jumps by whole steps are only missing rows, however many there are.
+    is_off_grid = (scale.steps % step).any()
+    if is_off_grid and n_jumps > 1 + _MOST_UNEVEN_SHARE * len(is_jump):
+        return None
+    return Spacing(scale, step, breaks=np.flatnonzero(is_jump) + 1)
+
+
+def _best_scale(instants: np.ndarray, wall: np.ndarray) -> tuple[TimeScale, int]:
+    """Return the scale in which the fewest steps differ from the usual one, and that step."""
+    fewest = len(instants)
+    for scale in candidate_scales(instants, wall):
+        step = _usual_step(scale.steps)
+        n_irregular = int(np.count_nonzero(scale.steps != step))
+        if n_irregular < fewest:
+            fewest = n_irregular
+            best = scale, step
+        if n_irregular == 0:
             break
-    assert best is not None
-    _, grid, step = best
-    jumps = np.abs(grid.steps - step) >= step / 2 if grid.jitters else grid.steps != step
-    n_jumps = int(np.count_nonzero(jumps))
-    if n_jumps >= _LEAST_CYCLES and (pattern := _find_pattern(wall, n_jumps)):
-        return pattern
-    if (grid.steps % step).any() and n_jumps > 1 + _MAX_UNEVEN_SHARE * len(jumps):
-        return None
-    return Spacing(grid, step, np.flatnonzero(jumps) + 1)
-
-
-def _find_pattern(wall: np.ndarray, n_jumps: int) -> Spacing | None:
-    """Return the grid of the same hours each day or each week, if it explains most jumps."""
-    ticks = np.diff(wall).view(np.int64)
-    if wall.dtype.kind != "M" or ticks.min() <= 0:
-        return None
-    tick = np.int64(1).astype(np.diff(wall[:2]).dtype)
-    usual = _usual_step(ticks)
-    best = None
-    fewest = n_jumps // 2 + 1
-    # Monday, Wednesday and Friday lie on a finer grid than their usual step.
-    for size in dict.fromkeys([usual, int(np.gcd.reduce(ticks))]):
-        unit = size * tick
-        slots = np.rint((wall - wall[0]) / unit).astype(np.int64)
-        for cycle in (_DAY, _WEEK):
-            if cycle % unit or wall[-1] - wall[0] < _LEAST_CYCLES * cycle:
-                continue
-            grid, n_open = _open_slots(slots, int(cycle // unit), wall[-1], unit)
-            jumps = grid.steps != 1
-            repeats = len(wall) > _LEAST_CYCLES * n_open and grid.steps.min() > 0
-            if repeats and np.count_nonzero(jumps) < fewest:
-                fewest = int(np.count_nonzero(jumps))
-                if usual * tick < _DAY:  # a night parts two rows by far more than a step
-                    jumps |= ticks >= 1.5 * usual
-                best = Spacing(grid, 1, np.flatnonzero(jumps) + 1, _cycles(slots, unit))
     return best
 
 
-def _open_slots(slots: np.ndarray, period: int, last: Any, unit: Any) -> tuple[_Grid, int]:
-    """Return the grid of those slots of a period that ever hold a row, and their number."""
-    turns, phases = np.divmod(slots, period)
-    used, ranks = np.unique(phases, return_inverse=True)
-    places = turns * len(used) + ranks
-
-    def after(count: np.ndarray) -> np.ndarray:
-        turn, rank = np.divmod(places[-1] + count, len(used))
-        return last + (turn * period + used[rank] - slots[-1]) * unit
-
-    return _Grid(np.diff(places), after, True), len(used)
-
-
-def _cycles(slots: np.ndarray, unit: Any) -> dict[int, int]:
-    periods = [int(cycle // unit) for cycle in (_DAY, _WEEK) if not cycle % unit]
-    counts = {period: len(np.unique(slots % period)) for period in periods}
-    # A number that is already a count of rows keeps that meaning; a season needs two rows.
-    return {
-        period: count
-        for period, count in counts.items()
-        if count > 1 and period not in counts.values() and slots[-1] >= period
-    }
-
-
-def find_breaks(
-    spacing: Spacing | None, missing: str, what: str, show: Callable, given_row: Callable
-) -> list[int]:
-    """Return the rows that follow a jump if jumps count as gaps; otherwise warn of them."""
-    if spacing is None:
-        warn(
-            f"The time {what} is not evenly spaced, but the model takes each row as one equal "
-            "step. Resample the data to a regular interval.",
-            UnevenTimeWarning,
-        )
-    elif len(spacing.breaks):
-        if missing != "raise":
-            return spacing.breaks.tolist()
-        count = len(spacing.breaks)
-        row = int(spacing.breaks[0])
-        warn(
-            f"The time {what} is regular but for {count} jump{'s' * (count > 1)}, the first from "
-            f"{show(row - 1)} to {show(row)} at row {given_row(row)}. The rows are taken as "
-            "consecutive; set missing='drop' to treat each jump as a gap.",
-            TimeJumpWarning,
-        )
-    return []
-
-
 def _usual_step(steps: np.ndarray) -> int:
+    """Return the commonest step if all are multiples of it, and otherwise the median."""
     if (steps == steps[0]).all():
         return int(steps[0])
     sizes, counts = np.unique(steps, return_counts=True)
@@ -217,81 +179,90 @@ def _usual_step(steps: np.ndarray) -> int:
     return int(np.quantile(steps, 0.5, method="lower"))
 
 
-def _grids(instants: np.ndarray, wall: np.ndarray) -> Iterator[_Grid]:
-    """Yield the grids that the times could lie on; of two that fit equally, the first wins."""
-    elapsed = _clock(instants, local=False)
-    if instants.dtype.kind == "m":
-        yield elapsed
-        return
-    shortest = np.diff(wall).min()
-    if shortest < np.timedelta64(12, "h"):
-        yield elapsed
-        if shortest > np.timedelta64(0, "h"):
-            yield _clock(wall, local=True)
-        return
+def _find_open_hours(wall: np.ndarray, n_jumps: int) -> Spacing | None:
+    """Return the spacing of rows that come in the same hours of each day or week, as a shop's do.
 
-    days = wall.astype("M8[D]")
-    months = wall.astype("M8[M]")
-    time_of_day = wall[-1] - days[-1]
-    month_steps = np.diff(months).view(np.int64)
-    monthly = month_steps.min() > 0 and shortest >= 20 * _DAY
-    same_day = partial(_day_of_month, (days - months).max())
+    Time is cut into equal slots, and only the slots of the cycle that ever hold a row are counted.
+    The result is None unless that explains at least half of the `n_jumps` jumps.
+    """
+    durations = np.diff(wall)
+    ticks = durations.view(np.int64)
+    if wall.dtype.kind != "M" or ticks.min() <= 0:
+        return None
+    tick = np.int64(1).astype(durations.dtype)
+    usual = _usual_step(ticks)
+    best = None
+    jumps_to_beat = n_jumps // 2 + 1
+    # Rows on Monday, Wednesday and Friday need slots that are shorter than their usual step.
+    for slot_ticks in dict.fromkeys([usual, int(np.gcd.reduce(ticks))]):
+        slot = slot_ticks * tick
+        slots = np.rint((wall - wall[0]) / slot).astype(np.int64)
+        for cycle in _CYCLES:
+            if cycle % slot or wall[-1] - wall[0] < _LEAST_CYCLES * cycle:
+                continue
+            scale, n_open = _count_open_slots(slots, int(cycle // slot), last=wall[-1], slot=slot)
+            is_jump = scale.steps != 1
+            has_repeated = len(wall) > _LEAST_CYCLES * n_open and scale.steps.min() > 0
+            if not has_repeated or np.count_nonzero(is_jump) >= jumps_to_beat:
+                continue
+            jumps_to_beat = int(np.count_nonzero(is_jump))
+            if usual * tick < DAY:  # A night is still a jump, because it is far more than a step.
+                is_jump |= ticks >= (1 + _JITTER) * usual
+            breaks = np.flatnonzero(is_jump) + 1
+            best = Spacing(scale, step=1, breaks=breaks, cycles=_rows_per_cycle(slots, slot))
+    return best
 
-    def by_month(day_in: Callable[[np.ndarray], np.ndarray]) -> _Grid:
-        return _Grid(
-            month_steps, lambda count: day_in(months[-1] + count * _MONTH) + time_of_day, True
+
+def _count_open_slots(
+    slots: np.ndarray, period: int, *, last: Any, slot: Any
+) -> tuple[TimeScale, int]:
+    """Return the scale that counts only the slots that ever hold a row, and their number a cycle.
+
+    `slots` has each row's slot, `period` is the slots in a cycle, `last` is the time of the last
+    row, and `slot` is the duration of one.
+    """
+    cycles, phases = np.divmod(slots, period)
+    open_phases, ranks = np.unique(phases, return_inverse=True)
+    n_open = len(open_phases)
+    places = cycles * n_open + ranks
+
+    def after(count: np.ndarray) -> np.ndarray:
+        cycle, rank = np.divmod(places[-1] + count, n_open)
+        return last + (cycle * period + open_phases[rank] - slots[-1]) * slot
+
+    return TimeScale(np.diff(places), after), n_open
+
+
+def _rows_per_cycle(slots: np.ndarray, slot: Any) -> dict[int, int]:
+    """Return `Labels.cycles` for rows in these slots."""
+    periods = [int(cycle // slot) for cycle in _CYCLES if not cycle % slot]
+    counts = {period: len(np.unique(slots % period)) for period in periods}
+    # A season needs two rows, and a number that is already a count of rows keeps that meaning.
+    return {
+        period: count
+        for period, count in counts.items()
+        if count > 1 and period not in counts.values() and slots[-1] >= period
+    }
+
+
+def find_breaks(spacing: Spacing | None, wording: Wording, *, missing: str) -> list[int]:
+    """Return the rows that follow a jump. Under missing="raise", warn of them instead."""
+    if spacing is None:
+        warn(
+            f"The time {wording.axis} is not evenly spaced, but the model takes each row as one "
+            "equal step. Resample the data to a regular interval.",
+            UnevenTimeWarning,
         )
-
-    if monthly:
-        for day_in in (_month_end, same_day, _first_business_day, _last_business_day):
-            if (day_in(months) == days).all():
-                yield by_month(day_in)
-    elif shortest >= 5 * _DAY:
-        yield from _days_of_month(days, months, time_of_day)
-    business = []
-    if np.is_busday(days).all() and (np.diff(days) >= _DAY).all():
-        steps = np.busday_count(days[:-1], days[1:])
-        business = [_Grid(steps, lambda n: np.busday_offset(days[-1], n) + time_of_day, True)]
-        if len(days) == 2 and steps[0] == 1 and shortest > 2 * _DAY:  # a Friday and a Monday
-            yield from business
-    yield _clock(wall, local=True)
-    yield elapsed
-    yield from business
-    if monthly:  # one row a month on a day that moves, such as the last trading day
-        yield by_month(same_day)
-
-
-def _days_of_month(days: np.ndarray, months: np.ndarray, time_of_day: Any) -> Iterator[_Grid]:
-    """Yield the grid of the same few days in every month, if the rows show one."""
-    numbers = np.where(days == _month_end(months), 31, (days - months).view(np.int64) + 1)
-    chosen = np.unique(numbers)
-    size = len(chosen)
-    if chosen.tolist() in _USUAL_DAYS or (2 <= size <= 4 and len(days) > 2 * size):
-        places = months.view(np.int64) * size + np.searchsorted(chosen, numbers)
-
-        def after(count: np.ndarray) -> np.ndarray:
-            month, which = np.divmod(places[-1] + count, size)
-            return _day_of_month((chosen[which] - 1) * _DAY, month.astype("M8[M]")) + time_of_day
-
-        yield _Grid(np.diff(places), after, True)
-
-
-def _clock(times: np.ndarray, local: bool) -> _Grid:
-    steps = np.diff(times)
-    return _Grid(steps.view(np.int64), lambda n: times[-1] + n.astype(steps.dtype), local, True)
-
-
-def _month_end(months: np.ndarray) -> np.ndarray:
-    return (months + _MONTH).astype("M8[D]") - _DAY
-
-
-def _day_of_month(offset: Any, months: np.ndarray) -> np.ndarray:
-    return np.minimum(months.astype("M8[D]") + offset, _month_end(months))
-
-
-def _first_business_day(months: np.ndarray) -> np.ndarray:
-    return np.busday_offset(months.astype("M8[D]"), 0, roll="forward")
-
-
-def _last_business_day(months: np.ndarray) -> np.ndarray:
-    return np.busday_offset(_month_end(months), 0, roll="backward")
+        return []
+    count = len(spacing.breaks)
+    if missing != "raise" or not count:
+        return spacing.breaks.tolist()
+    row = int(spacing.breaks[0])
+    warn(
+        f"The time {wording.axis} is regular but for {count} {plural('jump', count)}, the first "
+        f"from {wording.show_time(row - 1)} to {wording.show_time(row)} at row "
+        f"{wording.given_row(row)}. The rows are taken as consecutive; set missing='drop' to treat "
+        "each jump as a gap.",
+        TimeJumpWarning,
+    )
+    return []

@@ -1,4 +1,7 @@
-"""xarray's fields: arrays with time and two or more other dimensions, whose cells are channels."""
+"""The adapter for fields: DataArrays with time and two or more other dimensions.
+
+Each cell of the grid is a channel, but for the cells that are always empty, such as land.
+"""
 
 import sys
 from collections.abc import Hashable, Sequence
@@ -13,10 +16,13 @@ from predvar._data.field_cells import CellsOnDisk, gather, has_a_value
 from predvar._data.field_grid import Grid
 from predvar._data.stored import Stored
 from predvar._frames.cells import check_dtype
-from predvar._frames.xarray_frames import XarrayLabels, decoded, stays_on_disk, time_dimension
+from predvar._frames.xarray_frames import XarrayLabels, decoded, stays_on_disk
 from predvar._frames.xarray_grids import as_field, describe_grid, select_grid, time_beside
+from predvar._frames.xarray_time import row_index, time_dimension
+from predvar._runtime.errors import warn
+from predvar._runtime.warnings import LeftOutCellsWarning
 
-# Dimensions that count repetitions of a series, each also in the plural.
+# A dimension with one of these names, or its plural, counts repetitions of a series.
 _RUN_NAMES = {
     *("trial", "run", "epoch", "batch", "session", "subject", "replicate", "repetition"),
     *("member", "member_id", "ensemble", "ensemble_member", "ens", "realization", "realisation"),
@@ -25,20 +31,20 @@ _BOUNDS_ENDINGS = ("_bnds", "_bounds")  # of the variables that hold the edges o
 
 
 def is_field(Y: Any, names: Any = None) -> bool:
-    """Tell whether Y is for `FieldLabels`, if the channels are known by these names."""
+    """Tell whether Y is read as a field. `names` are the channels that a model knows, if any."""
     xr = sys.modules.get("xarray")
     if xr is None or not isinstance(Y, xr.DataArray | xr.Dataset):
         return False
     if isinstance(Y, xr.DataArray):
         return Y.ndim > 2 or isinstance(names, Grid)
-    if names is not None and not isinstance(names, Grid):  # they choose among the variables
+    if names is not None and not isinstance(names, Grid):  # The names choose among the variables.
         return False
-    least_ndim = 3 if names is None else 2  # one time of a known field may have only two
+    least_ndim = 3 if names is None else 2  # One time of a known field may have only two.
     return any(Y.variables[name].ndim >= least_ndim for name in Y.data_vars)
 
 
 def grid_of_runs(runs: Sequence) -> Any:
-    """Return the first run's grid, with the cells that have a value in any; None for tables."""
+    """Return the first run's grid, keeping the cells with a value in any run. Tables give None."""
     if not is_field(runs[0]):
         return None
     array, time = _field_and_time(runs[0], None)
@@ -48,7 +54,8 @@ def grid_of_runs(runs: Sequence) -> Any:
         # A run that does not match is refused when it is read, with its number.
         with suppress(TypeError, ValueError):
             if not kept.all() and is_field(run):
-                kept |= _cells_with_values(*_field_and_time(run, grid), grid)
+                other, other_time = _field_and_time(run, grid)
+                kept |= _cells_with_values(other, other_time, grid)
     if not kept.any():
         raise ValueError(
             f"No cell of the field has a value (its sizes are {dict(array.sizes)}). Check the "
@@ -61,14 +68,31 @@ class FieldLabels(XarrayLabels):
     """The labels of a field. Its `names` are a `Grid`."""
 
     columns = None
-    _is_dataset = False  # a Dataset is read as its one variable
-    _turned = False
+    _is_dataset = False  # A Dataset is read as its one variable.
+    _is_transposed = False
 
     def __init__(self, data: Any, grid: Grid | None) -> None:
         self.names = grid or grid_of_runs([data])
         self._array, self._time_dim = _field_and_time(data, self.names)
         self._channel_dims = self.names.dims
-        self._read_times()
+        self._read_index(row_index(self._array, self._time_dim))
+
+    def report_left_out_values(self) -> None:
+        """Warn if a chunk of a stream has values in cells that the stream's grid leaves out."""
+        left_out = replace(self.names, kept=~self.names.kept)
+        if not len(left_out) or not self._array.size:
+            return
+        has_values = has_a_value(_table(self._array, self._time_dim, left_out))
+        if has_values.any():
+            kept = np.zeros_like(left_out.kept)
+            kept[left_out.kept] = has_values
+            warn(
+                "The chunk has values in cells that were empty throughout the first chunk, and so "
+                f"are not channels of the model: {list_names(replace(left_out, kept=kept))}. These "
+                "values are ignored. To use them, begin with a chunk in which every such cell has "
+                "a value, or pass all the data to fit, and set missing= for the gaps.",
+                LeftOutCellsWarning,
+            )
 
     def _read_values(self, frame: Any) -> Any:
         self._table = _table(self._array, self._time_dim, self.names)
@@ -107,7 +131,7 @@ def _extent(variable: Any) -> tuple[int, int]:
 
 
 def _refuse_runs(array: Any) -> None:
-    """Runs that were taken for channels would give a wrong model, with no sign of it."""
+    """Refuse a dimension of runs. Taken for channels, they would silently give a wrong model."""
     for dim in array.dims:
         name = str(dim).lower()
         if {name, name.removesuffix("s"), name.removesuffix("es")} & _RUN_NAMES:
@@ -119,6 +143,7 @@ def _refuse_runs(array: Any) -> None:
 
 
 def _refuse_other_series(dataset: Any, chosen: Hashable, time: Hashable) -> None:
+    """Refuse a Dataset that has other variables along time beside the chosen field."""
     series = [
         name
         for name in dataset.data_vars
@@ -144,6 +169,7 @@ def _table(array: Any, time: Hashable, grid: Grid) -> Any:
 
 
 def _cells_with_values(array: Any, time: Hashable, whole_grid: Grid) -> np.ndarray:
+    """Return a mask, in the shape of the grid, of the cells that are not always NaN."""
     if not array.size:
         return np.zeros_like(whole_grid.kept)
     return has_a_value(_table(array, time, whole_grid)).reshape(whole_grid.kept.shape)

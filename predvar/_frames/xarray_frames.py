@@ -1,10 +1,10 @@
-"""xarray's two-dimensional arrays, and Datasets with a variable for each channel."""
+"""The adapter for two-dimensional DataArrays, and for Datasets with a variable for each channel."""
 
 import sys
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,29 +18,31 @@ from predvar._data.channel_names import (
     with_levels,
 )
 from predvar._data.field_grid import Grid
-from predvar._data.labels import Reading
 from predvar._data.stored import CODING_ATTRIBUTES, Stored, Variables
+from predvar._frames.calendars import is_cftime_index
 from predvar._frames.cells import check_dtype, to_numbers
-from predvar._frames.pandas_frames import IndexLabels, typed_times
-from predvar._frames.text_dates import read_dates
+from predvar._frames.pandas_index import IndexLabels
 from predvar._frames.xarray_grids import on_grid
-from predvar._runtime.errors import warn
-from predvar._runtime.warnings import GuessedTimeWarning
+from predvar._frames.xarray_time import row_index, time_dimension
+from predvar._frames.xarray_time import starts_with_time as starts_with_time
 
-_TIME_NAMES = ("time", "times", "t", "date", "dates", "datetime", "timestamp")
-_CHANNEL_NAMES = ("channel", "channels", "latent", "variable", "feature", "features")
-_SMALL_CELLS = 1 << 17  # 1 MB, the least that is read of a store at once anyway
+# A lazily opened array of up to this many cells (1 MB) is simply read, as one band would be anyway.
+_SMALL_CELLS = 1 << 17
+# xarray needs this many dates to infer a frequency.
+_DATES_FOR_FREQUENCY = 3
 
 
 class XarrayLabels(IndexLabels):
+    """The labels of an xarray table. A Dataset is first stacked into a DataArray."""
+
     _on_disk: Variables | None = None  # the values, if they were opened lazily
 
     def __init__(self, data: Any, names: tuple | None) -> None:
         self._is_dataset = not hasattr(data, "dtype")
         array = self._stack(data, names) if self._is_dataset else data
         self._time_dim = array.dims[1] if self._is_dataset else time_dimension(array, names)
-        self._turned = array.dims[0] != self._time_dim
-        self._channel_dim = array.dims[0 if self._turned else 1]
+        self._is_transposed = array.dims[0] != self._time_dim  # Time is the second dimension.
+        self._channel_dim = array.dims[0 if self._is_transposed else 1]
         self._channel_dims: tuple = (self._channel_dim,)
 
         labels = array.indexes.get(self._channel_dim)
@@ -55,29 +57,22 @@ class XarrayLabels(IndexLabels):
             if chosen != list(found):
                 array = array.isel({self._channel_dim: chosen})
         self._array = array
-        self._read_times()
-
-    def _read_times(self) -> None:
-        index = _row_index(self._array, self._time_dim)
-        self._read_index(index, text=not _has_own_calendar(index))
-        if _has_own_calendar(index):  # NumPy has no such dates, but can count the time between them
-            elapsed = index.asi8.astype("m8[us]")
-            self._time_cells = index
-            self._readings = [Reading(elapsed, elapsed)]
+        self._read_index(row_index(array, self._time_dim))
 
     def _stack(self, dataset: Any, names: tuple | None) -> Any:
-        # Variables, since each DataArray taken from a Dataset costs a look at all the others.
+        """Return a Dataset's channels as one DataArray along ("channel", time)."""
+        # Taking a DataArray from a Dataset looks at all the others, and taking a Variable does not.
         variables = {name: dataset.variables[name] for name in dataset.data_vars}
-        # A scalar, such as a map's projection, is no channel.
+        # A scalar, such as a map's projection, is not a channel.
         labels = [name for name, each in variables.items() if each.ndim] or list(variables)
-        labels = [labels[j] for j in match_names(dict(enumerate(map(plain_name, labels))), names)]
+        found = dict(enumerate(map(plain_name, labels)))
+        labels = [labels[j] for j in match_names(found, names)]
         _check_variables({name: variables[name] for name in labels})
         chosen = [decoded(variables[name]) for name in labels]
         sizes = [each.dtype.itemsize for each in chosen if each.dtype.kind == "f"]
         self.float_size = min(sizes, default=8)
         self._on_disk = _left_on_disk(chosen)
-        if self._on_disk is not None:  # only the labels are needed of the stacked array
-            chosen = [each.copy(data=np.broadcast_to(0.0, each.shape)) for each in chosen[:1]]
+        if self._on_disk is not None:  # Then the stacked array only carries the labels.
             values = np.broadcast_to(0.0, self._on_disk.shape[::-1])
         else:
             values = np.stack([each.data for each in chosen])
@@ -99,7 +94,8 @@ class XarrayLabels(IndexLabels):
 
     def _read_values(self, frame: Any) -> Any:
         variable = decoded(self._array.variable)
-        variable = variable.transpose() if self._turned else variable
+        if self._is_transposed:
+            variable = variable.transpose()
         if not self._is_dataset:
             self._on_disk = _left_on_disk([variable])
         if self._on_disk is not None:
@@ -109,66 +105,73 @@ class XarrayLabels(IndexLabels):
             values = variable.to_numpy()
         if isinstance(values, np.ndarray) and values.dtype == object and values.size:
             names = self.names or range(values.shape[1])
-            return np.column_stack([*map(to_numbers, values.T, names)])
+            return np.column_stack(list(map(to_numbers, values.T, names)))
         check_dtype(values.dtype)
         return values
 
     def _kept(self, rows: Any) -> Any:
         if not isinstance(rows, Stored) or self._on_disk is None:
             return super()._kept(rows)
-        variables = [*map(super()._kept, self._on_disk.variables)]  # their slices stay on disk
+        variables = list(map(super()._kept, self._on_disk.variables))  # Slices stay on disk.
         return Stored(Variables(variables, self._on_disk.chunks))
 
     def wrap(self, values: Any, names: Sequence | None = None, columns: Any = None) -> Any:
+        values = self.restore(values)
         if names is None:
-            return self._like(self.restore(values), self._array.coords)
+            return self._like(values, self._array.coords)
         if isinstance(names, Grid):
-            coords = self._without(*self._channel_dims)
-            field = on_grid(self.restore(values), names, self._time_dim, coords)
-            dims: list[Hashable] = list(names.dims)
-            dims.insert(names.time_axis, self._time_dim)
-            return field.transpose(*dims, transpose_coords=False)
-        xr = sys.modules["xarray"]
+            return self._as_field(values, names)
         labels = restore_columns(names, columns)
-        latent = all(name == f"v{j + 1}" for j, name in enumerate(names))
-        dimension = labels.name or ("latent" if latent else "channel")
+        is_latent = all(name == f"v{j + 1}" for j, name in enumerate(names))
+        dimension = labels.name or ("latent" if is_latent else "channel")
         if labels.nlevels > 1:
             dimension = str(columns[0].get("dimension", dimension))
-            labels = xr.Coordinates.from_pandas_multiindex(labels, dimension)
+            coords = sys.modules["xarray"].Coordinates.from_pandas_multiindex(labels, dimension)
         else:
-            labels = {dimension: labels}
-        coords = self._without(*self._channel_dims).assign(labels)
-        return self._like(self.restore(values), coords, dimension)
+            coords = {dimension: labels}
+        return self._like(
+            values, self._coords_without(*self._channel_dims).assign(coords), dimension
+        )
+
+    def _as_field(self, values: Any, grid: Grid) -> Any:
+        """Return values as a field on a model's grid, with time where the fit's field had it."""
+        field = on_grid(values, grid, self._time_dim, self._coords_without(*self._channel_dims))
+        dims: list[Hashable] = list(grid.dims)
+        dims.insert(grid.time_axis, self._time_dim)
+        return field.transpose(*dims, transpose_coords=False)
 
     def wrap_series(self, values: np.ndarray, name: str) -> Any:
-        coords = self._without(*self._channel_dims)
-        return sys.modules["xarray"].DataArray(self.restore(values), coords, [self._time_dim], name)
+        coords = self._coords_without(*self._channel_dims)
+        xr = sys.modules["xarray"]
+        return xr.DataArray(self.restore(values), coords, dims=[self._time_dim], name=name)
 
     def wrap_future(self, values: np.ndarray) -> Any:
         times = self._future_times(len(values))
         ahead = self._future_numbers(len(values)) if times is None else times
         name = self.index.name if times is not None else ahead.name
         labels = {name or self._time_dim: (self._time_dim, ahead)}
-        return self._like(values, self._without(self._time_dim).assign(labels))
+        return self._like(values, self._coords_without(self._time_dim).assign(labels))
 
     def _future_times(self, count: int) -> Any:
         index = self.index
-        if not _has_own_calendar(index):
+        if not is_cftime_index(index):
             return super()._future_times(count)
-        if self.times is None or len(index) < 3 or index.freq is None:
+        if self.times is None or len(index) < _DATES_FOR_FREQUENCY or index.freq is None:
             return None
         options = {"freq": index.freq, "calendar": index.calendar, "use_cftime": True}
         return sys.modules["xarray"].date_range(index[-1], periods=count + 1, **options)[1:]
 
-    def _without(self, *dimensions: Hashable) -> Any:
+    def _coords_without(self, *dimensions: Hashable) -> Any:
+        """Return the input's coordinates, but for those that lie along these dimensions."""
         return self._array.coords.to_dataset().drop_dims(dimensions, errors="ignore").coords
 
     def _like(self, values: Any, coords: Any, dimension: Hashable | None = None) -> Any:
+        """Return values (n, k) laid out like the input. `dimension` names their columns."""
         dims = self._time_dim, dimension or self._channel_dim
         array = sys.modules["xarray"].DataArray(values, coords, dims)
         if self._is_dataset:
             return array.to_dataset(dims[1])
-        return array.T if self._turned else array
+        return array.T if self._is_transposed else array
 
     def _sort_call(self) -> str:
         return f"Y.sortby({self.given_index.name!r})"
@@ -177,16 +180,8 @@ class XarrayLabels(IndexLabels):
         return True
 
 
-def _row_index(array: Any, dimension: Hashable) -> Any:
-    """Return a dimension's own labels, or else the only coordinate of times that lies along it."""
-    times = [c for c in array.coords.values() if c.dims == (dimension,) and c.dtype.kind == "M"]
-    if dimension not in array.indexes and len(times) == 1:
-        return times[0].to_index().rename(times[0].name)
-    return array.get_index(dimension)
-
-
 def _check_variables(variables: dict) -> None:
-    """Name the variables of a Dataset that are not numbers along the dimension of the others."""
+    """Refuse the variables of a Dataset that are not numbers along the commonest dimension."""
     counts = Counter(each.dims for each in variables.values() if each.ndim == 1)
     if not counts:
         found = {dimension: None for each in variables.values() for dimension in each.dims}
@@ -196,9 +191,10 @@ def _check_variables(variables: dict) -> None:
             "Y.to_stacked_array('channel', sample_dims=['time'])."
         )
     dims = max(counts, key=counts.__getitem__)
-    if odd := [
+    odd = [
         name for name, each in variables.items() if each.dims != dims or each.dtype.kind in "SUTMm"
-    ]:
+    ]
+    if odd:
         raise ValueError(
             f"A Dataset's variables must all be numbers along one dimension, here {dims[0]!r}, "
             f"unlike {list_names(odd)}. Leave those out with Y.drop_vars, pass one variable, "
@@ -211,7 +207,7 @@ def _is_in_memory(variable: Any) -> bool:
 
 
 def decoded(variable: Any) -> Any:
-    """Obey the fill value and the packing of a variable that was opened without decoding."""
+    """Apply the fill value and the packing of a variable that was opened without decoding."""
     if not any(name in variable.attrs for name in CODING_ATTRIBUTES):
         return variable
     xr = sys.modules["xarray"]
@@ -230,7 +226,7 @@ def stays_on_disk(variables: list) -> bool:
 
 
 def _left_on_disk(variables: list) -> Variables | None:
-    """Return the variables, whose first dimension is time, if they were opened lazily."""
+    """Return lazily opened variables as one table, or else None. Time is their first dimension."""
     if not stays_on_disk(variables):
         return None
     first = variables[0]
@@ -239,60 +235,3 @@ def _left_on_disk(variables: list) -> Variables | None:
     width = stored.get(first.dims[1], first.shape[1]) if first.ndim == 2 else 1
     is_regular = isinstance(height, int) and isinstance(width, int)
     return Variables(variables, (height, width) if is_regular else None)
-
-
-class _Evidence(NamedTuple):
-    """That a dimension is time, the strongest first."""
-
-    has_the_name: bool
-    has_dates: bool
-    has_other_times: bool
-    is_declared: bool  # by the attributes of the CF conventions
-    has_the_word: bool  # as in time_counter
-    lacks_channel_names: bool
-    is_not_called_channel: bool
-
-
-def time_dimension(array: Any, names: tuple | None) -> Hashable:
-    """Choose by the name, then by the labels; failing both, rows are time as in a plain array."""
-    known = {*map(str, names or ())}
-
-    def evidence(dimension: Hashable) -> _Evidence:
-        index = _row_index(array, dimension)
-        first = in_level_order(index[:9], names).tolist()
-        name = str(dimension).lower()
-        is_labelled = dimension in array.indexes
-        attributes = array.coords[dimension].attrs if is_labelled else {}
-        return _Evidence(
-            has_the_name=name in _TIME_NAMES,
-            has_dates=index.dtype.kind == "M" or _has_own_calendar(index),
-            has_other_times=typed_times(index) is not None
-            or (index.dtype.kind == "O" and bool(read_dates(first))),
-            is_declared=attributes.get("axis") == "T" or " since " in str(attributes.get("units")),
-            has_the_word="time" in name.split("_"),
-            lacks_channel_names=not (is_labelled and known & {*map(str, first)}),
-            is_not_called_channel=name not in _CHANNEL_NAMES,
-        )
-
-    found = {dimension: evidence(dimension) for dimension in array.dims}
-    strongest = max(found.values())
-    likeliest = tuple(dimension for dimension in found if found[dimension] == strongest)
-    first = likeliest[0]
-    if len(likeliest) > 1 and array.dims != ("dim_0", "dim_1"):  # those of a plain array
-        warn(
-            f"Nothing tells which of the dimensions {likeliest} is time, so the first, {first!r}, "
-            "is taken for it. Name the right one, with Y.rename({dimension: 'time'}).",
-            GuessedTimeWarning,
-        )
-    return first
-
-
-def starts_with_time(Y: Any) -> bool:
-    """Tell an array whose first dimension is named as time, so that its items are no series."""
-    dims = getattr(Y, "dims", ())
-    return isinstance(dims, tuple) and bool(dims) and str(dims[0]).lower() in _TIME_NAMES
-
-
-def _has_own_calendar(index: Any) -> bool:
-    """Tell the times of a climate model, whose year may have 360 days."""
-    return type(index).__name__ == "CFTimeIndex"

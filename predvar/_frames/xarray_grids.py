@@ -11,10 +11,6 @@ from predvar._data.field_cells import as_slice, spread
 from predvar._data.field_grid import Coordinate, Grid
 from predvar._runtime.errors import import_extra
 
-_REGRID = (
-    "Put the data on the model's grid, as with Y.interp_like(model.components()), or fit again."
-)
-
 
 def describe_grid(array: Any, time: Hashable) -> Grid:
     """Return the grid of a field, with all of its cells kept."""
@@ -59,7 +55,14 @@ def select_grid(array: Any, grid: Grid) -> Any:
                 "grid. Without a coordinate in both it is matched by position, so select the "
                 "same cells with Y.isel, or fit again."
             )
-    array = array.isel(chosen) if chosen else array
+    if chosen:
+        array = array.isel(chosen)
+    _check_other_coordinates(array, grid)
+    return array
+
+
+def _check_other_coordinates(array: Any, grid: Grid) -> None:
+    """Refuse a field whose coordinates beside the dimensions' own differ from the grid's."""
     for name, known in grid.coords.items():
         variable = array.coords.variables.get(name)
         if name in grid.dims or variable is None or set(variable.dims) != set(known.dims):
@@ -70,7 +73,6 @@ def select_grid(array: Any, grid: Grid) -> Any:
                 "other cells, or in another order. Put the data on the model's grid, or fit "
                 f"again. If the cells are the same, pass Y.drop_vars({name!r})."
             )
-    return array
 
 
 def as_field(table: Any, grid: Grid, dimension: Hashable, coords: Any) -> Any:
@@ -83,9 +85,10 @@ def as_field(table: Any, grid: Grid, dimension: Hashable, coords: Any) -> Any:
 
 def on_grid(table: Any, grid: Grid, dimension: Hashable, coords: Any) -> Any:
     """Return `as_field`, with the grid's own coordinates too."""
-    return as_field(table, grid, dimension, coords).assign_coords(
-        {name: (dims, values.copy(), attrs) for name, (dims, values, attrs) in grid.coords.items()}
-    )
+    grid_coords = {
+        name: (each.dims, each.values.copy(), each.attrs) for name, each in grid.coords.items()
+    }
+    return as_field(table, grid, dimension, coords).assign_coords(grid_coords)
 
 
 def _plain_labels(variable: Any) -> np.ndarray:
@@ -95,6 +98,7 @@ def _plain_labels(variable: Any) -> np.ndarray:
 
 
 def _plain_attributes(attrs: dict) -> dict[str, Any]:
+    """Return the attributes that are text or one finite number, which a file can hold."""
     plain = {}
     for key, given in attrs.items():
         value = given.item() if isinstance(given, np.generic) else given
@@ -132,6 +136,7 @@ def _positions(given: np.ndarray, wanted: np.ndarray, dim: Hashable) -> np.ndarr
     if (positions < 0).any():
         raise ValueError(
             f"The data is on another grid than the model: its coordinate {dim!r} lacks "
-            f"{list_names(sought[positions < 0].tolist())}. {_REGRID}"
+            f"{list_names(sought[positions < 0].tolist())}. Put the data on the model's grid, "
+            "as with Y.interp_like(model.components()), or fit again."
         )
     return positions

@@ -1,4 +1,4 @@
-"""Warnings and exceptions, and the helpers that raise them well."""
+"""The public warnings and exceptions, and the one function through which predvar warns."""
 
 import importlib
 import os
@@ -10,11 +10,12 @@ from contextlib import contextmanager
 from types import FrameType, ModuleType
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_collector = threading.local()  # warnings.catch_warnings is not safe in threads
+# Each thread collects its own warnings here, because warnings.catch_warnings is not thread-safe.
+_collector = threading.local()
 
 
 class PredVARWarning(UserWarning):
-    """Base of every warning that predvar gives."""
+    """The base class of every warning that predvar gives."""
 
 
 class ConvergenceWarning(PredVARWarning):
@@ -35,26 +36,27 @@ class BadCellError(ValueError):
 
 def warn(message: str, category: type[PredVARWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
-    if (heard := getattr(_collector, "heard", None)) is not None:
-        heard.append(category(message))
+    collected = getattr(_collector, "warnings", None)
+    if collected is not None:
+        collected.append(category(message))
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[PredVARWarning]]:
     """Put this thread's warnings in a list instead of showing them."""
-    before = getattr(_collector, "heard", None)
-    _collector.heard = []
+    before = getattr(_collector, "warnings", None)
+    _collector.warnings = []
     try:
-        yield _collector.heard
+        yield _collector.warnings
     finally:
-        _collector.heard = before
+        _collector.warnings = before
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

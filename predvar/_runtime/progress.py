@@ -1,4 +1,7 @@
-"""Progress reports from long loops, and the bar that shows them."""
+"""Progress reports from long loops, and the bar that shows them.
+
+Each thread has one `listener`, which the compiled loops report to as well.
+"""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,18 +13,19 @@ _SILENT = nullcontext()
 
 
 def report(stage: str, done: int, total: int) -> None:
-    """Tell this thread's listener, if it has one; a total of 0 is unknown."""
+    """Tell this thread's listener, if it has one. A total of 0 means that it is not known."""
     if listener.callback is not None:
         listener.callback(stage, done, total)
 
 
 def is_listening() -> bool:
+    """Tell whether anything receives this thread's reports."""
     return listener.callback is not None
 
 
 @contextmanager
 def silence() -> Iterator[None]:
-    """Keep the steps within a counted one from reporting as well."""
+    """Drop the reports of inner loops, where an outer loop reports its own steps."""
     callback = listener.callback
     listener.callback = None
     try:
@@ -31,6 +35,7 @@ def silence() -> Iterator[None]:
 
 
 def progress_bar(shown: bool) -> AbstractContextManager[None]:
+    """Return a context that shows a bar, if one is wanted and none is showing already."""
     return _bar() if shown and listener.callback is None else _SILENT
 
 
@@ -40,7 +45,8 @@ def _bar() -> Iterator[None]:
 
         def show(stage: str, done: int, total: int) -> None:
             # A short loop within a counted stage would only make the bar flicker.
-            if stage != bar.desc and (total or not bar.total or bar.n + 1 >= bar.total):
+            is_inner_loop = not total and bar.total and bar.n + 1 < bar.total
+            if stage != bar.desc and not is_inner_loop:
                 bar.set_description_str(stage, refresh=False)
                 bar.total = total or None
                 bar.reset()
@@ -50,6 +56,7 @@ def _bar() -> Iterator[None]:
         listener.callback = show
         try:
             yield
-            bar.update((bar.total or bar.n) - bar.n)
+            if bar.total:
+                bar.update(bar.total - bar.n)
         finally:
             listener.callback = None

@@ -1,9 +1,14 @@
-"""Who runs on which core: BLAS is held at one thread, and the work is shared out above it."""
+"""predvar's own threads: how many a task gets, and a parallel map.
+
+BLAS is kept single-threaded (see `blas`). A pass over the rows is instead cut into parts, each
+with its own sums, and the compiled code gives the parts to threads. The constants here are a
+model of the cost, so they change the speed and the rounding, and nothing else.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from predvar._core.lag_assembly import moment_scratch
 from predvar._core.series import Series
@@ -16,134 +21,188 @@ from predvar._runtime.progress import report
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_FLOPS_A_THREAD = 1.5e6  # about 60 us of work; a thread takes 20 to 50 us to start
-_MOST_PARTS = 8  # for each thread; enough that a late one holds up the rest by little
-_FLOPS_A_BYTE = 100  # of a part's sums, so that clearing and adding them costs little
-_SMALL_PART = 1 << 20  # bytes of sums that stay in the cache, so that a spare part is cheap
+# A thread must get this much work, about 60 us of it, because it takes 20 to 50 us to start.
+_FLOPS_PER_THREAD = 1.5e6
+_LEAST_PARALLEL_FLOPS = 2 * _FLOPS_PER_THREAD
+# With this many parts for each thread, a late thread holds up the others by little.
+_MOST_PARTS_PER_THREAD = 8
+# A part must do this much work for each byte of its sums, so that adding them up costs little.
+_FLOPS_PER_BYTE = 100
+# Smaller sums stay in the cache, which makes extra parts cheap.
+_SMALL_PART_BYTES = 1 << 20
+# A pass with fewer weights waits for memory, and is no faster than one with this many.
+_MEMORY_BOUND_WIDTH = 4
+_SECONDS_BETWEEN_REPORTS = 0.1
+
+
+class Sharing(NamedTuple):
+    """How a pass over the rows is shared out."""
+
+    n_parts: int
+    n_threads: int
+
+
+_SERIAL = Sharing(n_parts=1, n_threads=1)
 
 
 def n_threads() -> int:
-    """Return how many threads a fit may start here."""
+    """Return how many threads a fit may start from this thread."""
     return 1 if one_blas_thread.is_worker else one_blas_thread.allowed
 
 
-def _threads_worth(flops: float) -> int:
-    return max(1, min(one_blas_thread.allowed, int(flops / _FLOPS_A_THREAD)))
-
-
-def _spare_copies(n_bytes: int, n_cells: int) -> int:
-    """Return how many copies fit in the spare memory, or in a sixteenth of the data as float64."""
-    return max(SPARE_BYTES, n_cells // 2) // max(n_bytes, 1)
-
-
 def pass_width(n_weights: int) -> int:
-    """A pass waits for memory when the weights are few, so it is never cheaper than with four."""
-    return max(n_weights, 4)
+    """Return the number of weight vectors to charge for in a pass that applies `n_weights`."""
+    return max(n_weights, _MEMORY_BOUND_WIDTH)
 
 
-def share_out(
-    flops: float, part_bytes: int, thread_bytes: int = 0, n_cells: int = 0
-) -> tuple[int, int]:
-    """Return how many parts to cut work on `n_cells` of data into, and the threads to give them.
+def share_out(flops: float, part_bytes: int, thread_bytes: int = 0, n_cells: int = 0) -> Sharing:
+    """Return how many parts to cut a pass over `n_cells` of data into, and how many threads.
 
-    Spare parts keep a late or slow thread from holding up the rest, but each has its own sums,
-    and each thread its buffer. Memory limits both, though never to fewer than two.
-    A worker cuts the work the same way, so that its sums round as those of a lone fit do.
+    Extra parts keep a late or slow thread from holding up the rest. But each part needs
+    `part_bytes` for its sums, and each thread `thread_bytes` for its buffer, so memory limits
+    both numbers, though never to fewer than two.
     """
-    if flops < 2 * _FLOPS_A_THREAD:
-        return 1, 1
-    most = 1 + max(_spare_copies(part_bytes, n_cells), 1)
-    threads = min(_threads_worth(flops), most, 1 + max(_spare_copies(thread_bytes, n_cells), 1))
-    each = min(_MOST_PARTS, int(flops / threads / max(part_bytes, 1) / _FLOPS_A_BYTE))
-    each = max(1, min(each, most // threads)) if threads > 1 and part_bytes < _SMALL_PART else 1
-    return threads * each, 1 if one_blas_thread.is_worker else threads
+    if flops < _LEAST_PARALLEL_FLOPS:
+        return _SERIAL
+    most_parts = max(_copies_that_fit(part_bytes, n_cells), 2)
+    most_threads = max(_copies_that_fit(thread_bytes, n_cells), 2)
+    threads = min(_useful_threads(flops), most_parts, most_threads)
+
+    parts_per_thread = 1
+    if threads > 1 and part_bytes < _SMALL_PART_BYTES:
+        worthwhile = int(flops / threads / max(part_bytes, 1) / _FLOPS_PER_BYTE)
+        parts_per_thread = max(min(worthwhile, _MOST_PARTS_PER_THREAD, most_parts // threads), 1)
+
+    # A worker makes the same parts, so that its sums round as those of a lone fit do.
+    return Sharing(
+        n_parts=threads * parts_per_thread,
+        n_threads=1 if one_blas_thread.is_worker else threads,
+    )
 
 
 def has_room_to_transform(series: Series) -> bool:
-    """The block transform halves the work, but its memory may leave too many threads idle."""
+    """Tell whether `lagged_moments` should use its block transform.
+
+    The transform halves the work, but its sums are larger, so fewer threads may have room for
+    theirs. It is used if at least half as many do.
+    """
     flops, plain_bytes, _, _ = moment_scratch(series, lagged=True, transform=False)
-    threads = _threads_worth(flops)
+    threads = _useful_threads(flops)
     if threads <= 2:
         return True
+    _, transform_bytes, _, _ = moment_scratch(series, lagged=True, transform=True)
     n_cells = series.n_windows * series.n_channels
-    transform_bytes = moment_scratch(series, lagged=True, transform=True)[1]
-    room = 1 + max(_spare_copies(transform_bytes, n_cells), 1)
-    return 2 * room >= min(threads, 1 + _spare_copies(plain_bytes, n_cells))
+    threads_with = max(_copies_that_fit(transform_bytes, n_cells), 2)
+    threads_without = min(threads, _copies_that_fit(plain_bytes, n_cells))
+    return 2 * threads_with >= threads_without
 
 
-def share_moments(series: Series, lagged: bool, transform: bool) -> tuple[int, int] | None:
-    """Return the parts and threads for `lagged_moments`; None if BLAS's own would do better."""
-    flops, part_bytes, thread_bytes, by_blas = moment_scratch(series, lagged, transform)
+def share_moments(series: Series, lagged: bool, transform: bool) -> Sharing | None:
+    """Return the sharing for `lagged_moments`, or None if the threads of BLAS would do better."""
+    flops, part_bytes, thread_bytes, uses_blas = moment_scratch(series, lagged, transform)
     n_cells = series.n_windows * series.n_channels
-    if by_blas:  # every thread of ours keeps its own sums, but those of BLAS share one copy
-        room = 1 + _spare_copies(max(part_bytes, thread_bytes), n_cells)
-        if 2 * room <= _threads_worth(flops):
+    if uses_blas:
+        # Each of our threads needs its own copy of the sums, but those of BLAS share one.
+        threads_with_room = _copies_that_fit(max(part_bytes, thread_bytes), n_cells)
+        if 2 * threads_with_room <= _useful_threads(flops):
             return None
-    return share_out(flops, part_bytes, thread_bytes, n_cells)
+    return share_out(flops, part_bytes, thread_bytes=thread_bytes, n_cells=n_cells)
+
+
+def _useful_threads(flops: float) -> int:
+    """Return how many of the allowed threads this much work would keep busy."""
+    if flops < _LEAST_PARALLEL_FLOPS:
+        return 1
+    return min(one_blas_thread.allowed, int(flops / _FLOPS_PER_THREAD))
+
+
+def _copies_that_fit(n_bytes: int, n_cells: int) -> int:
+    """Return how many buffers of this size a pass may have: one, and those in the spare memory."""
+    sixteenth_of_data = n_cells // 2  # in bytes, if the data is float64
+    return 1 + max(SPARE_BYTES, sixteenth_of_data) // max(n_bytes, 1)
 
 
 def as_worker(allowed: int | None = None) -> AbstractContextManager[None]:
-    """Keep this thread's fits to one core, because its siblings fill the others."""
+    """Keep this thread's fits to one core, because other workers fill the other cores."""
     return one_blas_thread.as_worker(allowed)
-
-
-class _Stopped(BaseException):
-    """Ends a worker whose caller has failed or been interrupted."""
 
 
 def map_threads(
     function: Callable[[Item], Result], items: Sequence[Item], stage: str, threads: int
 ) -> list[Result]:
-    """Return [function(item) for item in items]; an error or Ctrl-C stops every thread."""
-    results: list[Any] = []
-    if min(threads, len(items)) <= 1:
-        for item in items:
-            report(stage, len(results), len(items))
-            results.append(function(item))
-        return results
+    """Return [function(item) for item in items], computed on up to `threads` threads.
 
-    results = [None] * len(items)
-    allowed = one_blas_thread.allowed
-    errors: list[BaseException] = []
-    waiting = list(range(len(items)))[::-1]
-    finished = []
+    Progress is reported under the name `stage`. An error or Ctrl-C stops every thread.
+    """
+    n_workers = min(threads, len(items))
+    if n_workers > 1:
+        return _ParallelMap(function, items).run(n_workers, stage)
+    results = []
+    for index, item in enumerate(items):
+        report(stage, index, len(items))
+        results.append(function(item))
+    return results
 
-    def stop_if_asked(*_: object) -> None:
-        if errors:
-            raise _Stopped
 
-    def work(done: threading.Event) -> None:
-        listener.callback = stop_if_asked
+class _Stopped(BaseException):
+    """Ends a worker after another has failed, or the caller has been interrupted."""
+
+
+class _ParallelMap:
+    """The state that the workers of one `map_threads` share.
+
+    It needs no lock, because `list.pop` and `list.append` are atomic.
+    """
+
+    def __init__(self, function: Callable, items: Sequence) -> None:
+        self._function = function
+        self._items = items
+        self._allowed = one_blas_thread.allowed
+        self._results: list[Any] = [None] * len(items)
+        self._waiting = list(reversed(range(len(items))))
+        self._finished: list[int] = []
+        self._errors: list[BaseException] = []
+
+    def run(self, n_workers: int, stage: str) -> list:
+        """Return the results in order, or raise the first error once every worker has ended."""
+        total = len(self._items)
+        # Events replace `join`, after Ctrl-C in which some Pythons take a live thread for ended.
+        endings: list[threading.Event] = []
+        report(stage, 0, total)
         try:
-            with as_worker(allowed):
-                while not errors:
+            for _ in range(n_workers):
+                ended = threading.Event()
+                threading.Thread(target=self._work, args=(ended,)).start()
+                endings.append(ended)
+            for ended in endings:
+                while not ended.is_set():
+                    report(stage, len(self._finished), total)
+                    ended.wait(_SECONDS_BETWEEN_REPORTS)
+        except BaseException as error:
+            self._errors.insert(0, error)
+            for ended in endings:
+                ended.wait()
+        if self._errors:
+            raise self._errors[0]
+        return self._results
+
+    def _work(self, ended: threading.Event) -> None:
+        # Long loops report their progress, which gives a worker the chance to stop within an item.
+        listener.callback = self._stop_after_error
+        try:
+            with as_worker(self._allowed):
+                while not self._errors:
                     try:
-                        index = waiting.pop()
+                        index = self._waiting.pop()
                     except IndexError:
                         return
-                    results[index] = function(items[index])
-                    finished.append(index)
+                    self._results[index] = self._function(self._items[index])
+                    self._finished.append(index)
         except BaseException as error:
-            errors.append(error)
+            self._errors.append(error)
         finally:
-            done.set()
+            ended.set()
 
-    # Events, because after Ctrl-C in `join` some Pythons take a running thread for finished.
-    started: list[threading.Event] = []
-    report(stage, 0, len(items))
-    try:
-        for _ in range(min(threads, len(items))):
-            done = threading.Event()
-            threading.Thread(target=work, args=(done,)).start()
-            started.append(done)
-        for done in started:
-            while not done.is_set():
-                report(stage, len(finished), len(items))
-                done.wait(0.1)
-    except BaseException as error:
-        errors.insert(0, error)
-        for done in started:
-            done.wait()
-    if errors:
-        raise errors[0]
-    return results
+    def _stop_after_error(self, *progress: object) -> None:
+        if self._errors:
+            raise _Stopped

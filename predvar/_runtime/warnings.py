@@ -26,6 +26,10 @@ class EmptyChannelWarning(DataWarning):
     """A channel has no value at all."""
 
 
+class LeftOutCellsWarning(DataWarning):
+    """A chunk has values in cells of a field that were empty when its stream began."""
+
+
 class UnsettledFillWarning(ConvergenceWarning):
     """Filled values had not settled."""
 
@@ -135,7 +139,7 @@ class UntestedShrinkageWarning(DataWarning):
 
 
 class OverfitWarning(DataWarning):
-    """The training rows flatter the predictability."""
+    """The predictability is much higher on the training rows than on held-out rows."""
 
 
 class UnconvergedWarning(ConvergenceWarning):

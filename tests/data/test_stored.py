@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from predvar import Forecaster, Monitor, PredVAR, datasets
 from predvar._data import stored
+from predvar._data.empty_channels import training_rows
 from predvar._frames.reading import read_rows
 from tests.support.comparisons import assert_same_model
 
@@ -128,3 +129,11 @@ def test_a_lazily_opened_xarray_is_never_read_whole(form, monkeypatch):
     assert model.transform(given).time.equals(given.time)
     assert 0 < max(sizes) <= values.size / 2 + 2 * 20  # a band and its history
     assert not any(each.variable._in_memory for each in opened.values())
+
+
+def test_an_empty_channel_is_zeroed_in_any_block_of_a_store():
+    values = np.arange(24.0).reshape(4, 6)
+    values[:, 4] = np.nan
+    rows = read_rows(zarr.array(values, chunks=(4, 2)), "fill")
+    run = training_rows(rows).runs[0]
+    np.testing.assert_array_equal(run[1:3, 4:6], np.nan_to_num(values)[1:3, 4:6])

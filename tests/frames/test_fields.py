@@ -232,6 +232,20 @@ def test_streams_windows_and_batches(stacked, tmp_path):
         assert_holds(found.predict(FIELD), expected.predict(ROWS))
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_cell_that_wakes_up_after_the_first_chunk_is_reported(lazy):
+    field = FIELD.copy()
+    field[:100, 2, 3] = np.nan
+    if lazy:
+        field = field.chunk(time=50, lat=2)
+    stream = PredVAR(2, 2).partial_fit(field[:50]).partial_fit(field[50:100])
+    stream.partial_fit(field[:0])
+    with pytest.warns(DataWarning, match="the first chunk.*: 'lat=10.1, lon=90'. These values"):
+        stream.partial_fit(field[100:])
+    assert stream.n_features_in_ == SEA.sum() - 1
+    stream.predict(field)  # Other methods ignore such values in silence.
+
+
 def test_the_monitor(tmp_path):
     Monitor(PredVAR(2, 2)).fit(FIELD).save(tmp_path / "monitor.npz")
     monitor = predvar.load(tmp_path / "monitor.npz")
