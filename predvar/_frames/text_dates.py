@@ -158,7 +158,9 @@ class _Fields:
 
     def __init__(self, spelling: str, text: str) -> None:
         self._pattern = _pattern(spelling)
-        self._first: Any = self._pattern.match(text)
+        first = self._pattern.match(text)
+        assert first is not None  # The pattern matches every line.
+        self._first = first
         # Aligned lines, the usual kind, have each field where the first line has it. Their digits
         # are read as an array, and the pattern is run on the first line alone.
         self._digits = _aligned_digits(text) if self._first["year"] else None

@@ -174,7 +174,7 @@ class BlasLimit:
             if self._libraries is None:
                 self.libraries()
             # A count for each thread is about to be overwritten, so it is read now. One for the
-            # process is remembered anyway, and a small fit never asks for it.
+            # process is remembered anyway, so it can wait until something asks for it.
             thread.allowed = self._program_limit() if self._per_thread else None
             try:
                 self._request(1)

@@ -84,7 +84,7 @@ def test_a_burst_of_days_in_each_month_is_not_evenly_spaced():
 
 def test_a_semi_monthly_series_is_recognised_at_once():
     """_USUAL_DAYS"""
-    assert next_time(days_of_months([1, 15], n_months=2)) == pd.Timestamp("2023-03-01")
+    assert next_time(days_of_months([1, 15], n_months=2), steps=3) == pd.Timestamp("2023-04-01")
 
 
 def test_other_days_of_the_month_are_recognised_once_they_have_repeated():

@@ -168,7 +168,8 @@ def test_many_cores_are_used_within_the_spare_memory(p, order):
     rows = np.broadcast_to(np.zeros(p), (100_000, p))
     with one_blas_thread:
         series = Series([rows], order)
-        parts, threads = share_moments(series, True, has_room_to_transform(series)) or (1, 1)
+        transform = has_room_to_transform(series)
+        parts, threads = share_moments(series, lagged=True, transform=transform) or (1, 1)
         assert threads >= 32 if p < 1000 else (parts, threads) == (1, 1)
         assert (parts - 1) * 8 * (order + 1) * p * p <= 2**26
 
@@ -186,11 +187,19 @@ def test_sixty_four_threads_give_the_sums_of_one():
     try:
         with one_blas_thread:
             transform = has_room_to_transform(series)
-            parts, threads = share_moments(series, True, transform)
-            products = lagged_moments(series, True, False, parts, threads, transform)[-1]
+            parts, threads = share_moments(series, lagged=True, transform=transform)
+            products = lagged_moments(
+                series,
+                lagged=True,
+                single=False,
+                n_parts=parts,
+                n_threads=threads,
+                transform=transform,
+            )[-1]
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert threads == 64
     assert peak < 2**27
-    assert_allclose(products, lagged_moments(series, True, False, 1, 1)[-1], atol=1e-9)
+    serial = lagged_moments(series, lagged=True, single=False, n_parts=1, n_threads=1)[-1]
+    assert_allclose(products, serial, atol=1e-9)

@@ -16,14 +16,14 @@ def test_a_large_offset_costs_the_latent_series_no_digits():
     assert_allclose(model.transform(shifted), (shifted - model.mean_) @ model.weights_, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
-def test_a_gap_is_filled_when_one_channel_copies_another():
-    """RIDGE: the copy makes the covariance of the prediction errors singular."""
-    data = np.column_stack([Y, Y[:, 0]])
+def test_a_model_without_static_noise_predicts_across_gaps():
+    """RIDGE: with as many latent variables as channels, the static precision is zero."""
+    data = Y[:, :2]
     gapped = data.copy()
     gapped[500:503, 1] = np.nan
-    model = PredVAR(2, 2, shrinkage=0).fit(data)
-    assert np.isfinite(model.impute(gapped)).all()
+    gapped[600:603] = np.nan
+    model = PredVAR(2, 2, shrinkage=0, missing="fill").fit(data)
+    assert np.isfinite(model.predict(gapped)[2:]).all()
 
 
 @pytest.mark.filterwarnings("ignore::predvar.PredVARWarning")
