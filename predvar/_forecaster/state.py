@@ -99,8 +99,8 @@ def refuse_too_many_steps(name: str, steps: int, n_channels: int) -> None:
     """Refuse, with a ValueError, a forecast that would take too long or too much memory."""
     if steps > _MOST_STEPS:
         raise ValueError(
-            f"{name}={steps} is too far ahead: the limit is {_MOST_STEPS:,} steps. Lower {name}, "
-            "or resample the rows to a longer time step."
+            f"{name}={steps} is too far ahead: a forecast has at most {_MOST_STEPS:,} steps. Lower "
+            f"{name}, or resample the rows to a longer time step."
         )
     try:
         require_steps(steps, _BYTES_PER_VALUE * n_channels)
