@@ -3,10 +3,12 @@ from libc.limits cimport INT_MAX
 from predvar._core.workspace cimport Matrix, Workspace, check
 
 cdef enum:
-    PANEL = 64  # workspace for each row in blocked LAPACK routines; more than any needs
+    # Blocked LAPACK routines get this much workspace for each row, which is more than any needs.
+    PANEL = 64
 
 
 cdef inline int leading(Matrix a) noexcept nogil:
+    """Return the leading dimension, as BLAS wants it."""
     # BLAS rejects a leading dimension of 0, even for an empty matrix.
     check(a.columns <= a.step <= INT_MAX and a.rows <= INT_MAX)
     return <int>max(a.step, 1)
@@ -34,7 +36,8 @@ cdef void multiply_nt(
 cdef void multiply_tn(
     Matrix a, Matrix b, Matrix out, double alpha=*, double beta=*
 ) noexcept nogil
-cdef void add_single_product(Matrix a, Matrix b, bint turn_b, Matrix out) noexcept nogil
+cdef void multiply_lower(Matrix lower, Matrix rows, bint transposed) noexcept nogil
+cdef void add_single_product(Matrix a, Matrix b, bint transpose_b, Matrix out) noexcept nogil
 cdef void gram_lower(
     Matrix a, bint of_columns, Matrix out, double alpha=*, double beta=*
 ) noexcept nogil

@@ -13,27 +13,39 @@ from predvar._core.linalg cimport (
 )
 from predvar._core.workspace cimport Matrix, Workspace, at, check, column_block, row_block, view
 
-cdef int FEW_VECTORS = 16  # on fewer, bisection and blocks of reflectors cost more than they save
+# On fewer vectors than this, bisection and blocks of reflectors cost more than they save.
+cdef int FEW_VECTORS = 16
+# Bisection squares the entries, so it takes only matrices whose norm is between these two.
+cdef double MIN_NORM = 1e-150
+cdef double MAX_NORM = 1e150
+# This is the status that dsyevd gives for too little workspace.
+cdef int WORKSPACE_TOO_SMALL = -8
 
 
 cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
     """Replace a symmetric matrix (its lower triangle) by its eigenvectors, as rows, ascending."""
-    cdef int n = <int>a.rows, lda = leading(a), info, n_integers = 3 + 5 * n
-    cdef Py_ssize_t mark = work.n_blocks, wanted = 1 + PANEL * n + 2 * a.rows * a.rows
+    cdef int n = <int>a.rows
+    cdef int lda = leading(a)
+    cdef int n_integers = 3 + 5 * n
+    cdef int info
+    cdef Py_ssize_t mark = work.n_blocks
+    cdef Py_ssize_t wanted = 1 + PANEL * n + 2 * a.rows * a.rows
     cdef int n_reals = <int>wanted
     cdef Py_ssize_t i
     check(a.rows == a.columns)
     if wanted > INT_MAX:
-        lapack_failed(b"eigendecomposition", -8)
+        lapack_failed(b"eigendecomposition", WORKSPACE_TOO_SMALL)
     cdef double* scratch = <double*>work.take(n_reals * sizeof(double))
     cdef double* triangle = <double*>work.take(a.rows * (a.rows + 1) // 2 * sizeof(double))
+    # Keep a packed copy of the lower triangle, in case the first method fails.
     for i in range(n):
         memcpy(triangle + i * (i + 1) // 2, at(a, i, 0), (i + 1) * sizeof(double))
     lapack.dsyevd(
         b"V", b"U", &n, a.data, &lda, values, scratch, &n_reals,
         <int*>work.take(n_integers * sizeof(int)), &n_integers, &info,
     )
-    if info > 0:  # divide and conquer can fail on clustered eigenvalues, where the slower QR holds
+    # Divide and conquer can fail on clustered eigenvalues, where the slower QR algorithm works.
+    if info > 0:
         for i in range(n):
             memcpy(at(a, i, 0), triangle + i * (i + 1) // 2, (i + 1) * sizeof(double))
         lapack.dsyev(b"V", b"U", &n, a.data, &lda, values, scratch, &n_reals, &info)
@@ -43,36 +55,50 @@ cdef int eigen(Matrix a, double* values, Workspace work) except -1 nogil:
     return 0
 
 
-cdef int bisect(Matrix bands, int first, Matrix values, Workspace work) except -1 nogil:
-    """Find eigenvalues from index `first` on, of a tridiagonal matrix of norm at most 1.
+cdef int bisect(Matrix tridiagonal, int first, Matrix values, Workspace work) except -1 nogil:
+    """Fill `values` with the eigenvalues from index `first` on, by bisection on Sturm counts.
 
-    All are bisected in step, so that their divisions overlap; LAPACK's dstebz waits for each. A
-    lone eigenvalue fills that wait by cutting its interval in eight.
-    Every index has its own interval, so a cut through tied eigenvalues needs no care.
+    `tridiagonal` (2, n) holds the diagonal and the off-diagonal of a matrix of norm at most 1. The
+    number of its eigenvalues below a point is the number of negative pivots of the shifted matrix
+    (Barth, Martin and Wilkinson, 1967).
+
+    All eigenvalues are bisected in step, so that the processor overlaps their divisions, whereas
+    LAPACK's dstebz waits for each. A lone eigenvalue gets the same gain by cutting its interval in
+    eight. Every index has its own interval, so tied eigenvalues need no care.
     """
-    cdef Py_ssize_t i, j, _, count = values.columns, bits = 3 if count == 1 else 1
-    cdef Py_ssize_t moves, cuts = (1 << bits) - 1, n_points = count * cuts
-    cdef double radius = 1.5, diagonal, coupling
+    cdef Py_ssize_t count = values.columns
+    cdef Py_ssize_t bits = 3 if count == 1 else 1
+    cdef Py_ssize_t i, j, _
+    cdef Py_ssize_t n_cuts = (1 << bits) - 1
+    cdef Py_ssize_t n_points = count * n_cuts
+    cdef Py_ssize_t moves
+    cdef double radius = 1.5
+    cdef double diagonal, coupling
     cdef double* centres = values.data
     cdef double* points = <double*>work.take(3 * n_points * sizeof(double))
     cdef double* pivots = points + n_points
     cdef double* n_below = pivots + n_points
     fill(values, 0)
     for _ in range(<Py_ssize_t>DBL_MANT_DIG // bits + 1):
-        radius /= cuts + 1
+        radius /= n_cuts + 1
         for j in range(n_points):
-            points[j] = centres[0] + (2 * j + 1 - cuts) * radius if count == 1 else centres[j]
-            pivots[j], n_below[j] = 1, 0
-        for i in range(bands.columns):
+            if count == 1:
+                points[j] = centres[0] + (2 * j + 1 - n_cuts) * radius
+            else:
+                points[j] = centres[j]
+            pivots[j] = 1
+            n_below[j] = 0
+        for i in range(tridiagonal.columns):
             # A pivot of +0 makes the next one -inf, which counts rightly; -0 and 0 / 0 would not.
-            diagonal = at(bands, 0, i)[0] + 0.0
-            coupling = max(at(bands, 1, i - 1)[0] ** 2, DBL_MIN) if i > 0 else 0
+            diagonal = at(tridiagonal, 0, i)[0] + 0.0
+            coupling = max(at(tridiagonal, 1, i - 1)[0] ** 2, DBL_MIN) if i > 0 else 0
             for j in range(n_points):
                 pivots[j] = diagonal - points[j] - coupling / pivots[j]
                 n_below[j] += 1.0 if pivots[j] < 0 else 0.0
+        # Each cut moves the centre one new radius towards the side that holds the eigenvalue.
         for j in range(count):
             moves = 0
-            for i in range(j * cuts, (j + 1) * cuts):
+            for i in range(j * n_cuts, (j + 1) * n_cuts):
                 moves += -1 if n_below[i] > first + j else 1
             centres[j] += moves * radius
     for j in range(1, count):  # rounding must not unsort them
@@ -81,62 +107,73 @@ cdef int bisect(Matrix bands, int first, Matrix values, Workspace work) except -
 
 
 cdef int are_eigenvectors(
-    Matrix bands, Matrix values, Matrix vectors, Workspace work
+    Matrix tridiagonal, Matrix values, Matrix vectors, Workspace work
 ) except -1 nogil:
     """Return whether the rows are orthonormal eigenvectors of the tridiagonal matrix."""
-    cdef Py_ssize_t i, j, n = bands.columns
-    cdef double residual, tolerance = 4 * n * DBL_EPSILON
+    cdef Py_ssize_t n = tridiagonal.columns
+    cdef Py_ssize_t i, j
+    cdef double tolerance = 4 * n * DBL_EPSILON
+    cdef double residual
     cdef Matrix overlap
     work.new(&overlap, vectors.rows, vectors.rows)
-    gram_lower(vectors, False, overlap)
+    gram_lower(vectors, of_columns=False, out=overlap)
     for j in range(vectors.rows):
         for i in range(j + 1):
             if not fabs(at(overlap, j, i)[0] - (i == j)) <= tolerance:
                 return 0
         for i in range(n):
-            residual = (at(bands, 0, i)[0] - values.data[j]) * at(vectors, j, i)[0]
+            residual = (at(tridiagonal, 0, i)[0] - values.data[j]) * at(vectors, j, i)[0]
             if i > 0:
-                residual += at(bands, 1, i - 1)[0] * at(vectors, j, i - 1)[0]
+                residual += at(tridiagonal, 1, i - 1)[0] * at(vectors, j, i - 1)[0]
             if i + 1 < n:
-                residual += at(bands, 1, i)[0] * at(vectors, j, i + 1)[0]
+                residual += at(tridiagonal, 1, i)[0] * at(vectors, j, i + 1)[0]
             if not fabs(residual) <= tolerance:
                 return 0
     return 1
 
 
 cdef int find_range(Matrix a, int first, Matrix out, Matrix values, Workspace work) except -1 nogil:
-    """Find the eigenpairs from index `first` on, ascending, or return 0. Destroys the lower half.
+    """Find the eigenpairs from index `first` on, ascending, and return whether that succeeded.
 
-    These are the steps of dsyevr, which finds too few among ties and takes up to twice as long.
+    The steps are reduction to tridiagonal form, bisection, inverse iteration, and the
+    transformation back. LAPACK's dsyevr has them too, but finds too few pairs among ties, and takes
+    up to twice as long. The lower triangle of `a` is destroyed.
     """
-    cdef int n = <int>a.rows, count = <int>out.rows, lda = leading(a), ldo = leading(out), info
-    cdef int i, n_reals = PANEL * (n + PANEL + 1)
+    cdef int n = <int>a.rows
+    cdef int count = <int>out.rows
+    cdef int lda = leading(a)
+    cdef int ldo = leading(out)
+    cdef int info
+    cdef int n_reals = PANEL * (n + PANEL + 1)
+    cdef int i
     cdef double norm = 0
     cdef double* scratch = <double*>work.take(n_reals * sizeof(double))
     cdef double* reflectors = <double*>work.take(n * sizeof(double))
-    cdef int* blocks = <int*>work.take(3 * n * sizeof(int))
-    cdef Matrix bands  # the diagonal, and the one beside it
-    work.new(&bands, 2, n)
-    fill(bands, 0)
+    cdef int* integers = <int*>work.take(3 * n * sizeof(int))
+    cdef Matrix tridiagonal  # the diagonal, and the one beside it
+    work.new(&tridiagonal, 2, n)
+    fill(tridiagonal, 0)
     lapack.dsytrd(
-        b"U", &n, a.data, &lda, bands.data, at(bands, 1, 0), reflectors, scratch, &n_reals, &info
+        b"U", &n, a.data, &lda, tridiagonal.data, at(tridiagonal, 1, 0), reflectors, scratch,
+        &n_reals, &info,
     )
     for i in range(n):
-        blocks[i] = 1
-        norm = max(norm, fabs(at(bands, 0, i)[0]) + 2 * fabs(at(bands, 1, i)[0]))
+        integers[i] = 1
+        norm = max(norm, fabs(at(tridiagonal, 0, i)[0]) + 2 * fabs(at(tridiagonal, 1, i)[0]))
     norm *= 2  # now above the sum of any row
-    if not 1e-150 < norm < 1e150:  # the full decomposition rescales first
+    if not MIN_NORM < norm < MAX_NORM:  # The full decomposition can rescale such a matrix.
         return 0
-    rescale(bands, 1 / norm)
-    bisect(bands, first, values, work)
+    rescale(tridiagonal, 1 / norm)
+    bisect(tridiagonal, first, values, work)
+    # `integers` holds the block of each eigenvalue, then workspace, then the failures.
     lapack.dstein(
-        &n, bands.data, at(bands, 1, 0), &count, values.data, blocks, &n, out.data, &ldo,
-        scratch, blocks + n, blocks + 2 * n, &info,
+        &n, tridiagonal.data, at(tridiagonal, 1, 0), &count, values.data, integers, &n,
+        out.data, &ldo, scratch, integers + n, integers + 2 * n, &info,
     )
-    if info != 0 or not are_eigenvectors(bands, values, out, work):
+    if info != 0 or not are_eigenvectors(tridiagonal, values, out, work):
         return 0
     rescale(values, norm)
-    if count < FEW_VECTORS:  # so little workspace makes dormtr apply its reflectors one by one
+    if count < FEW_VECTORS:  # With this little workspace, dormtr applies reflectors one by one.
         n_reals = count
     lapack.dormtr(
         b"L", b"U", b"N", &n, &count, a.data, &lda, reflectors, out.data, &ldo, scratch, &n_reals,
@@ -152,7 +189,10 @@ cdef int eigenvectors(
 
     Reads the lower triangle of `a`, and destroys all of it.
     """
-    cdef Py_ssize_t i, source, n = a.rows, count = out.rows, mark = work.n_blocks
+    cdef Py_ssize_t n = a.rows
+    cdef Py_ssize_t count = out.rows
+    cdef Py_ssize_t mark = work.n_blocks
+    cdef Py_ssize_t i, source
     cdef int first = <int>(n - count if largest else 0)
     cdef bint found = False
     cdef Matrix vectors, spectrum, diagonal
@@ -187,9 +227,12 @@ def extreme_eigenpairs(a, Py_ssize_t count, bint largest=True):
     a = np.array(a, dtype=float, order="C")
     if a.ndim != 2 or not 1 <= count <= len(a) == a.shape[1]:
         raise ValueError("Expected a square matrix with at least `count` rows.")
-    values, vectors = np.empty(count), np.empty((count, len(a)))
-    cdef Matrix source = view(a), spectrum = view(values), out = view(vectors)
+    values = np.empty(count)
+    vectors = np.empty((count, len(a)))
+    cdef Matrix source = view(a)
+    cdef Matrix spectrum = view(values)
+    cdef Matrix out = view(vectors)
     cdef Workspace work = Workspace()
     with nogil:
-        eigenvectors(source, largest, out, spectrum.data, work)
+        eigenvectors(source, largest=largest, out=out, values=spectrum.data, work=work)
     return values, vectors

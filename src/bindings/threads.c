@@ -17,7 +17,11 @@ static void help(void *team);
 
 typedef HANDLE event;
 
-static int open_event(event *self) { return !!(*self = CreateEventW(NULL, TRUE, FALSE, NULL)); }
+static int open_event(event *self) {
+    *self = CreateEventW(NULL, TRUE, FALSE, NULL);
+    return *self != NULL;
+}
+
 static void set_event(event *self) { SetEvent(*self); }
 static void await_event(event *self) { WaitForSingleObject(*self, INFINITE); }
 static void close_event(event *self) { CloseHandle(*self); }
@@ -72,7 +76,11 @@ static void close_event(event *self) {
 }
 
 static void yield(void) { sched_yield(); }
-static void *posix_help(void *team) { return help(team), NULL; }
+
+static void *posix_help(void *team) {
+    help(team);
+    return NULL;
+}
 
 static int start_helper(void *team) {
     pthread_t thread;
@@ -95,11 +103,14 @@ double physical_bytes(void) {
 
 void prefer_huge_pages(void *memory, size_t n_bytes) {
 #ifdef MADV_HUGEPAGE
-    size_t offset = -(uintptr_t)memory % 4096;
-    if (n_bytes >= 1 << 22) madvise((char *)memory + offset, n_bytes - offset, MADV_HUGEPAGE);
+    const size_t page_bytes = 4096;
+    const size_t min_bytes = 1 << 22; /* NumPy's threshold */
+    size_t offset = -(uintptr_t)memory % page_bytes;
+    if (n_bytes >= min_bytes) madvise((char *)memory + offset, n_bytes - offset, MADV_HUGEPAGE);
 #endif
 }
 
+/* What the threads of one call share. It can outlive the call, so its last owner frees it. */
 typedef struct {
     part_function function;
     void *context;
@@ -120,7 +131,7 @@ static void work(team *self, int thread) {
         self->n_owners++;
         if (self->next_part >= self->n_parts || !start_helper(self)) self->n_owners--;
     }
-    for (int part; (part = self->next_part++) < self->n_parts;) {
+    for (int part = self->next_part++; part < self->n_parts; part = self->next_part++) {
         self->function(self->context, part, thread);
         if (++self->n_done == self->n_parts) set_event(&self->finished);
     }

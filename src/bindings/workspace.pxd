@@ -13,28 +13,36 @@ cdef extern from *:
 
 
 cdef enum:
-    BRIEF_SIZE = 48  # rows of a matrix; on fewer, taking the GIL back costs more than the work
+    # Work on a matrix of fewer rows keeps the GIL, since taking it back would cost more.
+    BRIEF_SIZE = 48
 
 
 # A row-major view. It owns nothing.
 cdef struct Matrix:
     double* data
-    Py_ssize_t rows, columns, step
+    Py_ssize_t rows, columns
+    Py_ssize_t step  # the number of cells from one row to the next
 
 
 cdef inline Matrix matrix(double* data, Py_ssize_t rows, Py_ssize_t columns) noexcept nogil:
+    """Return a contiguous matrix over `data`."""
     cdef Matrix result
-    result.data, result.rows, result.columns, result.step = data, rows, columns, columns
+    result.data = data
+    result.rows = rows
+    result.columns = columns
+    result.step = columns
     return result
 
 
 cdef inline Matrix block(
     Matrix whole, Py_ssize_t top, Py_ssize_t left, Py_ssize_t rows, Py_ssize_t columns
 ) noexcept nogil:
+    """Return the view whole[top : top + rows, left : left + columns]."""
     check(0 <= top and 0 <= rows and top + rows <= whole.rows)
     check(0 <= left and 0 <= columns and left + columns <= whole.columns)
     whole.data += top * whole.step + left
-    whole.rows, whole.columns = rows, columns
+    whole.rows = rows
+    whole.columns = columns
     return whole
 
 
@@ -49,24 +57,34 @@ cdef inline Matrix column_block(Matrix whole, Py_ssize_t left, Py_ssize_t column
 cdef inline Matrix lag_block(
     Matrix whole, Py_ssize_t i, Py_ssize_t j, Py_ssize_t size
 ) noexcept nogil:
+    """Return block (i, j) of a matrix whose blocks are size x size."""
     return block(whole, i * size, j * size, size, size)
 
 
 cdef inline double* at(Matrix whole, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+    """Return a pointer to one cell, so that at(whole, i, j)[0] is whole[i, j]."""
     check(0 <= row < whole.rows and 0 <= column < whole.columns)
     return whole.data + row * whole.step + column
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t length) noexcept nogil:
-    """A row length with room for `series_matrix`, whose rows are off the same cache sets."""
+    """Return the step between the rows of a `series_matrix` of this length.
+
+    It leaves up to 7 cells for alignment. It is an odd multiple of 8 cells, which is a cache line,
+    so that the rows fall in different cache sets.
+    """
     return (length + 14) // 8 * 8 | 8
 
 
 cdef inline Matrix series_matrix(
     double* data, Py_ssize_t rows, Py_ssize_t length, Py_ssize_t first
 ) noexcept nogil:
-    """Rows of series, `padded(length)` apart, whose column `first` is aligned for vector loads."""
-    return column_block(matrix(data, rows, padded(length)), -first & 7, length)
+    """Return a matrix of series in rows, whose column `first` is aligned for vector loads.
+
+    `data` must be aligned, and have room for rows * padded(length) cells.
+    """
+    cdef Py_ssize_t indent = -first & 7  # so that indent + first is a multiple of 8
+    return column_block(matrix(data, rows, padded(length)), indent, length)
 
 
 cdef Matrix view(object array) except *

@@ -13,11 +13,19 @@ cdef extern from "threads.h" nogil:
     void prefer_huge_pages(void* memory, size_t n_bytes)
 
 
-cdef double POLL_SECONDS = 0.05  # Ctrl-C feels immediate, and the GIL is seldom taken
+# Python is polled this often, so that Ctrl-C feels immediate and yet the GIL is seldom taken.
+cdef double POLL_SECONDS = 0.05
+
+cdef enum:
+    ALIGNMENT = 64  # Memory is aligned to a cache line, since vector loads across two are slow.
+    LIST_GROWTH = 64  # The list of allocations grows by this many entries at a time.
 
 
 class Listener(threading.local):
-    """A thread may set `callback` to hear (stage, done, total) now and then; raising stops it."""
+    """Each thread's progress callback, which is called with (stage, done, total) now and then.
+
+    If it raises, the work stops.
+    """
 
     callback = None
 
@@ -41,14 +49,16 @@ cdef Matrix view(object array) except *:
         PyBuffer_Release(&buffer)
 
 
-cdef int out_of_memory(Py_ssize_t n_bytes) except -1 with gil:
+cdef int raise_out_of_memory(Py_ssize_t n_bytes) except -1 with gil:
     raise MemoryError(
         f"Could not allocate {n_bytes / 1e6:,.0f} MB of scratch memory. "
         "Lower `order` or `n_components`, or set `max_rank`."
     )
 
 
-cdef int answer_python(const char* stage, Py_ssize_t done, Py_ssize_t total) except -1 with gil:
+cdef int check_signals_and_report(
+    const char* stage, Py_ssize_t done, Py_ssize_t total
+) except -1 with gil:
     PyErr_CheckSignals()
     if listener.callback is not None:
         listener.callback(stage.decode(), done, total)
@@ -56,7 +66,12 @@ cdef int answer_python(const char* stage, Py_ssize_t done, Py_ssize_t total) exc
 
 
 cdef class Workspace:
-    """A stack of allocations. What an error leaves on it is freed with the object."""
+    """A stack of scratch allocations, for use without the GIL.
+
+    A function notes `mark = work.n_blocks`, allocates with `new` or `take`, and ends with
+    `work.release(mark)`. Whatever is left on the stack, as after an error, is freed with the
+    object.
+    """
 
     def __cinit__(self):
         self.last_poll = now()
@@ -66,23 +81,24 @@ cdef class Workspace:
         PyMem_RawFree(self.blocks)
 
     cdef void* take(self, Py_ssize_t n_bytes) except NULL nogil:
+        """Return aligned, uninitialised memory."""
         cdef void* memory
         if self.n_blocks == self.capacity:
-            memory = PyMem_RawRealloc(self.blocks, (self.capacity + 64) * sizeof(void*))
+            memory = PyMem_RawRealloc(self.blocks, (self.capacity + LIST_GROWTH) * sizeof(void*))
             if memory == NULL:
-                out_of_memory(n_bytes)
+                raise_out_of_memory(n_bytes)
             self.blocks = <void**>memory
-            self.capacity += 64
-        memory = PyMem_RawMalloc(n_bytes + 64)
+            self.capacity += LIST_GROWTH
+        memory = PyMem_RawMalloc(n_bytes + ALIGNMENT)
         if memory == NULL:
-            out_of_memory(n_bytes)
+            raise_out_of_memory(n_bytes)
         prefer_huge_pages(memory, n_bytes)
         self.blocks[self.n_blocks] = memory
         self.n_blocks += 1
-        # Vector loads that straddle cache lines are slow.
-        return <void*>((<size_t>memory + 64) & ~<size_t>63)
+        return <void*>((<size_t>memory + ALIGNMENT) & ~<size_t>(ALIGNMENT - 1))
 
     cdef int new(self, Matrix* out, Py_ssize_t rows, Py_ssize_t columns) except -1 nogil:
+        """Point `out` at a new, uninitialised matrix."""
         out[0] = matrix(<double*>self.take(rows * columns * sizeof(double)), rows, columns)
         return 0
 
@@ -98,4 +114,4 @@ cdef class Workspace:
         if time - self.last_poll < POLL_SECONDS:
             return 0
         self.last_poll = time
-        return answer_python(stage, done, total)
+        return check_signals_and_report(stage, done, total)

@@ -6,11 +6,12 @@ from libc.math cimport fabs, isfinite, sqrt
 
 from predvar._core cimport linalg, skinny
 from predvar._core.parallel cimport Job
-from predvar._core.series cimport Series, Tile, band_of, runs_down_columns, stage_rows
+from predvar._core.series cimport Series, Tile, band_of, oriented, runs_down_columns, stage_rows
 from predvar._core.skinny cimport KERNEL_ROWS
 from predvar._core.workspace cimport Matrix, at, block, column_block, matrix, row_block, view
 
-cdef double SAFE_SQUARES = 1e280  # beyond it, or below its reciprocal, squares lose their digits
+# A sum of squares above this, or below its reciprocal, has lost digits and is taken again.
+cdef double SAFE_SQUARES = 1e280
 
 
 cdef enum:  # the rows of a thread's scratch
@@ -18,6 +19,7 @@ cdef enum:  # the rows of a thread's scratch
 
 
 cdef class Scaling(Job):
+    """The job of `mean_and_spread`. Each item is a band of `band` channels."""
     cdef Series series
     cdef Py_ssize_t band
     cdef Matrix weights  # (1, rows); no columns if all rows count alike
@@ -25,7 +27,8 @@ cdef class Scaling(Job):
     cdef Matrix mean, spread, scratches
 
     cdef void do_item(self, int part, int thread, Py_ssize_t item, bint last) noexcept nogil:
-        cdef Py_ssize_t j, left = item * self.band
+        cdef Py_ssize_t left = item * self.band
+        cdef Py_ssize_t j
         cdef Py_ssize_t width = min(self.band, self.series.n_channels - left)
         cdef Matrix scratch = matrix(at(self.scratches, thread, 0), STAGED + KERNEL_ROWS, width)
         cdef Tile newest = band_of(&self.series.tiles[self.series.n_tiles - 1], left)
@@ -36,14 +39,21 @@ cdef class Scaling(Job):
         cdef double offset, variance
         cdef bint is_extreme = False
 
-        # Sums about the newest row do not cancel, however far from 0 a channel lies.
+        # The shift is the newest row. Sums about it do not cancel, however far from 0 a channel
+        # lies. `sums` is all zeros here, and so serves to stage that row unshifted.
         linalg.fill(row_block(scratch, 0, STAGED), 0)
         linalg.fill(row_block(scratch, GAIN, 1), 1)
         stage_rows(
-            &newest, newest.n_windows - 1, sums, gain, row_block(scratch, SHIFT, 1), False,
-            at(scratch, UNUSED, 0),
+            &newest,
+            newest.n_windows - 1,
+            sums,
+            gain,
+            row_block(scratch, SHIFT, 1),
+            transposed=False,
+            sums=at(scratch, UNUSED, 0),
         )
         self.sum_band(left, scratch)
+        # Where the squares overflowed or vanished, sum again in a unit of the values' own size.
         for j in range(width):
             if sums[j] != 0 and isfinite(1 / sums[j]):
                 if not 1 / SAFE_SQUARES < squares[j] < SAFE_SQUARES:
@@ -58,7 +68,9 @@ cdef class Scaling(Job):
             self.spread.data[left + j] = 0 if variance < 0 else sqrt(variance) / gain[j]
 
     cdef void sum_band(self, Py_ssize_t left, Matrix scratch) noexcept nogil:
-        cdef Py_ssize_t index, top = 0
+        """Fill the scratch's SUMS and SQUARES, for the band that begins at the channel `left`."""
+        cdef Py_ssize_t top = 0
+        cdef Py_ssize_t index
         cdef Tile tile
         linalg.fill(row_block(scratch, SUMS, 2), 0)
         for index in range(self.series.n_tiles):
@@ -71,11 +83,13 @@ cdef class Scaling(Job):
 
 
 cdef void add_plain(const Tile* tile, Matrix scratch) noexcept nogil:
-    """Staging sums the values and their squares itself. It writes to one row, again and again."""
+    """Add a tile's values and their squares to the scratch's SUMS and SQUARES.
+
+    Staging computes both sums. The staged values are not needed, so all go to the same row.
+    """
     cdef bint transposed = runs_down_columns(tile)
-    cdef Matrix unused = matrix(at(scratch, STAGED, 0), tile.n_windows, scratch.columns)
-    if transposed:
-        unused = matrix(unused.data, scratch.columns, tile.n_windows)
+    cdef double* buffer = at(scratch, STAGED, 0)
+    cdef Matrix unused = oriented(buffer, tile.n_windows, scratch.columns, transposed)
     unused.step = 0
     stage_rows(
         tile, 0, at(scratch, SHIFT, 0), at(scratch, GAIN, 0), unused, transposed,
@@ -84,15 +98,22 @@ cdef void add_plain(const Tile* tile, Matrix scratch) noexcept nogil:
 
 
 cdef void add_weighted(const Tile* tile, Matrix weights, Matrix scratch) noexcept nogil:
-    cdef Py_ssize_t j, count, first = 0
+    """Add weights @ rows to the scratch's SUMS, and weights @ rows**2 to its SQUARES."""
+    cdef Py_ssize_t first = 0
+    cdef Py_ssize_t j, count
     cdef Matrix rows, shares
     while first < tile.n_windows:
         count = min(<Py_ssize_t>KERNEL_ROWS, tile.n_windows - first)
         rows = row_block(scratch, STAGED, count)
         shares = block(weights, 0, first, 1, count)
         stage_rows(
-            tile, first, at(scratch, SHIFT, 0), at(scratch, GAIN, 0), rows, False,
-            at(scratch, UNUSED, 0),
+            tile,
+            first,
+            at(scratch, SHIFT, 0),
+            at(scratch, GAIN, 0),
+            rows,
+            transposed=False,
+            sums=at(scratch, UNUSED, 0),
         )
         skinny.add_combinations(shares, rows, row_block(scratch, SUMS, 1))
         for j in range(count * rows.columns):
@@ -104,9 +125,10 @@ cdef void add_weighted(const Tile* tile, Matrix weights, Matrix scratch) noexcep
 def mean_and_spread(
     Series series not None, weights, Py_ssize_t band, int n_parts, int n_threads, bytes stage
 ):
-    """Return both for the rows of a series of order 0. `weights` has one for each row, or is None.
+    """Return the mean (p,) and the standard deviation (p,) of the rows of a series of order 0.
 
-    A channel with a cell that is not finite gets a result that is not finite.
+    `weights` has one entry for each row, or is None. A channel with a cell that is not finite gets
+    a result that is not finite. `stage` names the work in progress reports.
     """
     cdef Py_ssize_t p = series.n_channels
     if series.order or band < 1 or not (weights is None or len(weights) == series.n_windows):

@@ -1,4 +1,8 @@
-"""The products of each standardised channel with its own lags, over weighted windows."""
+"""The products of each standardised channel with its own lags, over weighted windows.
+
+They give each channel's own AR model, whose residual variance is the noise that a fit can shrink
+towards.
+"""
 
 import numpy as np
 
@@ -16,7 +20,8 @@ cdef extern from "staging.h" nogil:
 
 
 cpdef enum:
-    OWN_ORDER = 3  # enough for a smooth series or an oscillation; `add_own_lags` has it too
+    # This order is enough for a smooth series or an oscillation. `add_own_lags` assumes it too.
+    OWN_ORDER = 3
 
 cdef enum:
     N_LAGS = OWN_ORDER + 1
@@ -29,14 +34,18 @@ cdef enum:
 
 
 cdef class OwnLags(Job):
-    """Entry (i, i + lag) is the sum over the rows u of weights[u + i] z_u z_(u-lag)."""
+    """The job of `own_lag_products`. Each item is a band of channels.
+
+    Entry (i, i + lag) is the sum over the rows u of weights[u + i] z_u z_(u-lag).
+    """
 
     cdef Series series
     cdef Py_ssize_t n_history
     cdef Matrix mean, gain, weights, result, scratches
 
     cdef void do_item(self, int part, int thread, Py_ssize_t item, bint last) noexcept nogil:
-        cdef Py_ssize_t index, first, count, row, left = item * BAND
+        cdef Py_ssize_t left = item * BAND
+        cdef Py_ssize_t index, first, count, row, n_skipped
         cdef Py_ssize_t width = min(<Py_ssize_t>BAND, self.series.n_channels - left)
         cdef Py_ssize_t position = -self.n_history
         cdef Matrix scratch = matrix(
@@ -50,14 +59,20 @@ cdef class OwnLags(Job):
             while first < tile.n_windows:
                 count = min(<Py_ssize_t>KERNEL_ROWS, tile.n_windows - first)
                 stage_rows(
-                    &tile, first, at(self.mean, 0, left), at(self.gain, 0, left),
-                    row_block(scratch, STAGED + OWN_ORDER, count), False, at(scratch, UNUSED, 0),
+                    &tile,
+                    first,
+                    at(self.mean, 0, left),
+                    at(self.gain, 0, left),
+                    row_block(scratch, STAGED + OWN_ORDER, count),
+                    transposed=False,
+                    sums=at(scratch, UNUSED, 0),
                 )
-                row = min(max(-position, 0), count)
+                n_skipped = min(max(-position, 0), count)  # These rows are history only.
                 add_rows(
-                    scratch, STAGED + OWN_ORDER + row, count - row,
+                    scratch, STAGED + OWN_ORDER + n_skipped, count - n_skipped,
                     self.weights.data + max(position, 0),
                 )
+                # The last rows become the history of the next ones.
                 for row in range(STAGED, STAGED + OWN_ORDER):
                     linalg.copy(row_block(scratch, row + count, 1), row_block(scratch, row, 1))
                 first += count
@@ -65,6 +80,7 @@ cdef class OwnLags(Job):
         self.write_band(scratch, left)
 
     cdef void write_band(self, Matrix scratch, Py_ssize_t left) noexcept nogil:
+        """Write a band's results, each of which is a common sum plus the entry's own."""
         cdef Py_ssize_t i, j, channel
         cdef double total
         for i in range(N_LAGS):
@@ -79,13 +95,18 @@ cdef class OwnLags(Job):
 cdef void add_rows(
     Matrix scratch, Py_ssize_t first, Py_ssize_t count, const double* weights
 ) noexcept nogil:
+    """Add the products of `count` staged rows, from the scratch's row `first` on.
+
+    Where the weights are all equal, as they mostly are, one sum for each lag serves all its
+    entries.
+    """
     cdef Py_ssize_t row, i, lag
-    cdef bint is_even = True
+    cdef bint has_equal_weights = True
     if count == 0:
         return
     for row in range(count + OWN_ORDER):
-        is_even &= weights[row] == weights[0]
-    if is_even:
+        has_equal_weights &= weights[row] == weights[0]
+    if has_equal_weights:
         add_own_lags(
             at(scratch, first, 0), count, scratch.columns, weights[0], at(scratch, COMMON, 0)
         )
@@ -101,6 +122,7 @@ cdef void add_rows(
 cdef inline void add_products(
     Matrix scratch, Py_ssize_t row, Py_ssize_t lag, double weight, Py_ssize_t target
 ) noexcept nogil:
+    """scratch[target] += weight * scratch[row] * scratch[row - lag]"""
     cdef const double* now = at(scratch, row, 0)
     cdef const double* past = at(scratch, row - lag, 0)
     cdef double* sums = at(scratch, target, 0)
@@ -118,7 +140,8 @@ def own_lag_products(
     windows that end at its last rows, and at the OWN_ORDER rows after them. Earlier rows are
     history only.
     """
-    cdef Py_ssize_t p = series.n_channels, n_bands = (p - 1) // BAND + 1
+    cdef Py_ssize_t p = series.n_channels
+    cdef Py_ssize_t n_bands = (p - 1) // BAND + 1
     cdef OwnLags job = OwnLags(min(n_parts, n_bands), n_threads)
     job.n_history = series.n_windows + OWN_ORDER - len(weights)
     if series.order or job.n_history < 0 or not len(mean) == len(gain) == p:

@@ -1,4 +1,8 @@
-"""Unbroken stretches of the user's arrays, cut into tiles that the passes share out."""
+"""How the kernels read the caller's arrays, whatever their type and layout.
+
+A `Series` cuts unbroken segments of rows into tiles, which threads share out. To stage some rows is
+to copy them, shifted and scaled, into a small buffer of native floats (see staging.c).
+"""
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.float cimport DBL_MIN
@@ -20,20 +24,26 @@ cdef extern from "staging.h" nogil:
     )
 
 
-cdef Py_ssize_t TILE_WINDOWS = 504  # long enough for BLAS
-cdef Py_ssize_t FEWEST_TILES = 4  # of a segment, unless they would be shorter than the next
-cdef Py_ssize_t SHORTEST_TILE = 96  # windows; a shorter one is mostly its neighbour's history
+# A tile has up to about this many windows, which is long enough for BLAS.
+cdef Py_ssize_t TILE_WINDOWS = 504
+# A segment is cut into at least this many tiles, unless they would be too short.
+cdef Py_ssize_t MIN_TILES = 4
+# A tile with fewer windows than this would be mostly its neighbour's history.
+cdef Py_ssize_t MIN_TILE_WINDOWS = 96
 
 cdef enum:
-    SURVEY_ROWS = 32  # enough to guess a centre and a spread
+    GUESS_ROWS = 32  # This many rows are enough to guess a centre and a spread.
+    GUESS_STRIDE = 157  # They lie this far apart: a prime, to stay out of step with any period.
 
 
 cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) except *:
+    """Return the layout of a real 2-D array, which must outlive it, and set `n_rows`."""
     cdef Py_buffer buffer
     cdef cells source
     dtype = array.dtype
     source.kind = ord("u" if dtype.kind == "b" else dtype.kind)
-    source.size, source.swapped = dtype.itemsize, not dtype.isnative
+    source.size = dtype.itemsize
+    source.swapped = not dtype.isnative
     if dtype.kind not in "biuf" or source.size > 8 or (source.kind == b"f" and source.size < 4):
         raise TypeError(f"Cannot read values of type {dtype}.")
     PyObject_GetBuffer(array, &buffer, PyBUF_STRIDES)
@@ -41,7 +51,8 @@ cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) exc
         if buffer.ndim != 2 or buffer.shape[1] != n_channels:
             raise ValueError("Every array must be 2-D, with the same channels.")
         source.data = <const char*>buffer.buf
-        source.row_step, source.column_step = buffer.strides[0], buffer.strides[1]
+        source.row_step = buffer.strides[0]
+        source.column_step = buffer.strides[1]
         n_rows[0] = buffer.shape[0]
     finally:
         PyBuffer_Release(&buffer)
@@ -49,11 +60,14 @@ cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) exc
 
 
 cdef Py_ssize_t tile_length(Py_ssize_t n_windows) noexcept:
-    """Cut a segment into an even number of nearly equal tiles, so that threads end together."""
+    """Return a length that cuts a segment into an even number of nearly equal tiles.
+
+    Threads then end together. The length is a multiple of KERNEL_ROWS, unless one tile holds all.
+    """
     cdef Py_ssize_t count = 2 * ((n_windows - 1) // (2 * TILE_WINDOWS) + 1)
-    if n_windows < 2 * SHORTEST_TILE:
+    if n_windows < 2 * MIN_TILE_WINDOWS:
         return n_windows
-    count = max(count, min(FEWEST_TILES, n_windows // (2 * SHORTEST_TILE) * 2))
+    count = max(count, min(MIN_TILES, n_windows // (2 * MIN_TILE_WINDOWS) * 2))
     return ((n_windows - 1) // (count * KERNEL_ROWS) + 1) * KERNEL_ROWS
 
 
@@ -64,14 +78,16 @@ cdef class Series:
     """
 
     def __init__(self, segments, Py_ssize_t order, Py_ssize_t tile_windows=0):
-        cdef Py_ssize_t n_rows, n_windows, length, count, index, first, capacity = 0
+        cdef Py_ssize_t capacity = 0
+        cdef Py_ssize_t n_rows, n_windows, length, count, index, first
         cdef cells source
         cdef Tile* tile
         self.arrays = tuple(segments)
-        self.n_channels, self.order = self.arrays[0].shape[1], order
+        self.n_channels = self.arrays[0].shape[1]
+        self.order = order
         self.n_segments = len(self.arrays)
         for array in self.arrays:
-            capacity += len(array) // (tile_windows or TILE_WINDOWS) + FEWEST_TILES
+            capacity += len(array) // (tile_windows or TILE_WINDOWS) + MIN_TILES
         self.memory = Workspace()
         self.tiles = <Tile*>self.memory.take(capacity * sizeof(Tile))
         for array in self.arrays:
@@ -87,38 +103,44 @@ cdef class Series:
                 tile.source = source
                 tile.source.data += first * source.row_step
                 tile.n_windows = min(length, n_windows - first)
-                tile.opens, tile.closes = index == 0, index == count - 1
+                tile.starts_segment = index == 0
+                tile.ends_segment = index == count - 1
                 self.tile_rows = max(self.tile_rows, tile.n_windows + order)
             self.n_tiles += count
             self.n_windows += n_windows
 
-    cdef void survey(self, double* shift, double* unit, double least) noexcept nogil:
-        """Guess each channel's centre and spread from a few rows; if they show none, `least`.
+    cdef void guess_shift_and_unit(
+        self, double* shift, double* unit, double fallback
+    ) noexcept nogil:
+        """Guess each channel's centre and spread from a few rows.
 
-        Sums taken about this centre and in this unit do not cancel, and overflow only if the
-        guess missed a vast outlier.
+        If those rows are all 0, the unit is `fallback`. Sums taken about this shift and in this
+        unit do not cancel, and overflow only if the guess missed a vast outlier.
         """
-        cdef Py_ssize_t i, j, n = min(<Py_ssize_t>SURVEY_ROWS, self.n_windows)
+        cdef Py_ssize_t n = min(<Py_ssize_t>GUESS_ROWS, self.n_windows)
+        cdef Py_ssize_t i, j
         cdef Tile* tile
-        cdef double origin, gap
-        cdef const cells* sources[SURVEY_ROWS]
-        cdef Py_ssize_t rows[SURVEY_ROWS]
+        cdef double origin, difference
+        cdef const cells* sources[GUESS_ROWS]
+        cdef Py_ssize_t rows[GUESS_ROWS]
         for i in range(n):
             tile = &self.tiles[i * self.n_tiles // n]
-            sources[i], rows[i] = &tile.source, self.order + i * 157 % tile.n_windows
+            sources[i] = &tile.source
+            rows[i] = self.order + i * GUESS_STRIDE % tile.n_windows
         for j in range(self.n_channels):
             origin = read_cell(&self.tiles[0].source, 0, j)
-            shift[j] = unit[j] = 0
+            shift[j] = 0
+            unit[j] = 0
             for i in range(n):
-                gap = read_cell(sources[i], rows[i], j) - origin
-                shift[j] += gap / n
-                unit[j] = max(unit[j], fabs(gap))
+                difference = read_cell(sources[i], rows[i], j) - origin
+                shift[j] += difference / n
+                unit[j] = max(unit[j], fabs(difference))
             shift[j] += origin
             if unit[j] == 0:
-                unit[j] = fabs(origin) if origin != 0 else least
-            unit[j] = max(unit[j], DBL_MIN)  # whose reciprocal is finite
+                unit[j] = fabs(origin) if origin != 0 else fallback
+            unit[j] = max(unit[j], DBL_MIN)  # so that its reciprocal is finite
 
-    cdef int widen(self, const double* shift, double* unit, Workspace work) except -1 nogil:
+    cdef int widen_unit(self, const double* shift, double* unit, Workspace work) except -1 nogil:
         """Raise each unit to the channel's largest distance from its shift."""
         cdef Py_ssize_t i, j, row
         cdef double value
@@ -132,7 +154,7 @@ cdef class Series:
 
 
 cdef bint runs_down_columns(const Tile* tile) noexcept nogil:
-    """Whether a channel's values lie closer in memory than a row's, as in Fortran order."""
+    """Return whether a channel's values lie closer in memory than a row's, as in Fortran order."""
     return fabs(tile.source.row_step) < fabs(tile.source.column_step)
 
 
@@ -142,16 +164,21 @@ cdef void stage_rows(
 ) noexcept nogil:
     """Fill `out`, or its transpose, with (rows - shift) * gain; add the column totals to `sums`.
 
-    With `squares`, `out` points at float32 values, and their squares are totalled before rounding.
+
+    The rows are the tile's, from `first` on. If `squares` is given, `out` points at float32 values,
+    and their squares are added to `squares` before they are rounded.
     """
     cdef cells source = tile.source
     cdef staged target
     check(first >= 0)
     source.data += first * source.row_step
-    target.data, target.squares = out.data, squares
+    target.data = out.data
+    target.squares = squares
     if transposed:
-        target.row_step, target.column_step = 1, out.step
+        target.row_step = 1
+        target.column_step = out.step
         stage(&source, out.columns, out.rows, shift, gain, &target, sums)
     else:
-        target.row_step, target.column_step = out.step, 1
+        target.row_step = out.step
+        target.column_step = 1
         stage(&source, out.rows, out.columns, shift, gain, &target, sums)

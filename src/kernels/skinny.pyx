@@ -1,4 +1,9 @@
-"""Products of a few rows with a large matrix, by the best vector kernels for this processor."""
+"""Skinny products: a matrix `few` of a few rows, times a matrix `large`.
+
+BLAS spends most of such a product on packing the large matrix, so these use the C kernels of
+vector_products.c, in the widest vectors that this processor has. "Dots" are few @ large.T, and
+"combinations" are few @ large.
+"""
 
 from libc.string cimport memset
 
@@ -19,6 +24,9 @@ cdef extern from "vector_products.h" nogil:
 
     const kernel_set* supported_kernels(int index)
 
+
+cdef enum:
+    ALL_FLOAT32 = 2  # The kernels at 0 are all float64, and those at 1 read a float32 `large`.
 
 cdef const kernel_set* kernels = supported_kernels(0)
 
@@ -41,22 +49,28 @@ cdef void add_combinations(Matrix few, Matrix large, Matrix out, bint single=Fal
     )
 
 
-cdef void add_single_product(Matrix few, Matrix large, bint turn, Matrix out) noexcept nogil:
-    """out += few @ (large.T if turn else large), where all three point at float32 values."""
-    cdef skinny_kernel kernel = kernels.dots[2] if turn else kernels.combine[2]
-    check(few.rows == out.rows and few.columns == (large.columns if turn else large.rows))
-    check(out.columns == (large.rows if turn else large.columns))
+cdef void add_single_product(Matrix few, Matrix large, bint transposed, Matrix out) noexcept nogil:
+    """out += few @ (large.T if transposed else large), where all three point at float32 values."""
+    cdef skinny_kernel kernel = kernels.combine[<int>ALL_FLOAT32]
+    if transposed:
+        kernel = kernels.dots[<int>ALL_FLOAT32]
+    check(few.rows == out.rows and few.columns == (large.columns if transposed else large.rows))
+    check(out.columns == (large.rows if transposed else large.columns))
     kernel(
         large.data, large.step, large.rows, large.columns,
         few.data, few.step, few.rows, out.data, out.step,
     )
 
 
-cdef void add_roughly(
-    Matrix few, Matrix large, bint turn, Matrix out, Matrix scratch
+cdef void add_rough_product(
+    Matrix few, Matrix large, bint transposed, Matrix out, Matrix scratch
 ) noexcept nogil:
-    """out += few @ (large.T if turn else large), in float32, at which `large` points."""
-    cdef Py_ssize_t i, j, k = few.rows
+    """out += few @ (large.T if transposed else large), computed in float32.
+
+    Only `large` points at float32 values. `scratch` takes float32 copies of the other two.
+    """
+    cdef Py_ssize_t k = few.rows
+    cdef Py_ssize_t i, j
     cdef float* narrow = <float*>scratch.data
     cdef float* sums = narrow + k * few.columns
     check(k == out.rows and k * (few.columns + out.columns) <= 2 * scratch.columns)
@@ -64,20 +78,22 @@ cdef void add_roughly(
         for j in range(few.columns):
             narrow[i * few.columns + j] = <float>at(few, i, j)[0]
     memset(sums, 0, k * out.columns * sizeof(float))
-    add_single_product(
-        matrix(<double*>narrow, k, few.columns), large, turn, matrix(<double*>sums, k, out.columns)
-    )
+    cdef Matrix narrow_few = matrix(<double*>narrow, k, few.columns)
+    cdef Matrix narrow_out = matrix(<double*>sums, k, out.columns)
+    add_single_product(narrow_few, large, transposed, narrow_out)
     for i in range(k):
         for j in range(out.columns):
             at(out, i, j)[0] += sums[i * out.columns + j]
 
 
 cdef void dots(Matrix few, Matrix large, Matrix out) noexcept nogil:
+    """out = few @ large.T"""
     fill(out, 0)
     add_dots(few, large, out)
 
 
 cdef void combinations(Matrix few, Matrix large, Matrix out) noexcept nogil:
+    """out = few @ large"""
     fill(out, 0)
     add_combinations(few, large, out)
 

@@ -1,4 +1,4 @@
-"""The loops of `despike`: a running median, and lines through flagged cells."""
+"""The loops of `despike`: the running median of a Hampel filter, and linear interpolation."""
 
 import numpy as np
 
@@ -7,18 +7,24 @@ from libc.math cimport NAN, isnan
 from predvar._core.workspace cimport Matrix, Workspace, at, view
 
 cpdef enum:
-    MEDIAN_ROWS = 7  # so that a burst of three bad rows stands out, as a single one does
+    # The median spans this many rows, so that a burst of three bad rows stands out as one does.
+    MEDIAN_ROWS = 7
+
+# A median needs this many observed values. Of fewer, two spikes would be at least half.
+cdef Py_ssize_t MIN_OBSERVED = 5
 
 
 def median_residuals(values):
-    """Return each cell less the median of the MEDIAN_ROWS around it, which leaves out NaN.
+    """Return (n, p): each cell less the median of the MEDIAN_ROWS cells around it in its column.
 
-    Near an end the window stays whole, and so is off centre. A cell with fewer than four others
-    in its window gives 0, and a NaN gives NaN.
+    The median leaves out NaN. Near an end the window stays whole, and so is off centre. A window
+    with fewer than MIN_OBSERVED values gives 0, and a NaN gives NaN.
     """
     result = np.empty(values.shape)
-    cdef Matrix cells = view(values), out = view(result)
-    cdef Py_ssize_t row, column, first, count = min(<Py_ssize_t>MEDIAN_ROWS, cells.rows)
+    cdef Matrix cells = view(values)
+    cdef Matrix out = view(result)
+    cdef Py_ssize_t count = min(<Py_ssize_t>MEDIAN_ROWS, cells.rows)
+    cdef Py_ssize_t row, column, first
     cdef Workspace work = Workspace()
     with nogil:
         for row in range(cells.rows):
@@ -34,9 +40,11 @@ def median_residuals(values):
 cdef inline double residual(
     double value, const double* window, Py_ssize_t count, Py_ssize_t step
 ) noexcept nogil:
+    """Return `value` less the median of `count` cells that lie `step` apart."""
     cdef double ordered[MEDIAN_ROWS]
     cdef double cell, least
-    cdef Py_ssize_t i, j, n = 0
+    cdef Py_ssize_t n = 0
+    cdef Py_ssize_t i, j
     if isnan(value):
         return NAN
     for i in range(count):
@@ -49,8 +57,9 @@ cdef inline double residual(
             ordered[j] = least
         ordered[n] = cell
         n += 1
-    if n < 5:
+    if n < MIN_OBSERVED:
         return 0
+    # Halving first keeps the largest floats from overflowing.
     return value - (ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2)
 
 
@@ -60,7 +69,8 @@ def interpolate(values, const unsigned char[:, ::1] flags):
     Past the first or the last good cell, that cell's value is kept. A NaN is no good cell.
     """
     cdef Matrix cells = view(values)
-    cdef Py_ssize_t row, column, before, after, n = cells.rows
+    cdef Py_ssize_t n = cells.rows
+    cdef Py_ssize_t row, column, before, after
     cdef double share
     if flags.shape[0] != n or flags.shape[1] != cells.columns:
         raise ValueError("The flags do not match the values.")
@@ -86,7 +96,7 @@ def interpolate(values, const unsigned char[:, ::1] flags):
 cdef inline Py_ssize_t nearest_good(
     Matrix cells, const unsigned char[:, ::1] flags, Py_ssize_t row, Py_ssize_t column, int step
 ) noexcept nogil:
-    """Return -1 if there is none in that direction."""
+    """Return the next row, in steps of 1 or -1, whose cell is good, or -1 if there is none."""
     row += step
     while 0 <= row < cells.rows:
         if not (flags[row, column] or isnan(at(cells, row, column)[0])):

@@ -1,3 +1,5 @@
+/* Reads the caller's arrays. The loops are written once, with the cell's size and the output's
+   precision as constant arguments, and inlining makes a specialised copy for each case. */
 #include "staging.h"
 
 #include <stdint.h>
@@ -17,7 +19,8 @@ double read_cell(const cells *source, ptrdiff_t row, ptrdiff_t column) {
         int64_t i8; int32_t i4; int16_t i2; int8_t i1;
         uint64_t u8; uint32_t u4; uint16_t u2; uint8_t u1;
     } cell;
-    int size = source->size, is_signed = source->kind == 'i';
+    int size = source->size;
+    int is_signed = source->kind == 'i';
     if (source->swapped)
         for (int i = 0; i < size; i++) cell.bytes[i] = from[size - 1 - i];
     else if (size == 8)
@@ -40,8 +43,14 @@ INLINE double fetch(const cells *source, ptrdiff_t row, ptrdiff_t column, const 
     const char *from = source->data + row * source->row_step + column * source->column_step;
     double wide;
     float narrow;
-    if (size == 8) return __builtin_memcpy(&wide, from, 8), wide;
-    if (size == 4) return __builtin_memcpy(&narrow, from, 4), narrow;
+    if (size == 8) {
+        __builtin_memcpy(&wide, from, 8);
+        return wide;
+    }
+    if (size == 4) {
+        __builtin_memcpy(&narrow, from, 4);
+        return narrow;
+    }
     return read_cell(source, row, column);
 }
 
@@ -50,6 +59,7 @@ INLINE void put(void *restrict out, ptrdiff_t index, double value, const int sin
     else ((double *)out)[index] = value;
 }
 
+/* Stages one row after another, for an output whose rows are contiguous. */
 INLINE void by_rows(cells source, ptrdiff_t rows, ptrdiff_t columns, const double *restrict shift,
                     const double *restrict gain, void *restrict out, ptrdiff_t step,
                     double *restrict sums, double *restrict squares, const int size,
@@ -63,13 +73,15 @@ INLINE void by_rows(cells source, ptrdiff_t rows, ptrdiff_t columns, const doubl
         }
 }
 
+/* Stages one column after another, for a transposed output. */
 INLINE void by_columns(cells source, ptrdiff_t rows, ptrdiff_t columns,
                        const double *restrict shift, const double *restrict gain,
                        void *restrict out, ptrdiff_t step, double *restrict sums,
                        double *restrict squares, const int size, const int single) {
     for (ptrdiff_t j = 0; j < columns; j++) {
         quad partial[2] = {0}, second[2] = {0}; /* separate sums, so that the additions overlap */
-        const double centre = shift[j], factor = gain[j];
+        const double centre = shift[j];
+        const double factor = gain[j];
         ptrdiff_t i = 0;
         for (; i + 8 <= rows; i += 8)
             for (int half = 0; half < 2; half++) {
@@ -101,14 +113,17 @@ INLINE void by_layout(cells source, ptrdiff_t rows, ptrdiff_t columns, const dou
     /* Each contiguous case is spelled out so that the compiler sees its step and vectorises it. */
 #define RUN(loop, step) \
     loop(source, rows, columns, shift, gain, out->data, step, sums, out->squares, size, single)
-    if (out->column_step == 1 && size && source.column_step == size)
-        source.column_step = size, RUN(by_rows, out->row_step);
-    else if (out->column_step == 1)
+    if (out->column_step == 1 && size && source.column_step == size) {
+        source.column_step = size;
         RUN(by_rows, out->row_step);
-    else if (size && source.row_step == size)
-        source.row_step = size, RUN(by_columns, out->column_step);
-    else
+    } else if (out->column_step == 1) {
+        RUN(by_rows, out->row_step);
+    } else if (size && source.row_step == size) {
+        source.row_step = size;
         RUN(by_columns, out->column_step);
+    } else {
+        RUN(by_columns, out->column_step);
+    }
 }
 
 INLINE void by_type(const cells *source, ptrdiff_t rows, ptrdiff_t columns, const double *shift,
@@ -143,6 +158,7 @@ void stage(const cells *source, ptrdiff_t rows, ptrdiff_t columns, const double 
     by_type(source, rows, columns, shift, gain, out, sums);
 }
 
+/* Takes four channels at a time, and keeps their last four rows in registers. */
 INLINE void own_lags(const double *rows, ptrdiff_t count, ptrdiff_t width, double weight,
                      double *sums) {
     ptrdiff_t j = 0;

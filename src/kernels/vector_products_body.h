@@ -1,6 +1,20 @@
-/* The two skinny products, for vectors of LANES REALs. Included once for each kind of vector.
-   A tile keeps HEIGHT x WIDTH sums in registers. Its sizes are constants once inlined, so it
-   unrolls. Where MASKED is defined, a short vector ends each row; otherwise scalars do. */
+/* The two skinny products of vector_products.h. vector_products.c includes this file once for each
+   kind of vector, after defining:
+
+     NAMED(name)     the name with this kind's suffix
+     TARGET          the attribute that enables its instructions
+     REAL, LANES     the type of a vector's cells, and their number
+     HEIGHT, WIDTH   the sides of a tile, which is a block of sums that stays in registers
+     TOTAL(v)        the sum of a vector's cells
+
+   and, where they exist:
+
+     WIDEN(p, count)     a load of floats into a vector of doubles
+     MASKED(operation)   a masked load or store, which ends a row; otherwise scalars end it
+     ADD_TOTALS          a faster TOTAL, of four vectors at once
+
+   A tile's sizes and `single`, which says that A holds floats, are constants once the functions
+   are inlined, so their loops unroll. `ahead` points at cells of A to prefetch for a later tile. */
 #define INLINE TARGET static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 6")
 #define VECTOR NAMED(vector)
@@ -12,7 +26,8 @@
 /* Runs TILE(columns) over the k rows of X, in groups of at most WIDTH and of nearly equal size. */
 #define PLAN_GROUPS                                                                               \
     const int n_groups = (int)(k + WIDTH - 1) / WIDTH;                                            \
-    const int least = n_groups ? (int)k / n_groups : 0, n_larger = (int)k - least * n_groups
+    const int least = n_groups ? (int)k / n_groups : 0;                                           \
+    const int n_larger = (int)k - least * n_groups
 #define FOR_EACH_GROUP(TILE)                                                                      \
     for (ptrdiff_t c = 0, group = 0; group < n_groups; group++) {                                 \
         int size = least + (group < n_larger);                                                    \
@@ -48,6 +63,7 @@ INLINE void NAMED(store)(REAL *out, VECTOR value, int count) {
         __builtin_memcpy(out, &value, sizeof value);
 }
 
+/* out[c, i] += the dot product of X[c] and A[i], for i < rows and c < columns. */
 INLINE void NAMED(dots_tile)(const void *a, ptrdiff_t lda, ptrdiff_t n, const REAL *x,
                              ptrdiff_t ldx, REAL *out, ptrdiff_t ldo, const void *ahead,
                              const int rows, const int columns, const int single) {
@@ -84,12 +100,14 @@ INLINE void NAMED(dots_tile)(const void *a, ptrdiff_t lda, ptrdiff_t n, const RE
                 out[c * ldo + i] += CELL(a, i * lda + j) * x[c * ldx + j];
 }
 
+/* out += X A' */
 INLINE void NAMED(dots)(const void *a, ptrdiff_t lda, ptrdiff_t m, ptrdiff_t n, const REAL *x,
                         ptrdiff_t ldx, ptrdiff_t k, REAL *out, ptrdiff_t ldo, const int single) {
     const ptrdiff_t span = 2048; /* columns at a time, so that X stays in cache */
     PLAN_GROUPS;
     for (ptrdiff_t j = 0; j < n; j += span) {
-        ptrdiff_t width = LEAST(span, n - j), i = 0;
+        ptrdiff_t width = LEAST(span, n - j);
+        ptrdiff_t i = 0;
 #define DOTS(rows, columns)                                                                       \
     NAMED(dots_tile)(SHIFT(a, i * lda + j), lda, width, x + c * ldx + j, ldx, out + c * ldo + i,  \
                      ldo, SHIFT(a, LEAST(i + 2 * HEIGHT + group * AHEAD % HEIGHT, m - 1) * lda + j), \
@@ -97,12 +115,14 @@ INLINE void NAMED(dots)(const void *a, ptrdiff_t lda, ptrdiff_t m, ptrdiff_t n, 
 #define ALL_ROWS(columns) DOTS(HEIGHT, columns)
 #define TWO_ROWS(columns) DOTS(2, columns)
 #define ONE_ROW(columns) DOTS(1, columns)
+        /* With tiles of three rows, the last four rows go as two and two, not three and one. */
         for (; m - i >= HEIGHT && (HEIGHT > 3 || m - i != 4); i += HEIGHT) FOR_EACH_GROUP(ALL_ROWS)
         for (; m - i >= 2; i += 2) FOR_EACH_GROUP(TWO_ROWS)
         if (i < m) FOR_EACH_GROUP(ONE_ROW)
     }
 }
 
+/* out[c] += X[c] A, for c < columns, over a strip of A that is `vectors` vectors wide. */
 INLINE void NAMED(combine_tile)(const void *a, ptrdiff_t lda, ptrdiff_t m, const REAL *x,
                                 ptrdiff_t ldx, REAL *out, ptrdiff_t ldo, const void *ahead,
                                 int count, const int vectors, const int columns, const int single) {
@@ -123,14 +143,19 @@ INLINE void NAMED(combine_tile)(const void *a, ptrdiff_t lda, ptrdiff_t m, const
             NAMED(store)(out + c * ldo + v * LANES, sums[v][c], count);
 }
 
+/* out += X A */
 INLINE void NAMED(combine)(const void *a, ptrdiff_t lda, ptrdiff_t m, ptrdiff_t n, const REAL *x,
                            ptrdiff_t ldx, ptrdiff_t k, REAL *out, ptrdiff_t ldo,
                            const int single) {
     /* Rows at a time. Memory streams best with few, the more so the less there is to compute. */
-    const ptrdiff_t band = m <= 24 || k > 20 ? 24 : k <= 4 ? 8 : (k + 3) / 4 * 4;
+    ptrdiff_t band = (k + 3) / 4 * 4;
+    if (m <= 24 || k > 20) band = 24;
+    else if (k <= 4) band = 8;
     PLAN_GROUPS;
     for (ptrdiff_t i = 0; i < m; i += band) {
-        ptrdiff_t height = LEAST(band, m - i), next = LEAST(i + band, m - height), j = 0;
+        ptrdiff_t height = LEAST(band, m - i);
+        ptrdiff_t next = LEAST(i + band, m - height); /* the first row to prefetch */
+        ptrdiff_t j = 0;
 #define COMBINE(count, vectors, columns)                                                          \
     NAMED(combine_tile)(SHIFT(a, i * lda + j), lda, height, x + c * ldx + i, ldx,                 \
                         out + c * ldo + j, ldo,                                                   \

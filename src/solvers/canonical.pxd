@@ -9,5 +9,10 @@ cdef class Solution:
     cdef Matrix weights_view, loadings_view, coefs_view, innovation_view, gamma_view
     cdef bint univariate
 
-    cdef int settle(self, Matrix weights, Matrix cross, Matrix scale, Workspace work) \
-        except -1 nogil
+    cdef int canonicalise(
+        self, Matrix weights, Matrix cross, Matrix scale, Workspace work
+    ) except -1 nogil
+    cdef int write_weights_and_loadings(
+        self, Matrix weights, Matrix cross, Matrix scale, Matrix change, Matrix rotation,
+        Workspace work,
+    ) except -1 nogil

@@ -1,4 +1,9 @@
-"""Algorithm 1 of the paper, and LaVAR-CCA, which differs only in what it projects on."""
+"""Two fixed-point iterations: Algorithm 1 of the PredVAR paper, and LaVAR-CCA (Qin, 2022).
+
+Each step projects the channels Y on some latent series, and takes the leading eigenvectors of the
+projection's covariance J as the next basis. Algorithm 1 projects on the latent prediction V-hat,
+and LaVAR-CCA on all the latent lags.
+"""
 
 from predvar._core cimport latent, linalg, symmetric_evd
 from predvar._core.latent cimport Outcome
@@ -6,47 +11,60 @@ from predvar._core.routes cimport Statistics
 from predvar._core.workspace cimport Matrix, Workspace, column_block, row_block
 
 
-cdef int follow_prediction(
+cdef int step_on_prediction(
     Statistics statistics, Matrix gamma, Matrix out, Workspace work
 ) except -1 nogil:
-    """J = Y' Pi(V-hat) Y has rank l, so its leading eigenvectors span the rows of V-hat' Y."""
-    cdef Py_ssize_t k = out.rows, n = gamma.rows - k
-    cdef Matrix factor, mix, unit
+    """Set the rows of `out` (l, rank) to span the next basis of Algorithm 1.
+
+    J has rank l, so its leading eigenvectors span the rows of cov(V-hat, Y), and no
+    eigendecomposition is needed.
+    """
+    cdef Py_ssize_t k = out.rows
+    cdef Py_ssize_t n = gamma.rows - k
+    cdef Matrix factor, mix, identity
     work.new(&factor, n, n)
     work.new(&mix, k, k + n)
-    work.new(&unit, k, k)
-    linalg.identity(unit)
+    work.new(&identity, k, k)
+    linalg.identity(identity)
+    # mix = [0, B_1, ..., B_s], which gives the prediction.
     linalg.fill(column_block(mix, 0, k), 0)
     latent.factor_past(gamma, factor, column_block(mix, k, n))
-    linalg.solve_lower(factor, column_block(mix, k, n), False)
-    statistics.pull(mix, unit, out, work)
+    linalg.solve_lower(factor, column_block(mix, k, n), transposed=False)
+    statistics.adjoint_product(mix, identity, out, work)
     return 0
 
 
-cdef int follow_all_lags(
+cdef int step_on_all_lags(
     Statistics statistics, Matrix gamma, Matrix out, Workspace work
 ) except -1 nogil:
-    """J = G'G with G = cov(white latent lags, y); decompose the smaller of G'G and G G'."""
-    cdef Py_ssize_t k = out.rows, r = out.columns, n = gamma.rows - k
-    cdef Matrix factor, unused, mix, unit, cross, strength, leading
+    """Set the rows of `out` (l, rank) to span the next basis of LaVAR-CCA.
+
+    J = G.T @ G, with G = cov(whitened latent lags, Y). The smaller of J and G @ G.T is decomposed.
+    """
+    cdef Py_ssize_t k = out.rows
+    cdef Py_ssize_t r = out.columns
+    cdef Py_ssize_t n = gamma.rows - k
+    cdef Matrix factor, unused, mix, identity, cross, strength, leading
     work.new(&factor, n, n)
     work.new(&unused, k, n)
     work.new(&mix, n, k + n)
-    work.new(&unit, n, n)
+    work.new(&identity, n, n)
     work.new(&cross, n, r)
     work.new(&strength, min(n, r), min(n, r))
+    # mix = [0, inv(cholesky(cov(past)))], which whitens the latent lags. Then cross = G.
     latent.factor_past(gamma, factor, unused)
     linalg.invert_lower(factor)
     linalg.fill(column_block(mix, 0, k), 0)
     linalg.copy(factor, column_block(mix, k, n))
-    linalg.identity(unit)
-    statistics.pull(mix, unit, cross, work)
-    linalg.gram_lower(cross, r <= n, strength)
+    linalg.identity(identity)
+    statistics.adjoint_product(mix, identity, cross, work)
+    linalg.gram_lower(cross, of_columns=r <= n, out=strength)
     if r <= n:
-        symmetric_evd.eigenvectors(strength, True, out, NULL, work)
+        symmetric_evd.eigenvectors(strength, largest=True, out=out, values=NULL, work=work)
     else:
-        leading = row_block(unit, 0, k)
-        symmetric_evd.eigenvectors(strength, True, leading, NULL, work)
+        # The identity has served, so its memory takes the eigenvectors. out = leading @ cross
+        leading = row_block(identity, 0, k)
+        symmetric_evd.eigenvectors(strength, largest=True, out=leading, values=NULL, work=work)
         linalg.multiply(leading, cross, out)
     return 0
 
@@ -55,8 +73,12 @@ cdef int iterate(
     Statistics statistics, Matrix basis, bint all_lags, double tol, Py_ssize_t max_iter,
     Outcome* outcome, Workspace work,
 ) except -1 nogil:
-    """Update the basis until it moves by a D-distance under `tol`."""
-    cdef Py_ssize_t mark, size = (statistics.order + 1) * basis.rows
+    """Update the basis until a step moves it by a D-distance under `tol`.
+
+    With `all_lags` the steps are those of LaVAR-CCA, and otherwise those of Algorithm 1.
+    """
+    cdef Py_ssize_t size = (statistics.order + 1) * basis.rows
+    cdef Py_ssize_t mark
     cdef Matrix gamma, moved
     work.new(&gamma, size, size)
     work.new(&moved, basis.rows, basis.columns)
@@ -65,9 +87,9 @@ cdef int iterate(
         work.poll(b"iterations", outcome.n_iter, 0)
         statistics.project(basis, gamma, work)
         if all_lags:
-            follow_all_lags(statistics, gamma, moved, work)
+            step_on_all_lags(statistics, gamma, moved, work)
         else:
-            follow_prediction(statistics, gamma, moved, work)
+            step_on_prediction(statistics, gamma, moved, work)
         work.release(mark)
         linalg.orthonormalise(moved, work)
         outcome.converged = latent.distance(basis, moved, work) < tol

@@ -1,6 +1,7 @@
 """The latent VAR by least squares, from gamma = cov([v_k, v_(k-1), ..., v_(k-s)]).
 
-A residual filter is A = [I, -B_1, ..., -B_s], so that eps_k = A @ [v_k, ..., v_(k-s)].
+Every solver uses these steps. A VAR is held as its residual filter A = [I, -B_1, ..., -B_s], so
+that the innovation is eps_k = A @ [v_k, ..., v_(k-s)]. The "past" is [v_(k-1), ..., v_(k-s)].
 """
 
 from libc.math cimport log, sqrt
@@ -8,8 +9,11 @@ from libc.math cimport log, sqrt
 from predvar._core cimport linalg
 from predvar._core.workspace cimport Matrix, Workspace, at, block, column_block, row_block
 
+# This is the first amount that is added to the diagonal of a covariance that is not definite.
+cdef double FIRST_JITTER = 1e-14
 
-cdef int not_definite() except -1 with gil:
+
+cdef int raise_not_definite() except -1 with gil:
     raise FloatingPointError(
         "The latent series has no valid covariance. The likely cause is values so large that "
         "their products overflow: rescale the data or remove outliers."
@@ -17,23 +21,31 @@ cdef int not_definite() except -1 with gil:
 
 
 cdef int factor_definite(Matrix covariance, Matrix factor) except -1 nogil:
-    """Cholesky factor; where rounding has outgrown the floor, the least extra floor that works."""
-    cdef double floor = 0
-    while floor < 1:
+    """Put the Cholesky factor of a covariance in the lower triangle of `factor`.
+
+    If rounding has made the matrix indefinite, add the least power of ten to its diagonal that
+    cures that.
+    """
+    cdef double jitter = 0
+    while jitter < 1:
         linalg.copy(covariance, factor)
-        linalg.add_to_diagonal(factor, floor)
+        linalg.add_to_diagonal(factor, jitter)
         if linalg.cholesky(factor):
             return 0
-        floor = max(10 * floor, 1e-14)
-    return not_definite()
+        jitter = max(10 * jitter, FIRST_JITTER)
+    return raise_not_definite()
 
 
 cdef int factor_past(Matrix gamma, Matrix factor, Matrix explained) except -1 nogil:
-    """cov(past) = factor @ factor.T, and explained = cov(v, past) @ inv(factor.T)"""
-    cdef Py_ssize_t k = explained.rows, n = explained.columns
+    """Set `factor` to the Cholesky factor of cov(past), and `explained` to cov(v, white past).
+
+    That is, explained = cov(v, past) @ inv(factor.T), of shape (k, s k).
+    """
+    cdef Py_ssize_t k = explained.rows
+    cdef Py_ssize_t n = explained.columns
     factor_definite(block(gamma, k, k, n, n), factor)
     linalg.copy(block(gamma, 0, k, k, n), explained)
-    linalg.solve_lower(factor, explained, True)
+    linalg.solve_lower(factor, explained, transposed=True)
     return 0
 
 
@@ -41,15 +53,21 @@ cdef double regress(
     Matrix gamma, Matrix residual_filter, Matrix root, Workspace work
 ) except? 1e300 nogil:
     """Fit the VAR, set Sigma_eps = root @ root.T, and return log det Sigma_eps."""
-    cdef Py_ssize_t i, k = root.rows, n = gamma.rows - k, mark = work.n_blocks
-    cdef Matrix factor, covariance, coefs = column_block(residual_filter, k, n)
+    cdef Py_ssize_t k = root.rows
+    cdef Py_ssize_t n = gamma.rows - k
+    cdef Py_ssize_t mark = work.n_blocks
+    cdef Py_ssize_t i
+    cdef Matrix coefs = column_block(residual_filter, k, n)
+    cdef Matrix factor, covariance
     cdef double objective = 0
     work.new(&factor, n, n)
     work.new(&covariance, k, k)
     factor_past(gamma, factor, coefs)
+    # Sigma_eps = cov(v) - explained @ explained.T, where `coefs` holds `explained` for now.
     linalg.copy(block(gamma, 0, 0, k, k), covariance)
-    linalg.multiply_nt(coefs, coefs, covariance, -1, 1)
-    linalg.solve_lower(factor, coefs, False)
+    linalg.multiply_nt(coefs, coefs, covariance, alpha=-1, beta=1)
+    # [B_1, ..., B_s] = explained @ inv(factor)
+    linalg.solve_lower(factor, coefs, transposed=False)
     linalg.rescale(coefs, -1)
     linalg.identity(column_block(residual_filter, 0, k))
     factor_definite(covariance, root)
@@ -64,7 +82,9 @@ cdef int regress_alone(
     Matrix gamma, Py_ssize_t k, Py_ssize_t variable, Matrix taps, Workspace work
 ) except -1 nogil:
     """Set `taps` (1, s + 1) to the residual filter of one of k variables on its own past."""
-    cdef Py_ssize_t i, j, n = taps.columns, mark = work.n_blocks
+    cdef Py_ssize_t n = taps.columns
+    cdef Py_ssize_t mark = work.n_blocks
+    cdef Py_ssize_t i, j
     cdef Matrix own, root
     work.new(&own, n, n)
     work.new(&root, 1, 1)
@@ -78,10 +98,14 @@ cdef int regress_alone(
 
 cdef int change_basis(Matrix gamma, Matrix change, Matrix out, Workspace work) except -1 nogil:
     """Set `out`, which may be gamma itself, to the gamma of change @ v."""
-    cdef Py_ssize_t lag, m = change.rows, k = change.columns, n_lags = gamma.rows // k
+    cdef Py_ssize_t m = change.rows
+    cdef Py_ssize_t k = change.columns
+    cdef Py_ssize_t n_lags = gamma.rows // k
+    cdef Py_ssize_t lag
     cdef Py_ssize_t mark = work.n_blocks
     cdef Matrix half
     work.new(&half, n_lags * m, n_lags * k)
+    # out(i, j) = change @ gamma(i, j) @ change.T
     for lag in range(n_lags):
         linalg.multiply(change, row_block(gamma, lag * k, k), row_block(half, lag * m, m))
     for lag in range(n_lags):
@@ -96,13 +120,16 @@ cdef void weigh(
 ) noexcept nogil:
     """weighted = inv(Sigma_eps) @ residual_filter; `scratch` has the transposed shape."""
     linalg.transpose(residual_filter, scratch)
-    linalg.solve_lower(root, scratch, True)
-    linalg.solve_lower(root, scratch, False)
+    linalg.solve_lower(root, scratch, transposed=True)
+    linalg.solve_lower(root, scratch, transposed=False)
     linalg.transpose(scratch, weighted)
 
 
 cdef double distance(Matrix basis, Matrix other, Workspace work) except -1 nogil:
-    """Return the D-distance between two orthonormal bases of one size."""
+    """Return the D-distance between two orthonormal bases of the same shape.
+
+    It is the root mean square of the sines of the principal angles between their spans.
+    """
     cdef Py_ssize_t mark = work.n_blocks
     cdef Matrix outside, overlap
     work.new(&outside, other.rows, other.columns)

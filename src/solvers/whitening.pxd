@@ -5,7 +5,9 @@ cdef class Channels:
     cdef readonly object mean, scale, correlation, rounding
     cdef object shift, unit  # of the moments, to which the offset and the gain belong
     cdef Workspace memory
-    cdef Matrix offset, gain, tolerance, correlation_view
+    cdef Matrix offset, gain  # (1, p); a standardised channel is (z - offset) * gain
+    cdef Matrix tolerance  # a view of `rounding`
+    cdef Matrix correlation_view
 
 
 cdef class Whitening:
