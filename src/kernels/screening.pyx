@@ -36,11 +36,9 @@ cdef double MIN_END_ROW_SQUARE = 9
 # The whole row is reported if it is far in more than one channel in this many.
 cdef double END_ROW_CHANNELS = 3
 
-# With the next six thresholds, about 1 in 10,000 random walks passes for a trend.
+# With the next five thresholds, about 1 in 10,000 random walks passes for a trend.
 # A channel's blocks are read only if a line explains this share of its sample's variance.
 cdef double MIN_SAMPLE_R_SQUARED = 0.55
-# In every trend, a line explains at least this share of the variance of the block means.
-cdef double MIN_TREND_R_SQUARED = 0.6
 # The steps between block means have a drift if their mean has a t statistic above this.
 cdef double MIN_DRIFT_T = 7
 # A line with noise around it must explain at least this share of the variance,
@@ -135,8 +133,6 @@ cdef bint is_trend(const double* y, int n, double min_durbin_watson) noexcept no
     cdef double step_squares = 0
     cdef int n_agreeing = 0
     cdef int i
-    if not r_squared > MIN_TREND_R_SQUARED:
-        return False
     for i in range(n):
         centre += y[i] / n
     for i in range(n):

@@ -41,10 +41,14 @@ cdef cells describe(object array, Py_ssize_t n_channels, Py_ssize_t* n_rows) exc
     cdef Py_buffer buffer
     cdef cells source
     dtype = array.dtype
-    source.kind = ord("u" if dtype.kind == "b" else dtype.kind)
+    source.kind = ord(dtype.kind)
+    if source.kind == b"b":  # A boolean is read as an unsigned byte.
+        source.kind = b"u"
     source.size = dtype.itemsize
     source.swapped = not dtype.isnative
-    if dtype.kind not in "biuf" or source.size > 8 or (source.kind == b"f" and source.size < 4):
+    cdef bint is_integer = source.kind == b"i" or source.kind == b"u"
+    cdef bint is_float = source.kind == b"f" and source.size >= 4
+    if source.size > 8 or not (is_integer or is_float):
         raise TypeError(f"Cannot read values of type {dtype}.")
     PyObject_GetBuffer(array, &buffer, PyBUF_STRIDES)
     try:

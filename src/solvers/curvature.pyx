@@ -5,9 +5,9 @@ Along a direction u outside the basis, the Hessian of f is close to the l x l ma
     H_u = 2 (sum_ij gamma_u(i, j) A_i' inv(Sigma_eps) A_j - I),
 
 where gamma_u is the lagged covariance of that direction, and A_i are the blocks of the residual
-filter. The cheap preconditioner takes everything outside the basis for white noise, so that gamma_u
-= I and one block serves all directions. The full one needs the lagged moments. It has a block for
-each eigenvector of the lag-1 autocovariance outside the basis.
+filter. The cheap preconditioner takes everything outside the basis for white noise, so that
+gamma_u = I and one block serves all directions. The full one needs the lagged moments. It has a
+block for each eigenvector of the lag-1 autocovariance outside the basis.
 """
 
 from libc.math cimport fabs, sqrt

@@ -174,7 +174,6 @@ def innovation_variances(Statistics statistics not None, basis, sizes):
                         block(gamma, i * n_rows, j * n_rows, k, k), lag_block(leading, i, j, k)
                     )
             latent.regress(leading, residual_filter, root, work)
-            work.release(mark
-)
+            work.release(mark)
         variances.append(np.diagonal(factor) ** 2)
     return variances

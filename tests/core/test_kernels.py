@@ -50,7 +50,7 @@ def series(draw):
 def test_lagged_moments(data, parts):
     segments, order = data
     shift, unit, row_sums, sums, products = lagged_moments(
-        Series(segments, order), True, False, parts, 2
+        Series(segments, order), lagged=True, single=False, n_parts=parts, n_threads=2
     )
     scaled = [(rows - shift) / unit for rows in segments]
     stacked = windows(scaled, order)
@@ -62,7 +62,9 @@ def test_lagged_moments(data, parts):
 @given(series(), st.booleans())
 def test_the_gram_matrix_alone(data, single):
     segments, order = data
-    shift, unit, _, sums, products = lagged_moments(Series(segments, order), False, single, 2, 2)
+    shift, unit, _, sums, products = lagged_moments(
+        Series(segments, order), lagged=False, single=single, n_parts=2, n_threads=2
+    )
     rows = (np.vstack([rows[order:] for rows in segments]) - shift) / unit
     assert_allclose(sums, rows.sum(axis=0), atol=1e-9)
     expected = rows.T @ rows
@@ -78,7 +80,7 @@ def test_passes(data, k, in_place, parts):
     mean = rng.uniform(90, 110, p)
     weights = rng.standard_normal((k, p)) / 100
     mix = rng.standard_normal((k % 5 + 1, (order + 1) * k))
-    passes = Passes(Series(segments, order), mean, in_place, parts, 2)
+    passes = Passes(Series(segments, order), mean, in_place=in_place, n_parts=parts, n_threads=2)
     gamma, cross = passes.covariances(weights, mix)
     latent = windows([(rows - mean) @ weights.T for rows in segments], order)
     now = np.vstack([rows[order:] - mean for rows in segments])
@@ -92,7 +94,7 @@ def test_passes_over_rows_longer_than_one_span_of_the_kernel():
     rng = np.random.default_rng(0)
     Y = rng.standard_normal((31, 4501))
     weights = rng.standard_normal((5, 4501))
-    passes = Passes(Series([Y], 0), np.zeros(4501), True, 1, 1)
+    passes = Passes(Series([Y], 0), np.zeros(4501), in_place=True, n_parts=1, n_threads=1)
     assert_allclose(passes.covariances(weights, np.eye(5))[1], weights @ Y.T @ Y / 31, atol=1e-9)
 
 
@@ -103,7 +105,7 @@ def test_passes_on_both_sides_of_the_switch_to_blas(k, in_place, layout):
     rng = np.random.default_rng(k)
     Y = rng.standard_normal((1100, 900)).copy(layout)
     weights = rng.standard_normal((k, 900))
-    passes = Passes(Series([Y], 0), np.zeros(900), in_place, 2, 2)
+    passes = Passes(Series([Y], 0), np.zeros(900), in_place=in_place, n_parts=2, n_threads=2)
     gamma, cross = passes.covariances(weights, np.eye(k))
     latent = Y @ weights.T
     assert_allclose(gamma, latent.T @ latent / len(Y), rtol=0, atol=1e-10)
@@ -114,15 +116,19 @@ def test_passes_on_both_sides_of_the_switch_to_blas(k, in_place, layout):
 @pytest.mark.parametrize(("order", "n"), [(3, 1008), (3, 97), (4, 389), (7, 700), (6, 1009)])
 def test_many_lags_of_many_channels(order, n, layout):
     Y = np.random.default_rng(0).standard_normal((n + order, 99)).copy(layout)
-    shift, unit, _, _, products = lagged_moments(Series([Y], order), True, False, 2, 2)
+    shift, unit, _, _, products = lagged_moments(
+        Series([Y], order), lagged=True, single=False, n_parts=2, n_threads=2
+    )
     stacked = windows([(Y - shift) / unit], order)
     assert_allclose(products, stacked.T @ stacked, rtol=0, atol=1e-11)
 
 
 def test_threads_do_not_change_a_bit():
     Y = np.random.default_rng(0).standard_normal((5000, 20))
-    threaded, serial = (lagged_moments(Series([Y], 2), True, False, 5, n) for n in (3, 1))
-    assert_array_equal(threaded[-1], serial[-1])
+    options = {"lagged": True, "single": False, "n_parts": 5}
+    *_, threaded = lagged_moments(Series([Y], 2), n_threads=3, **options)
+    *_, serial = lagged_moments(Series([Y], 2), n_threads=1, **options)
+    assert_array_equal(threaded, serial)
 
 
 @given(st.integers(1, 40), st.integers(0, 6), st.sampled_from([0, 0.3]))
@@ -163,7 +169,9 @@ def test_rows_beyond_two_to_the_31_cells_are_addressed(tmp_path, layout):
     assert_allclose(measure([view], 1, 0).products, measure([Y], 1, 0).products, atol=1e-12)
     weights = np.ones((1, 40))
     found, expected = (
-        Passes(Series([rows], 0), np.zeros(40), True, 1, 1).covariances(weights, np.eye(1))[1]
+        Passes(Series([rows], 0), np.zeros(40), in_place=True, n_parts=1, n_threads=1).covariances(
+            weights, np.eye(1)
+        )[1]
         for rows in (view, Y)
     )
     assert_allclose(found, expected, atol=1e-5)
