@@ -1,4 +1,4 @@
-"""Fill the gaps of some rows from both sides in time."""
+"""The work of an estimator's `impute`: fill each gap from the cells on both sides in time."""
 
 import numpy as np
 
@@ -12,14 +12,20 @@ from predvar._runtime.errors import warn
 from predvar._runtime.threads import one_blas_thread
 from predvar._runtime.warnings import UnsettledFillWarning
 
-_MOST_STEPS = 2000  # tens are usual, and a hundred where whole rows are missing
-# Small, because what all channels share in an outage barely shows in the sum of squares.
-_TOL = 1e-5
-_ROUGH_TOL = 1e-2  # for the draws that measure the deviations
+# The solver gives up after this many steps. Tens are usual, and a hundred if whole rows are empty.
+_MOST_STEPS = 2000
+# The mean is solved to this small tolerance, because what all the channels share during an outage
+# barely shows in the sum of squares.
+_MEAN_TOL = 1e-5
+# The draws that measure the standard deviations need only this tolerance.
+_DRAW_TOL = 1e-2
 
 
 def impute(model: Model, rows: Rows, with_std: bool) -> list[list[np.ndarray]]:
-    """Return the filled runs and, if asked, the runs of their standard deviations."""
+    """Return [filled runs] or, with `with_std`, [filled runs, their standard deviations].
+
+    Each array has the shape of its run. An observed cell is unchanged, and has a deviation of 0.
+    """
     refuse_lag(model)
     require_in_memory(rows, "impute")
     rows.refuse_bad_cells()
@@ -27,38 +33,48 @@ def impute(model: Model, rows: Rows, with_std: bool) -> list[list[np.ndarray]]:
     gap_model = gap_model_of(model)
     with one_blas_thread:
         table = lay_out(rows, gap_model.reach)
-        cells = table.cells
-        results = [table.values]
-        # The solve leaves constant channels as it finds them.
-        table.values[cells] = np.where(table.n_observed, table.mean, gap_model.mean)[cells[1]]
+        gap_rows, gap_channels = table.cells
+        # This start is also the answer for a constant channel, which the solver leaves alone.
+        start = np.where(table.n_observed, table.mean, gap_model.mean)
+        table.values[gap_rows, gap_channels] = start[gap_channels]
         smoother = Smoother(table, gap_model)
-        with np.errstate(over="ignore", invalid="ignore"):
-            settled = smoother.fill(table.values, _MOST_STEPS, _TOL)
-        if not np.isfinite(table.values).all():
-            raise ValueError(
-                "The filled values overflow. Look for a sentinel such as 1e308 among the observed "
-                "cells, and replace it with NaN."
-            )
-        if not settled:
-            warn(
-                f"The filled values had not settled after {_MOST_STEPS} steps. Look for outliers "
-                "among the observed cells, or fit with more shrinkage.",
-                UnsettledFillWarning,
-            )
+        _fill_with_mean(smoother, table.values)
+        results = [table.values]
         if with_std:
-            results.append(np.zeros(table.values.shape))
-            variance = smoother.variance(_MOST_STEPS, _ROUGH_TOL)
-            results[1][cells] = np.sqrt(variance) * gap_model.scale[cells[1]]
-    unknown = np.isin(cells[1], model.unobserved)
+            variances = smoother.variance(_MOST_STEPS, _DRAW_TOL)
+            std = np.zeros(table.values.shape)
+            std[gap_rows, gap_channels] = np.sqrt(variances) * gap_model.scale[gap_channels]
+            results.append(std)
+    is_unknown = np.isin(gap_channels, model.unobserved)
     for result in results:
-        result[cells[0][unknown], cells[1][unknown]] = np.nan
-    return [_runs(result, table, rows, places) for result in results]
+        result[gap_rows[is_unknown], gap_channels[is_unknown]] = np.nan
+    return [_as_runs(result, table, rows, places) for result in results]
 
 
-def _runs(result: np.ndarray, table: Table, rows: Rows, places: list) -> list[np.ndarray]:
-    """Undo `lay_out` and `on_grid`."""
-    parts: list[list[np.ndarray]] = [[] for _ in rows.runs]
-    for (run, _, _), (top, end) in zip(rows.spans, table.spans, strict=True):
-        parts[run].append(result[top:end])
-    joined = (part[0] if len(part) == 1 else np.vstack(part) for part in parts)
-    return [run[place] for run, place in zip(joined, places, strict=True)]
+def _fill_with_mean(smoother: Smoother, values: np.ndarray) -> None:
+    """Put the conditional mean into the missing cells, or say why that failed."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        has_settled = smoother.fill(values, steps=_MOST_STEPS, tol=_MEAN_TOL)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The filled values overflow. Look for a sentinel such as 1e308 among the observed "
+            "cells, and replace it with NaN."
+        )
+    if not has_settled:
+        warn(
+            f"The filled values had not settled after {_MOST_STEPS} steps. Look for outliers "
+            "among the observed cells, or fit with more shrinkage.",
+            UnsettledFillWarning,
+        )
+
+
+def _as_runs(result: np.ndarray, table: Table, rows: Rows, places: list) -> list[np.ndarray]:
+    """Undo `lay_out` and `on_grid`, whose `places` say where the caller's rows lie in each run."""
+    parts_by_run: list[list[np.ndarray]] = [[] for _ in rows.runs]
+    for (run, _, _), (start, stop) in zip(rows.spans, table.spans, strict=True):
+        parts_by_run[run].append(result[start:stop])
+    runs = []
+    for parts, place in zip(parts_by_run, places, strict=True):
+        on_time_grid = parts[0] if len(parts) == 1 else np.vstack(parts)
+        runs.append(on_time_grid[place])
+    return runs

@@ -1,10 +1,12 @@
-"""What is computed on one block of the data, in whichever process holds it.
+"""What is computed on one block of the data, in whichever process holds that block.
 
-A block is a list of arrays with the same channels. `products.py` adds up the results.
+A block arrives as `segments`: a list of arrays with the same channels, which together are its Z.
+`products.py` makes the tasks and adds up their results. `stage` is the label of the progress bar.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,27 +22,33 @@ from predvar._statistics.shape import band_width
 
 Segments = list[np.ndarray]
 
-_STAGED_ROWS = 128  # of a tile that is copied
-_STAGED_CHANNELS = 512  # of that tile, which then stays in the second cache
-_DIRECT_ROWS = 2048  # of a tile that is read in place, whose scores stay there
-# The most standard deviations that a mean may lie from 0, if it is taken off after a product.
+# A tile that must be copied has this many rows and channels, so that it stays in the L2 cache.
+_STAGED_ROWS = 128
+_STAGED_CHANNELS = 512
+# A tile that is read in place has this many rows, so that its scores stay in that cache.
+_DIRECT_ROWS = 2048
+# Reading in place subtracts the mean after the product. That cancels too many digits if a mean
+# lies more than this many standard deviations from 0.
 _SAFE_LEVELS = {np.dtype(np.float32): 4.0, np.dtype(np.float64): 100.0}
-_SAFE_SCALE = 1e15  # beyond it, or below its reciprocal, raw weights leave the range of float32
+# Beyond this scale, or below its reciprocal, weights in the data's units could overflow float32.
+_SAFE_SCALE = 1e15
 
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """Z = (Y - mean) / scale, where a scale of 0 marks a constant channel, which becomes 0."""
+    """The standardisation Z = (Y - mean) / scale. A constant channel has scale 0, and Z = 0."""
 
-    mean: np.ndarray
-    scale: np.ndarray
+    mean: np.ndarray  # (p,)
+    scale: np.ndarray  # (p,)
 
     def of(self, columns: slice) -> "Standard":
+        """Return the standardisation of some of the channels."""
         is_all = columns.stop - columns.start == len(self.mean)
         return self if is_all else Standard(self.mean[columns], self.scale[columns])
 
     @cached_property
     def gain(self) -> np.ndarray:
+        """1 / scale, with 0 for a constant channel."""
         return reciprocal(self.scale)
 
     @cached_property
@@ -64,43 +72,54 @@ class Spread:
         """The rule of Chan, Golub and LeVeque (1979), without squares that could overflow."""
         weight = self.weight + other.weight
         share = other.weight / np.where(weight > 0, weight, 1)
-        gap = other.mean - self.mean
+        distance = other.mean - self.mean
         within = np.hypot(self.deviation * np.sqrt(1 - share), other.deviation * np.sqrt(share))
-        between = gap * np.sqrt(share * (1 - share))
-        return Spread(weight, self.mean + share * gap, np.hypot(within, between))
+        between = distance * np.sqrt(share * (1 - share))
+        return Spread(weight, self.mean + share * distance, np.hypot(within, between))
 
     def standard(self, precision: float) -> Standard:
-        """A channel that moves no more than its own rounding is constant."""
+        """Return the standardisation. A channel that varies only by rounding is constant."""
         varies = self.deviation > precision * np.abs(self.mean)
         return Standard(self.mean, np.where(varies, self.deviation, 0))
 
 
-def _sharing(series: Series, flops_a_cell: int, part_bytes: int) -> tuple[int, int, int]:
-    """Return the channels in a band, the parts, and the threads."""
+class _Sharing(NamedTuple):
+    """How the work on one block is divided."""
+
+    band: int  # the channels that a thread takes at a time
+    n_parts: int
+    n_threads: int
+
+
+def _sharing(series: Series, n_results: int, part_bytes: int = 0) -> _Sharing:
     n_cells = series.n_windows * series.n_channels
-    n_parts, n_threads = share_out(n_cells * flops_a_cell, part_bytes, 0, n_cells)
-    return band_width(series.n_channels, n_parts), n_parts, n_threads
+    flops = 2 * n_cells * pass_width(n_results)
+    n_parts, n_threads = share_out(flops, part_bytes, n_cells=n_cells)
+    return _Sharing(band_width(series.n_channels, n_parts), n_parts, n_threads)
 
 
 def spread(segments: Segments, weights: np.ndarray | None, stage: str) -> Spread:
+    """Return the block's mean and standard deviation. `weights` has a number for each row."""
     series = Series(segments, 0, _DIRECT_ROWS)
     weight = series.n_windows if weights is None else float(weights.sum())
     if weight == 0:
         return Spread(0.0, np.zeros(series.n_channels), np.zeros(series.n_channels))
-    sharing = _sharing(series, flops_a_cell=2 * pass_width(1), part_bytes=0)
-    mean, deviation = mean_and_spread(series, weights, *sharing, stage.encode())
+    band, n_parts, n_threads = _sharing(series, n_results=1)
+    mean, deviation = mean_and_spread(series, weights, band, n_parts, n_threads, stage.encode())
     if not (np.isfinite(mean).all() and np.isfinite(deviation).all()):
         raise BadCellError(OVERFLOW)
     return Spread(weight, mean, deviation)
 
 
 def _kernel(
-    segments: Segments, standard: Standard, dtype: np.dtype, n_results: int, stage: str
+    segments: Segments, standard: Standard, *, dtype: np.dtype, n_results: int, stage: str
 ) -> DataProducts:
+    """Return the compiled products, which read the block in place where that is accurate."""
     in_place = segments[0].dtype == dtype and standard.level <= _SAFE_LEVELS[dtype]
-    series = Series(segments, 0, _DIRECT_ROWS if in_place else _STAGED_ROWS)
+    tile_rows = _DIRECT_ROWS if in_place else _STAGED_ROWS
+    series = Series(segments, 0, tile_rows)
     part_bytes = 8 * n_results * series.n_windows
-    band, n_parts, n_threads = _sharing(series, 2 * pass_width(n_results), part_bytes)
+    band, n_parts, n_threads = _sharing(series, n_results, part_bytes)
     if not in_place:
         band = min(band, _STAGED_CHANNELS)
     return DataProducts(
@@ -109,37 +128,47 @@ def _kernel(
 
 
 def multiply(segments: Segments, standard: Standard, weights: np.ndarray, stage: str) -> np.ndarray:
-    kernel = _kernel(segments, standard, weights.dtype, len(weights), stage)
+    """Return weights @ Z.T, as (k, rows)."""
+    kernel = _kernel(segments, standard, dtype=weights.dtype, n_results=len(weights), stage=stage)
     return kernel.multiply(np.require(weights, requirements=["C", "A"]))
 
 
 def adjoint(segments: Segments, standard: Standard, series: np.ndarray, stage: str) -> np.ndarray:
-    kernel = _kernel(segments, standard, series.dtype, len(series), stage)
+    """Return series @ Z, as (k, channels)."""
+    kernel = _kernel(segments, standard, dtype=series.dtype, n_results=len(series), stage=stage)
     return kernel.adjoint(np.require(series, requirements=["C", "A"]))
 
 
 def round_trip(
     segments: Segments, standard: Standard, series: np.ndarray, stage: str
 ) -> np.ndarray:
-    kernel = _kernel(segments, standard, series.dtype, len(series), stage)
+    """Return series @ Z @ Z.T, as (k, rows)."""
+    kernel = _kernel(segments, standard, dtype=series.dtype, n_results=len(series), stage=stage)
     return kernel.round_trip(np.require(series, requirements=["C", "A"]))
 
 
 def row_gram(segments: Segments, standard: Standard, dtype: np.dtype, stage: str) -> np.ndarray:
-    kernel = _kernel(segments, standard, dtype, sum(map(len, segments)), stage)
+    """Return Z @ Z.T, multiplied in this type."""
+    n_rows = sum(len(segment) for segment in segments)
+    kernel = _kernel(segments, standard, dtype=dtype, n_results=n_rows, stage=stage)
     return kernel.row_gram(single=dtype == np.float32)
 
 
 def last_rows(segments: Segments) -> np.ndarray:
-    """Return the history that the next block's own lags need."""
-    return np.concatenate([segment[-OWN_ORDER:] for segment in segments[-OWN_ORDER:]])[-OWN_ORDER:]
+    """Return the last OWN_ORDER rows, to which the next block's first lags reach back."""
+    tails = [segment[-OWN_ORDER:] for segment in segments[-OWN_ORDER:]]
+    return np.concatenate(tails)[-OWN_ORDER:]
 
 
 def own_lags(
     segments: Segments, standard: Standard, weights: np.ndarray, stage: str, *history: np.ndarray
 ) -> np.ndarray:
+    """Return each channel's weighted products with its own lags, as (lags * lags, channels).
+
+    `history` holds the rows just before the block.
+    """
     series = Series([*history, *segments], 0, _DIRECT_ROWS)
-    _, n_parts, n_threads = _sharing(series, flops_a_cell=2 * pass_width(1), part_bytes=0)
+    _, n_parts, n_threads = _sharing(series, n_results=1)
     return own_lag_products(
         series, standard.mean, standard.gain, weights, n_parts, n_threads, stage.encode()
     )
@@ -148,7 +177,7 @@ def own_lags(
 def standard_and_own_lags(
     precision: float, segments: Segments, weights: np.ndarray, stage: str
 ) -> np.ndarray:
-    """Standardise whole columns in the same pass; the first two rows are their mean and scale."""
+    """Return the mean, the scale and `own_lags` of whole columns, stacked in that order."""
     standard = spread(segments, None, stage).standard(precision)
     return np.vstack([standard.mean, standard.scale, own_lags(segments, standard, weights, stage)])
 
@@ -156,7 +185,10 @@ def standard_and_own_lags(
 def weighted_channels(
     cuts: list[slice], standard: Standard, weights: np.ndarray, *blocks: Segments
 ) -> np.ndarray:
-    """Return some standardised channels of each block as weighted series, and last the weights."""
+    """Return the channels `cuts[i]` of each `blocks[i]`, standardised and weighted, as series.
+
+    The blocks hold the same rows. The result is (channels + 1, rows), and ends with the weights.
+    """
     series = np.empty((len(standard.mean) + 1, len(weights)))
     top = 0
     for cut, segments in zip(cuts, blocks, strict=True):
@@ -174,5 +206,5 @@ def weighted_channels(
 def later_adjoint(
     skipped: int, segments: Segments, standard: Standard, series: np.ndarray, stage: str
 ) -> np.ndarray:
-    """`adjoint`, without the block's first channels."""
+    """Return `adjoint`, without the block's first channels."""
     return adjoint([segment[:, skipped:] for segment in segments], standard, series, stage)

@@ -18,10 +18,13 @@ from predvar._statistics.layout import Layout
 from predvar._statistics.moments import Moments
 from predvar._statistics.sums import moments_of
 
-N_FOLDS = 5  # Each fit then keeps most of the rows, and there are few fits.
+# With this many folds each fit keeps most of the rows, and there are few fits.
+N_FOLDS = 5
 
 
 class Fold(NamedTuple):
+    """One block of time, and all the other rows."""
+
     training: Rows
     held_out: Rows
 
@@ -34,7 +37,7 @@ class FoldMoments(NamedTuple):
 
 
 def block_edges(n_rows: int, weights: np.ndarray | None = None) -> list[int]:
-    """Return where each block begins, and the last one ends. The blocks' rows weigh alike."""
+    """Return the N_FOLDS + 1 edges of blocks of equal length or, if given, of equal weight."""
     if weights is None:
         return [n_rows * fold // N_FOLDS for fold in range(N_FOLDS + 1)]
     totals = np.cumsum(weights)
@@ -43,13 +46,16 @@ def block_edges(n_rows: int, weights: np.ndarray | None = None) -> list[int]:
 
 
 def held_out_blocks(rows: Rows) -> list[Rows]:
+    """Return the blocks, oldest first."""
     return [rows.within(ends) for ends in pairwise(block_edges(rows.n_rows))]
 
 
 def split(rows: Rows) -> Iterator[Fold]:
+    """Yield a fold for each block. No window of either part crosses the block's edges."""
     n_rows = rows.n_rows
     for first, last in pairwise(block_edges(n_rows)):
-        yield Fold(rows.within((0, first), (last, n_rows)), rows.within((first, last)))
+        training = rows.within((0, first), (last, n_rows))
+        yield Fold(training, held_out=rows.within((first, last)))
 
 
 def fold_moments(rows: Rows, order: int) -> Iterator[FoldMoments]:
@@ -67,10 +73,12 @@ def fold_moments(rows: Rows, order: int) -> Iterator[FoldMoments]:
     seams = [_seam(rows, edge, order) for edge in edges[1:-1]]
     for number, block in enumerate(blocks):
         other_blocks = blocks[:number] + blocks[number + 1 :]
+        # Seam i lies between the blocks i and i + 1, so two seams touch the held-out block.
         other_seams = seams[: max(number - 1, 0)] + seams[number + 1 :]
         parts = [part for part in other_blocks + other_seams if part is not None]
         has_rows = any(part.n_rows for part in parts)
-        yield FoldMoments(reduce(add, parts) if has_rows else None, block)
+        training = reduce(add, parts) if has_rows else None
+        yield FoldMoments(training, held_out=block)
 
 
 def block_windows(layout: Layout, order: int, row_weights: np.ndarray) -> list[Windows]:
@@ -79,6 +87,7 @@ def block_windows(layout: Layout, order: int, row_weights: np.ndarray) -> list[W
     if not layout.rows.interleaving:
         ends = pairwise(block_edges(layout.size, row_weights))
         return [Windows(weights, order, layout.growth, first, last) for first, last in ends]
+    # Subseries lie one after another in the layout, so a block of time is not contiguous there.
     by_time = np.argsort(replace(layout.rows, spans=layout.stretches).times())
     blocks = []
     for first, last in pairwise(block_edges(layout.size, row_weights[by_time])):
@@ -94,6 +103,7 @@ def _moments(rows: Rows, order: int) -> Moments | None:
 
 
 def _seam(rows: Rows, edge: int, order: int) -> Moments | None:
+    """Return the moments of the windows that cross an edge, if there are any."""
     seam = _moments(rows.within((edge - order, edge + order)), order)
     if seam is None:
         return None

@@ -1,7 +1,11 @@
-"""Weighted lagged moments: all that a fit needs of a series. They add, subtract and decay."""
+"""Weighted lagged moments, which are all that a fit needs to know of a series.
 
-from collections.abc import Sequence
+`measure` computes them for arrays in memory. They can be added and scaled, and that is how chunks,
+folds, streams and forgetting are built from them in the other modules of this folder.
+"""
+
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +15,7 @@ from predvar._core.series import Series
 from predvar._runtime.errors import BadCellError
 from predvar._runtime.threads import has_room_to_transform, one_blas_thread, share_moments
 
+# The fields of `Moments` that are arrays.
 ARRAYS = "shift", "unit", "row_sums", "sums", "products"
 OVERFLOW = "The data holds values so large that their sums overflow. Rescale it."
 
@@ -19,73 +24,82 @@ OVERFLOW = "The data holds values so large that their sums overflow. Rescale it.
 class Moments:
     """Weighted sums of z = (y - shift) / unit over the windows [z_k, z_(k-1), ..., z_(k-order)].
 
-    The shift is near the mean, so that nothing cancels under a large offset. Without their lags,
-    `sums` and `products` cover z_k alone. No operation changes its operands.
+    The shift is near the mean, so that no digits cancel under a large offset. If the moments were
+    measured without their lags, `sums` and `products` cover z_k alone. No operation changes its
+    operands.
     """
 
     shift: np.ndarray  # (p,)
     unit: np.ndarray  # (p,), positive
-    row_sums: np.ndarray  # (p,) over every row of a window, each counted once
-    sums: np.ndarray  # ((order + 1) p,)
-    products: np.ndarray  # ((order + 1) p, (order + 1) p)
+    row_sums: np.ndarray  # (p,) the sum of every row that lies in a window, each counted once
+    sums: np.ndarray  # ((order + 1) p,) the sum of the windows
+    products: np.ndarray  # ((order + 1) p, (order + 1) p) the sum of their outer products
     n_rows: float  # the total weight of the rows
-    n_windows: float  # and of the windows
+    n_windows: float  # the total weight of the windows
     order: int
-    precision: float  # the relative rounding of the data
-    count: int  # of the windows, whatever they weigh
-    squared_weights: float  # of the windows
-
-    @classmethod
-    def unweighted(
-        cls, arrays: Sequence[np.ndarray], n_rows: int, n_windows: int, order: int, precision: float
-    ) -> "Moments":
-        """`arrays` are the first five fields."""
-        shift, unit, row_sums, sums, products = arrays
-        n = n_windows
-        return cls(shift, unit, row_sums, sums, products, n_rows, n, order, precision, n, n)
+    precision: float  # the relative rounding error of the data
+    count: int  # the number of windows, whatever they weigh
+    squared_weights: float  # the sum of the windows' squared weights
 
     def __reduce__(self) -> tuple:
         return _aligned, tuple(getattr(self, name) for name in self.__slots__)
 
     @property
     def n_effective(self) -> float:
-        """The number of equal windows that would give as good an estimate."""
-        return self.n_windows**2 / self.squared_weights if self.squared_weights else 0.0
+        """The number of equal windows that would give as good an estimate (Kish, 1965)."""
+        if not self.squared_weights:
+            return 0.0
+        return self.n_windows**2 / self.squared_weights
 
     def about(self, shift: np.ndarray, unit: np.ndarray, weight: float = 1.0) -> "Moments":
         """Return the same moments about another shift and in another unit, times a weight."""
-        arrays = np.empty(len(shift)), np.empty(len(self.sums)), np.empty(self.products.shape)
-        add_moments(self, weight, shift, unit, *arrays, True)
-        weights = (weight * self.n_rows, weight * self.n_windows)
-        squared = self.squared_weights
-        rest = self.order, self.precision, self.count, weight**2 * squared
-        return Moments(shift, unit, *arrays, *weights, *rest)
+        row_sums = np.empty(len(shift))
+        sums = np.empty(len(self.sums))
+        products = np.empty(self.products.shape)
+        add_moments(self, weight, shift, unit, row_sums, sums, products, fresh=True)
+        return Moments(
+            shift=shift,
+            unit=unit,
+            row_sums=row_sums,
+            sums=sums,
+            products=products,
+            n_rows=weight * self.n_rows,
+            n_windows=weight * self.n_windows,
+            order=self.order,
+            precision=self.precision,
+            count=self.count,
+            squared_weights=weight**2 * self.squared_weights,
+        )
 
     def __add__(self, other: "Moments") -> "Moments":
+        """Return the moments of both sets of windows.
+
+        This is the pairwise update of Chan, Golub and LeVeque (1979): both parts are moved to their
+        pooled mean before they are added, so that no large sums are ever subtracted.
+        """
         if other.n_windows > self.n_windows:
             return other + self
-        # The lighter part moves the shift and the unit only as far as it counts, so that a vast
-        # value which has decayed does not drown the others.
-        gap = other.shift - self.shift
-        share = other.n_windows / (self.n_windows + other.n_windows or 1)
-        reach = np.maximum(other.unit, np.abs(gap)) * share**0.5
-        unit = np.maximum(self.unit * (1 - share) ** 0.5, reach)
-        return self.about(self.shift + gap * share, unit)._include(other, 1)
+        # The lighter part moves the shift and the unit only in proportion to its weight, so that a
+        # huge value which has long decayed does not cost the other values their digits.
+        other_share = other.n_windows / (self.n_windows + other.n_windows or 1)
+        distance = other.shift - self.shift
+        own_spread = self.unit * (1 - other_share) ** 0.5
+        other_spread = np.maximum(other.unit, np.abs(distance)) * other_share**0.5
+        shift = self.shift + distance * other_share
+        unit = np.maximum(own_spread, other_spread)
 
-    def __sub__(self, other: "Moments") -> "Moments":
-        """Take out windows that were added; what is left keeps the rounding of the whole."""
-        return self.about(self.shift, self.unit)._include(other, -1)
+        total = self.about(shift, unit)
+        add_moments(other, 1, shift, unit, total.row_sums, total.sums, total.products, fresh=False)
+        total.n_rows += other.n_rows
+        total.n_windows += other.n_windows
+        total.count += other.count
+        total.squared_weights += other.squared_weights
+        total.precision = max(self.precision, other.precision)
+        return total
 
     def __mul__(self, weight: float) -> "Moments":
+        """Return the moments with the weight of every row and window multiplied."""
         return self.about(self.shift, self.unit, weight)
-
-    def _include(self, other: "Moments", sign: int) -> "Moments":
-        arrays = self.row_sums, self.sums, self.products
-        add_moments(other, sign, self.shift, self.unit, *arrays, False)
-        for name in "n_rows", "n_windows", "count", "squared_weights":
-            setattr(self, name, getattr(self, name) + sign * getattr(other, name))
-        self.precision = max(self.precision, other.precision)
-        return self
 
     def shortened(self, order: int) -> "Moments":
         """Return the moments of the same windows, cut to a lower order."""
@@ -93,35 +107,63 @@ class Moments:
         products = np.ascontiguousarray(self.products[:size, :size])
         return replace(self, sums=self.sums[:size], products=products, order=order)
 
-    def uncounting(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Moments":
-        """Take rows out of the mean, because other moments already count them."""
-        weights = np.ones(len(rows)) if weights is None else weights
+    def without_rows_in_mean(
+        self, rows: np.ndarray, weights: np.ndarray | None = None
+    ) -> "Moments":
+        """Return the moments with these rows (n, p) taken out of `row_sums` and `n_rows`.
+
+        Consecutive chunks share `order` rows, which only one of them may count in the mean.
+        """
+        if weights is None:
+            weights = np.ones(len(rows))
         total = (weights[:, None] * (rows - self.shift) / self.unit).sum(axis=0)
         return replace(self, row_sums=self.row_sums - total, n_rows=self.n_rows - weights.sum())
 
 
-def _aligned(*fields: np.ndarray) -> Moments:
-    """The core reads aligned arrays, and a cluster delivers others."""
-    arrays = (np.require(array, requirements=["C", "A"]) for array in fields[: len(ARRAYS)])
-    return Moments(*arrays, *fields[len(ARRAYS) :])  # type: ignore[arg-type]
+def _aligned(*values: Any) -> Moments:
+    """Unpickle `Moments`. The core needs aligned arrays, which a cluster does not deliver."""
+    fields = dict(zip(Moments.__slots__, values, strict=True))
+    for name in ARRAYS:
+        fields[name] = np.require(fields[name], requirements=["C", "A"])
+    return Moments(**fields)
 
 
 def measure(
     segments: list[np.ndarray],
     order: int,
     precision: float,
+    *,
     lagged: bool = True,
     single: bool = False,
 ) -> Moments:
-    """Return the moments of the windows within the segments; `single` multiplies in float32."""
+    """Return the moments of the windows within the segments, each with a weight of 1.
+
+    Each segment is (n, p), with n > order. Without `lagged`, only each window's newest row is
+    summed, and `single` may then ask for the products in float32.
+    """
     series = Series(segments, order)
     transform = lagged and has_room_to_transform(series)
-    if sharing := share_moments(series, lagged, transform):
-        sums = lagged_moments(series, lagged, single, *sharing, transform)
-    else:
+    sharing = share_moments(series, lagged, transform)
+    if sharing is None:  # BLAS's own threads do better here than ours.
         with one_blas_thread.lifted():
-            sums = lagged_moments(series, lagged, single, 1, 1, transform)
-    if sums is None:
+            arrays = lagged_moments(series, lagged, single, 1, 1, transform)
+    else:
+        n_parts, n_threads = sharing
+        arrays = lagged_moments(series, lagged, single, n_parts, n_threads, transform)
+    if arrays is None:
         raise BadCellError(OVERFLOW)
-    n = series.n_windows
-    return Moments.unweighted(sums, n + order * len(segments), n, order, precision)
+    shift, unit, row_sums, sums, products = arrays
+    n_windows = series.n_windows
+    return Moments(
+        shift=shift,
+        unit=unit,
+        row_sums=row_sums,
+        sums=sums,
+        products=products,
+        n_rows=n_windows + order * len(segments),
+        n_windows=n_windows,
+        order=order,
+        precision=precision,
+        count=n_windows,
+        squared_weights=n_windows,
+    )

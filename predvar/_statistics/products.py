@@ -1,7 +1,11 @@
 """Products with the standardised data Z, the same for rows in memory, in a file and in Dask.
 
-Series (k, positions) and weights (k, channels) are the rows of their arrays. An operand of float32
-makes the arithmetic float32.
+Z is (positions, channels), where the positions are those of a `Layout`. A *series* has a value for
+each position, and *weights* have one for each channel. Several of either are the rows of an array.
+An operand of float32 makes the arithmetic float32.
+
+Each product is a task from `block_products.py` for every block of the data. A task's label is the
+range of columns of the result to which its own result is added.
 """
 
 from collections.abc import Callable, Iterator
@@ -37,12 +41,13 @@ class Products:
 
     @property
     def standard(self) -> Standard:
+        """The channels' mean and scale. Unless they were given, the first use takes a pass."""
         if self._standard is None:
-            self._keep(self._measure().standard(self.layout.rows.precision))
+            self._set_standard(self._measure().standard(self.layout.rows.precision))
         assert self._standard is not None
         return self._standard
 
-    def _keep(self, standard: Standard) -> None:
+    def _set_standard(self, standard: Standard) -> None:
         if not standard.scale.any():
             raise ValueError(ALL_CONSTANT)
         self._standard = standard
@@ -51,6 +56,7 @@ class Products:
         spread = self._spread(None if self.layout.is_even else self.row_weights)
         if self.layout.half_life is None:
             return spread
+        # As in the moments, the mean is over all the rows, and the deviation is about that mean.
         mean = self._spread(self.layout.weights(0)).mean
         return Spread(spread.weight, mean, np.hypot(spread.deviation, spread.mean - mean))
 
@@ -58,51 +64,46 @@ class Products:
         stage = self._next_stage()
         tasks = []
         for band in self.blocks.bands:
-            own = None if weights is None else weights[band[0].positions]
+            band_weights = None if weights is None else weights[band[0].positions]
             for block in band:
-                tasks.append(Task(on_block.spread, (block, own, stage), _ends(block.columns)))
-        if len(tasks) == 1:
-            return self._totals(tasks, stage, lambda parts: next(parts)[1])
-        return self._totals(tasks, stage, self._pooled)
+                arguments = block, band_weights, stage
+                tasks.append(Task(on_block.spread, arguments, _ends(block.columns)))
+        combine = _only_result if len(tasks) == 1 else self._pool_spreads
+        return self._run(tasks, stage, combine)
 
-    def _pooled(self, parts: Iterator[tuple[tuple[int, int], Spread]]) -> Spread:
-        weight, mean, deviation = np.zeros((3, self.n_channels))
-        for ends, part in parts:
-            columns = slice(*ends)
-            both = Spread(weight[columns], mean[columns], deviation[columns]) + part
-            weight[columns] = both.weight
-            mean[columns] = both.mean
-            deviation[columns] = both.deviation
+    def _pool_spreads(self, parts: Iterator[tuple[tuple[int, int], Spread]]) -> Spread:
+        """Return the spread of all the channels, from those of ranges of them."""
+        weight = np.zeros(self.n_channels)
+        mean = np.zeros(self.n_channels)
+        deviation = np.zeros(self.n_channels)
+        for (start, stop), part in parts:
+            columns = slice(start, stop)
+            pooled = Spread(weight[columns], mean[columns], deviation[columns]) + part
+            weight[columns] = pooled.weight
+            mean[columns] = pooled.mean
+            deviation[columns] = pooled.deviation
         return Spread(weight, mean, deviation)
 
     def _next_stage(self) -> str:
+        """Count a pass, and return its label for the progress bar."""
         self.n_passes += 1
         return f"pass {self.n_passes} over the data"
 
-    def _totals(self, tasks: list[Task], stage: str, combine: Callable[[Iterator], Any]) -> Any:
+    def _run(self, tasks: list[Task], stage: str, combine: Callable[[Iterator], Any]) -> Any:
+        """Run the tasks, and return `combine` of their (label, result) pairs."""
         return self.layout.rows.naming_bad_cells(combine, self.blocks.totals(tasks, stage))
 
-    def _placed(self, tasks: list[Task], stage: str, length: int) -> np.ndarray:
-        """Add each result to the columns of a table that its label names."""
-
-        def place(parts: Iterator[tuple[tuple[int, int], np.ndarray]]) -> np.ndarray:
-            table = None
-            for (start, stop), part in parts:
-                if table is None and stop - start == length:
-                    table = np.require(part, requirements=["C", "A", "W"])
-                    continue
-                if table is None:
-                    table = np.zeros((len(part), length), part.dtype)
-                table[:, start:stop] += part
-            assert table is not None
-            return table
-
-        return self._totals(tasks, stage, place)
+    def _run_into_table(self, tasks: list[Task], stage: str, width: int) -> np.ndarray:
+        """Run the tasks, and return the (k, width) table to which their results add up."""
+        return self._run(tasks, stage, partial(_add_into_table, width))
 
     def _cut_by_columns(self, cut: Callable[[slice], Any]) -> Callable[[Block], Any]:
-        """Blocks of the same channels get the same object, so that a cluster is sent it once."""
-        ends = {_ends(block.columns) for block in self.blocks}
-        pieces = {each: cut(slice(*each)) for each in ends}
+        """Return a function that gives each block `cut(block.columns)`.
+
+        Blocks of the same channels get the same object, so that it is sent to a cluster only once.
+        """
+        ranges = {_ends(block.columns) for block in self.blocks}
+        pieces = {(start, stop): cut(slice(start, stop)) for start, stop in ranges}
         return lambda block: pieces[_ends(block.columns)]
 
     def multiply(self, weights: np.ndarray) -> np.ndarray:
@@ -114,7 +115,7 @@ class Products:
         for block in self.blocks:
             arguments = block, standard_of(block), weights_of(block), stage
             tasks.append(Task(on_block.multiply, arguments, _ends(block.positions)))
-        return self._placed(tasks, stage, self.layout.size)
+        return self._run_into_table(tasks, stage, self.layout.size)
 
     def adjoint(self, series: np.ndarray) -> np.ndarray:
         """Return the weights series @ Z, in the type of the series."""
@@ -122,11 +123,11 @@ class Products:
         stage = self._next_stage()
         tasks = []
         for band in self.blocks.bands:
-            own = series[:, band[0].positions]
+            band_series = series[:, band[0].positions]
             for block in band:
-                arguments = block, standard_of(block), own, stage
+                arguments = block, standard_of(block), band_series, stage
                 tasks.append(Task(on_block.adjoint, arguments, _ends(block.columns)))
-        return self._placed(tasks, stage, self.n_channels)
+        return self._run_into_table(tasks, stage, self.n_channels)
 
     def round_trip(self, series: np.ndarray) -> np.ndarray:
         """Return the series series @ Z @ Z.T. Unless blocks hold whole columns, in two passes."""
@@ -138,18 +139,19 @@ class Products:
         """Return these rows of Z @ Z.T, in the passes of `round_trip`."""
         if self.blocks.in_memory:
             return self.multiply(self.rows_at(positions).astype(dtype, copy=False))
-        return self.round_trip(self._picking(positions, dtype))
+        return self.round_trip(self._indicator_series(positions, dtype))
 
     def rows_at(self, positions: np.ndarray) -> np.ndarray:
         """Return these rows of Z."""
         if not self.blocks.in_memory:
-            return self.adjoint(self._picking(positions, np.dtype(float)))
+            return self.adjoint(self._indicator_series(positions, np.dtype(float)))
         rows = self.layout.take(positions)
         rows -= self.standard.mean
         rows *= self.standard.gain
         return rows
 
-    def _picking(self, positions: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    def _indicator_series(self, positions: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Return a series for each of the positions, which is 1 there and 0 elsewhere."""
         series = np.zeros((len(positions), self.layout.size), dtype)
         series[np.arange(len(positions)), positions] = 1
         return series
@@ -164,61 +166,79 @@ class Products:
         return np.vstack([self.row_products(positions, dtype) for positions in parts])
 
     def _summed_over_columns(self, function: Callable[..., np.ndarray], operand: Any) -> np.ndarray:
+        """Return the sum of a function's (k, positions) results over blocks of whole columns."""
         standard_of = self._cut_by_columns(self.standard.of)
         stage = self._next_stage()
         label = 0, self.layout.size
         tasks = []
         for block in self.blocks:
             tasks.append(Task(function, (block, standard_of(block), operand, stage), label))
-        return self._placed(tasks, stage, self.layout.size)
+        return self._run_into_table(tasks, stage, self.layout.size)
 
     def own_lag_products(self) -> np.ndarray:
         """Return (lags, lags, p): each channel's products with its own lags, over the windows."""
+        # A block's rows are also lags in the next few windows, so their weights must exist too.
         weights = np.append(self.layout.weights(OWN_ORDER), np.zeros(OWN_ORDER))
         blocks = self.blocks
-        is_one_pass = blocks.has_whole_columns and not blocks.in_memory and self.layout.is_even
-        if self._standard is None and is_one_pass:
-            stage = self._next_stage()
-            function = partial(on_block.standard_and_own_lags, self.layout.rows.precision)
-            tasks = [Task(function, (each, weights, stage), _ends(each.columns)) for each in blocks]
-            table = self._placed(tasks, stage, self.n_channels)
-            self._keep(Standard(table[0].copy(), table[1].copy()))
-            return table[2:].reshape(OWN_ORDER + 1, OWN_ORDER + 1, -1)
-
-        standard_of = self._cut_by_columns(self.standard.of)
-        stage = self._next_stage()
-        tasks = []
-        for number, band in enumerate(blocks.bands):
-            rows = band[0].positions
-            own = weights[rows.start : rows.stop + OWN_ORDER]
-            before = [
-                earlier
-                for earlier in blocks.bands[max(number - OWN_ORDER, 0) : number]
-                if earlier[0].run == band[0].run
-                and earlier[0].positions.stop > rows.start - OWN_ORDER
-            ]
-            for index, block in enumerate(band):
-                history = [Task(on_block.last_rows, (earlier[index],)) for earlier in before]
-                arguments = block, standard_of(block), own, stage, *history
-                tasks.append(Task(on_block.own_lags, arguments, _ends(block.columns)))
-        table = self._placed(tasks, stage, self.n_channels)
+        can_save_a_read = blocks.has_whole_columns and not blocks.in_memory and self.layout.is_even
+        if self._standard is None and can_save_a_read:
+            table = self._standardise_with_own_lags(weights)
+        else:
+            table = self._own_lags(weights)
         return table.reshape(OWN_ORDER + 1, OWN_ORDER + 1, -1)
 
+    def _standardise_with_own_lags(self, weights: np.ndarray) -> np.ndarray:
+        """Return `_own_lags`, and find the channels' mean and scale in the same pass."""
+        stage = self._next_stage()
+        function = partial(on_block.standard_and_own_lags, self.layout.rows.precision)
+        tasks = []
+        for block in self.blocks:
+            tasks.append(Task(function, (block, weights, stage), _ends(block.columns)))
+        table = self._run_into_table(tasks, stage, self.n_channels)
+        self._set_standard(Standard(mean=table[0].copy(), scale=table[1].copy()))
+        return table[2:]
+
+    def _own_lags(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weighted products of each channel with its own lags, as (lags * lags, p)."""
+        standard_of = self._cut_by_columns(self.standard.of)
+        stage = self._next_stage()
+        bands = self.blocks.bands
+        tasks = []
+        for number, band in enumerate(bands):
+            positions = band[0].positions
+            band_weights = weights[positions.start : positions.stop + OWN_ORDER]
+            # A band may be a single row, so the lags can reach back over several bands.
+            reached = [
+                earlier
+                for earlier in bands[max(number - OWN_ORDER, 0) : number]
+                if earlier[0].run == band[0].run
+                and earlier[0].positions.stop > positions.start - OWN_ORDER
+            ]
+            for index, block in enumerate(band):
+                history = [Task(on_block.last_rows, (earlier[index],)) for earlier in reached]
+                arguments = block, standard_of(block), band_weights, stage, *history
+                tasks.append(Task(on_block.own_lags, arguments, _ends(block.columns)))
+        return self._run_into_table(tasks, stage, self.n_channels)
+
     def channel_moments(self, order: int) -> Moments:
-        """Return the moments of the windows' newest rows, with a pass for each slab of channels."""
+        """Return the moments of the windows' newest rows, without their lags.
+
+        This takes a pass for each *slab*: as many channels as memory allows to be held as series.
+        """
         scale = self.standard.scale
         p = self.n_channels
         weights = self.layout.weights(order)
-        height = max(band[0].positions.stop - band[0].positions.start for band in self.blocks.bands)
-        width = max(min(SPARE_BYTES // (8 * p), NEGLIGIBLE_BYTES // (8 * height)), 1)
+        tallest = max(block.positions.stop - block.positions.start for block in self.blocks)
+        slab_width = max(min(SPARE_BYTES // (8 * p), NEGLIGIBLE_BYTES // (8 * tallest)), 1)
         products = np.empty((p, p))
         sums = np.empty(p)
-        for left in range(0, p, width):
-            slab = slice(left, min(left + width, p))
-            found = self._slab_products(slab, weights)
-            products[slab, left:] = found[:-1]
-            products[left:, slab] = found[:-1].T
-            sums[left:] = found[-1]
+        for left in range(0, p, slab_width):
+            slab = slice(left, min(left + slab_width, p))
+            table = self._slab_products(slab, weights)
+            slab_products = table[:-1]
+            products[slab, left:] = slab_products
+            products[left:, slab] = slab_products.T
+            sums[left:] = table[-1]
         return Moments(
             shift=self.standard.mean,
             unit=np.where(scale > 0, scale, 1),
@@ -234,7 +254,10 @@ class Products:
         )
 
     def _slab_products(self, slab: slice, weights: np.ndarray) -> np.ndarray:
-        """Return the weighted products of the slab's channels, and of 1, with all from there on."""
+        """Return the weighted products of the slab's channels with those from the slab's first on.
+
+        The result has a row for each channel of the slab, and a last row of weighted sums.
+        """
         stage = self._next_stage()
         in_slab = self.standard.of(slab)
         standard_of = self._cut_by_columns(
@@ -252,11 +275,30 @@ class Products:
                 label = block.columns.start + skipped - slab.start, block.columns.stop - slab.start
                 function = partial(on_block.later_adjoint, skipped)
                 tasks.append(Task(function, (block, standard_of(block), series, stage), label))
-        return self._placed(tasks, stage, self.n_channels - slab.start)
+        return self._run_into_table(tasks, stage, self.n_channels - slab.start)
+
+
+def _only_result(parts: Iterator[tuple[Any, Spread]]) -> Spread:
+    _, result = next(parts)
+    return result
+
+
+def _add_into_table(width: int, parts: Iterator[tuple[tuple[int, int], np.ndarray]]) -> np.ndarray:
+    """Return a (k, width) table, with each part added to the columns that its label names."""
+    table = None
+    for (start, stop), part in parts:
+        if table is None and stop - start == width:
+            table = np.require(part, requirements=["C", "A", "W"])  # This usually saves a copy.
+            continue
+        if table is None:
+            table = np.zeros((len(part), width), part.dtype)
+        table[:, start:stop] += part
+    assert table is not None
+    return table
 
 
 def _ends(part: slice) -> tuple[int, int]:
-    """A slice cannot be a dictionary's key before Python 3.12."""
+    """Return a slice's start and stop. A slice cannot be a dictionary's key before Python 3.12."""
     return part.start, part.stop
 
 

@@ -1,7 +1,13 @@
-"""A sketch: the data along its leading principal axes, where choices are made and a fit starts."""
+"""A sketch: the data along its leading principal axes.
+
+Wide data is too costly to fit many times, so the shrinkage and the sizes are chosen on its sketch,
+and the fit starts there. The axes come from randomised subspace iteration (Halko, Martinsson and
+Tropp, 2011), on the channels or on the rows, whichever are fewer.
+"""
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,23 +26,28 @@ from predvar._statistics.principal_axes import count_above_rounding, iterate_axe
 from predvar._statistics.products import Products
 from predvar._statistics.shape import WHOLE_SPECTRUM, Sketching
 
-_FLOAT32_RANGE = (
-    1e-4  # of the least variance over the largest, down to which float32 has digits left
-)
-_FEWEST_CELLS = (
-    2_000_000  # from which the rows' Gram matrix, which float32 halves, is most of a fit
-)
-_SAMPLED_HALF_LIVES = 5  # older rows count too little to start from
+# A sketch is kept in float32 only if its least variance is above this share of its largest.
+_FLOAT32_RANGE = 1e-4
+# From this many cells on, the rows' Gram matrix is most of a fit, and float32 halves its cost.
+_FEWEST_CELLS_FOR_FLOAT32 = 2_000_000
+# Under forgetting, the iteration starts from rows of this many half-lives. Older ones count little.
+_SAMPLED_HALF_LIVES = 5
+# If the directions outside a sketch have less variance than this on average, they are rounding.
+_NEGLIGIBLE_VARIANCE = 1e-12
+# A squared length below this many machine epsilons of the largest is the rounding of the sums.
+_ROUNDING_EPSILONS = 500
 
 
 @dataclass(eq=False)
 class Sketch:
+    """The m leading principal axes of the standardised data, and its scores on them."""
+
     coordinates: Coordinates
     directions: Directions  # orthonormal, with uncorrelated scores
     variances: np.ndarray  # (m,) of the scores, descending
     total: float  # the variance of all the channels
-    most_rank: int  # the most directions that they can vary in
-    _blocks: dict[int, list[Moments]] = field(default_factory=dict)
+    most_rank: int  # an upper bound on the rank of the data
+    _blocks: dict[int, list[Moments]] = field(default_factory=dict)  # of the last order asked for
     _axes: np.ndarray | None = None
 
     @property
@@ -50,7 +61,7 @@ class Sketch:
     @property
     def edge(self) -> float:
         """About the largest variance that the axes leave out."""
-        is_whole = self.n_axes >= self.most_rank or self.outside < 1e-12
+        is_whole = self.n_axes >= self.most_rank or self.outside < _NEGLIGIBLE_VARIANCE
         return 0.0 if is_whole else float(self.variances[-1])
 
     @property
@@ -64,7 +75,7 @@ class Sketch:
         return self.residual_variance / max(self.most_rank - self.n_axes, 1)
 
     def blocks(self, order: int) -> list[Moments]:
-        """Return the moments about 0 of each fold's windows, and last those of them all."""
+        """Return the scores' moments in each held-out block, followed by their total."""
         if order not in self._blocks:
             scores = self.directions.scores
             row_weights = self.coordinates.products.row_weights
@@ -84,7 +95,11 @@ class Sketch:
         """Return the sketch of the first axes alone."""
         directions = self.directions.combined(np.eye(count, self.n_axes))
         return Sketch(
-            self.coordinates, directions, self.variances[:count], self.total, self.most_rank
+            self.coordinates,
+            directions,
+            variances=self.variances[:count],
+            total=self.total,
+            most_rank=self.most_rank,
         )
 
     def regression_series(self, count: int) -> np.ndarray:
@@ -94,18 +109,20 @@ class Sketch:
         return scores * (weights / weights.sum()) / self.variances[:count, None]
 
     def has_axes(self, count: int) -> bool:
-        """Whether `axes` would need no pass."""
+        """Return whether `axes(count)` would need no pass over the data."""
         is_kept = self._axes is not None and len(self._axes) >= min(count, self.n_axes)
         return is_kept or isinstance(self.coordinates, ChannelCoordinates)
 
     def keep_axes(self, regressions: np.ndarray) -> None:
+        """Keep `regression_series(count) @ Z`, if the caller had a pass in which to find it."""
         self._axes = regressions
 
     def axes(self, count: int) -> np.ndarray:
         """Return the leading axes (count, p).
 
         In row coordinates they take a pass. They are then the channels' regressions on the scores,
-        which are one power step nearer the true axes, and never claim more than a channel has.
+        which are one power step nearer the true axes, and never explain more than a channel's
+        whole variance.
         """
         if isinstance(self.coordinates, ChannelCoordinates):
             return self.directions.coefficients[:count]
@@ -133,20 +150,29 @@ def centred_moments(products: np.ndarray, n_windows: float, order: int) -> Momen
     )
 
 
+class _Ritz(NamedTuple):
+    """The principal axes within a subspace."""
+
+    coordinates: Coordinates
+    directions: Directions
+    variances: np.ndarray  # descending
+
+
 def make_sketch(
-    products: Products, how: Sketching, correlation: np.ndarray | None, total: float
+    products: Products, how: Sketching, correlation: np.ndarray | None, *, total: float
 ) -> Sketch:
-    """`total` is the variance of all the channels, or 0 if each that varies has a variance of 1."""
+    """Return the sketch, with fewer axes than `how` asks for if the data's rank is lower.
+
+    `correlation` (p, p), if it is known, saves passes. `total` is the variance of all the channels,
+    or 0 if each that varies has a variance of 1.
+    """
     layout = products.layout
     width = min(how.n_axes, layout.size, products.n_channels)
     positions = _starting_rows(layout, width)
-    coordinates: Coordinates
     if how.by_rows:
         coordinates, directions, variances = _by_rows(products, positions, how)
     else:
-        coordinates = ChannelCoordinates(products)
-        axes = _channel_axes(products, positions, how.power_steps, correlation)
-        directions, variances = _principal(coordinates.evaluate(axes), np.eye(width), products)
+        coordinates, directions, variances = _by_channels(products, positions, how, correlation)
 
     rank = count_above_rounding(variances, products.standard, layout.rows.precision, layout.size)
     n_varying = int(np.count_nonzero(products.standard.scale))
@@ -154,79 +180,100 @@ def make_sketch(
     if rank < width:
         directions = directions.combined(np.eye(rank, len(variances)))
         most_rank = rank
-    return Sketch(coordinates, directions, variances[:rank], total or n_varying, most_rank)
+    return Sketch(
+        coordinates,
+        directions,
+        variances=variances[:rank],
+        total=total or n_varying,
+        most_rank=most_rank,
+    )
 
 
 def _starting_rows(layout: Layout, count: int) -> np.ndarray:
-    recent = min(layout.size, _SAMPLED_HALF_LIVES * (layout.half_life or layout.size))
-    recent = max(math.ceil(recent), count)
-    return layout.size - recent + sample_rows(recent, count)
+    """Return the positions of `count` rows, spread over those that have weight."""
+    n_recent = layout.size
+    if layout.half_life:
+        n_recent = math.ceil(min(n_recent, _SAMPLED_HALF_LIVES * layout.half_life))
+    n_recent = max(n_recent, count)
+    return layout.size - n_recent + sample_rows(n_recent, count)
 
 
-def _channel_axes(
-    products: Products, positions: np.ndarray, n_steps: int, correlation: np.ndarray | None
-) -> np.ndarray:
+def _rayleigh_ritz(
+    coordinates: Coordinates, directions: Directions, orthonormaliser: np.ndarray
+) -> _Ritz:
+    """Return the principal axes within the span of the directions.
+
+    The rows of `orthonormaliser` combine the directions into an orthonormal basis of that span.
+    """
+    products = coordinates.products
+    weights = products.row_weights
+    weighted = directions.scores if products.layout.is_even else directions.scores * weights
+    covariance = weighted @ directions.scores.T / weights.sum()
+    variances, rotation = spectrum(orthonormaliser @ covariance @ orthonormaliser.T)
+    return _Ritz(coordinates, directions.combined(rotation @ orthonormaliser), variances)
+
+
+def _by_channels(
+    products: Products, positions: np.ndarray, how: Sketching, correlation: np.ndarray | None
+) -> _Ritz:
+    """Iterate on the covariance of the channels, from the rows at these positions."""
+
     def times_covariance(axes: np.ndarray) -> np.ndarray:
         if correlation is not None:
             return product(axes, correlation)
         return products.adjoint(products.multiply(axes) * products.row_weights)
 
+    identity = np.eye(len(positions))
     if len(positions) == products.n_channels:
-        return np.eye(len(positions))
-    return iterate_axes(products.rows_at(positions), times_covariance, n_steps)
+        axes = identity
+    else:
+        axes = iterate_axes(products.rows_at(positions), times_covariance, how.power_steps)
+    coordinates = ChannelCoordinates(products)
+    return _rayleigh_ritz(coordinates, coordinates.evaluate(axes), identity)
 
 
-def _principal(
-    directions: Directions, orthonormaliser: np.ndarray, products: Products
-) -> tuple[Directions, np.ndarray]:
-    """Return the principal axes within the directions' span, and their variances."""
-    weights = products.row_weights
-    weighted = directions.scores if products.layout.is_even else directions.scores * weights
-    covariance = weighted @ directions.scores.T / weights.sum()
-    variances, rotation = spectrum(orthonormaliser @ covariance @ orthonormaliser.T)
-    return directions.combined(rotation @ orthonormaliser), variances
-
-
-def _by_rows(
-    products: Products, positions: np.ndarray, how: Sketching
-) -> tuple[RowCoordinates, Directions, np.ndarray]:
-    """Work in float32 if that is allowed, and if the variances then lie within its range."""
+def _by_rows(products: Products, positions: np.ndarray, how: Sketching) -> _Ritz:
+    """Iterate on the rows: in float32 if that is allowed and has enough digits, else in float64."""
     is_float32 = all(run.dtype == np.float32 for run in products.layout.rows.runs)
-    # Other data then needs two more passes, which only memory makes cheap.
-    n_cells = products.layout.size * products.n_channels
-    is_worth_it = how.row_gram and products.blocks.in_memory and n_cells > _FEWEST_CELLS
-    if how.rough and (is_float32 or is_worth_it):
-        found = _iterate_rows(products, positions, how, np.dtype(np.float32))
-        variances = found[2]
-        if len(variances) == len(positions) and variances[-1] > _FLOAT32_RANGE * variances[0]:
-            return found
-    return _iterate_rows(products, positions, how, np.dtype(float))
+    # Float64 data needs two more passes after a float32 sketch, and only memory makes those cheap.
+    is_large = products.layout.size * products.n_channels > _FEWEST_CELLS_FOR_FLOAT32
+    is_worth_converting = how.row_gram and products.blocks.in_memory and is_large
+    if how.rough and (is_float32 or is_worth_converting):
+        rough = _iterate_rows(products, positions, how, dtype=np.dtype(np.float32))
+        has_every_axis = len(rough.variances) == len(positions)
+        if has_every_axis and rough.variances[-1] > _FLOAT32_RANGE * rough.variances[0]:
+            return rough
+    return _iterate_rows(products, positions, how, dtype=np.dtype(float))
 
 
 def _iterate_rows(
-    products: Products, positions: np.ndarray, how: Sketching, dtype: np.dtype
-) -> tuple[RowCoordinates, Directions, np.ndarray]:
-    """Subspace iteration on Z @ Z.T, which takes the same steps as on the covariance."""
+    products: Products, positions: np.ndarray, how: Sketching, *, dtype: np.dtype
+) -> _Ritz:
+    """Iterate on Z @ Z.T, which takes the same steps as iterating on the covariance."""
     is_tiny = products.layout.size <= WHOLE_SPECTRUM
     uses_gram = is_tiny or (how.row_gram and products.blocks.has_whole_columns)
     gram = products.row_gram(dtype) if uses_gram else None
     coordinates = RowCoordinates(products, dtype, gram)
     if gram is None:
         scores = products.row_products(positions, dtype)
-    elif is_tiny:
+    elif is_tiny:  # Start from the exact answer.
         roots = np.sqrt(products.row_weights)
-        scores = spectrum(roots[:, None] * gram * roots)[1][: len(positions)] * reciprocal(roots)
+        _, eigenvectors = spectrum(roots[:, None] * gram * roots)
+        scores = eigenvectors[: len(positions)] * reciprocal(roots)
     else:
         scores = gram[positions]
+
     # Sampled rows can repeat each other, as those of a quiet night do. A trace of noise completes
-    # their span with random series, and leaves a span that is whole as it is.
+    # their span with random series, and leaves a span that has full rank as it is.
+    eps = np.finfo(dtype).eps
     noise = np.random.default_rng(0).uniform(-1, 1, scores.shape)
-    scores = scores + noise * (np.abs(scores).max() * np.finfo(dtype).eps)
+    scores = scores + noise * (np.abs(scores).max() * eps)
     for _ in range(how.power_steps):
         series = orthonormal(scores * products.row_weights, roughly=True)
         directions = coordinates.evaluate(series)
         scores = directions.scores
-    squares, rotation = spectrum(directions.coefficients @ scores.T)
-    is_real = squares > 500 * np.finfo(dtype).eps * squares[0]  # more than the sums' rounding
-    orthonormaliser = rotation[is_real] / np.sqrt(squares[is_real])[:, None]
-    return coordinates, *_principal(directions, orthonormaliser, products)
+
+    squared_lengths, rotation = spectrum(directions.coefficients @ scores.T)
+    is_real = squared_lengths > _ROUNDING_EPSILONS * eps * squared_lengths[0]
+    orthonormaliser = rotation[is_real] / np.sqrt(squared_lengths[is_real])[:, None]
+    return _rayleigh_ritz(coordinates, directions, orthonormaliser)

@@ -1,194 +1,144 @@
-"""The moments of rows wherever they lie: whole, with forgetting, at lower orders, and by folds."""
+"""The moments of `Rows`, whether those lie in memory, on disk or in Dask.
 
-from collections import defaultdict
-from collections.abc import Iterator
+`moments_of` sums one order. `NestedMoments` also gives every lower order without reading the rows
+again, which the search for an order needs.
+"""
+
 from dataclasses import dataclass, field
-from functools import reduce
-from itertools import pairwise
-from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
 from predvar._data.chunks import Chunk
 from predvar._data.rows import Rows
-from predvar._runtime.memory import CHUNK_CELLS
+from predvar._statistics.forgetting import decayed_moments, row_weights
 from predvar._statistics.moments import Moments, measure
 from predvar._statistics.shape import Shape
 
-_LONGEST_BLOCK = 20  # half-lives, over which the weights span six digits
-_FORGOTTEN = 1075  # half-lives, after which a weight is below the least float
-
-
-def decay(ages: np.ndarray | float, half_life: float | None) -> np.ndarray:
-    """Return the weight of rows that have this many rows after them."""
-    return np.exp2(np.negative(ages) / (half_life or np.inf))
-
 
 def check_half_life(half_life: float | None, shape: Shape, lag: int) -> None:
-    """Refuse a size that the rows would allow, but not what is remembered of them."""
-    n, _, k, order = shape
-    if half_life and n < (needed := (order + 1) * k + 1):
+    """Refuse a size for which the half-life leaves too few effective windows."""
+    needed = (shape.order + 1) * shape.n_components + 1
+    if half_life and shape.n_windows < needed:
         raise ValueError(
-            f"half_life={half_life * lag:g} leaves the weight of only {n} windows, but "
-            f"n_components={k} and order={order} need at least {needed}. Raise half_life, or ask "
-            "for a smaller size."
+            f"half_life={half_life * lag:g} leaves the weight of only {shape.n_windows} windows, "
+            f"but n_components={shape.n_components} and order={shape.order} need at least "
+            f"{needed}. Raise half_life, or ask for a smaller size."
         )
 
 
 def chunk_moments(chunk: Chunk, precision: float, half_life: float | None, age: int = 0) -> Moments:
-    """Rows of this `age` have weight 1."""
-    chunk = chunk._replace(ages=[each - age for each in chunk.ages]) if age else chunk
-    segments, order, continued, ages = chunk
+    """Return the moments of one chunk. Under forgetting, a row of this `age` has the weight 1."""
+    if age:
+        chunk = chunk._replace(ages=[segment_age - age for segment_age in chunk.ages])
     if half_life is None:
-        moments = measure(segments, order, precision)
+        moments = measure(chunk.segments, chunk.order, precision)
     else:
-        moments = reduce(add, _decayed(chunk, precision, half_life))
-    if not continued:
+        moments = decayed_moments(chunk, precision, half_life)
+    if not chunk.continued:
         return moments
-    weights = None if half_life is None else _weights(segments[0], ages[0], half_life)[:order]
-    return moments.uncounting(segments[0][:order], weights)
 
-
-def _weights(rows: np.ndarray, age: int, half_life: float | None) -> np.ndarray:
-    return decay(age + np.arange(len(rows))[::-1], half_life)
-
-
-@dataclass
-class _Group:
-    """Blocks of rows that are summed together. They may be thousands, so none is an object."""
-
-    blocks: list[np.ndarray] = field(default_factory=list)
-    ages: list[int] = field(default_factory=list)  # of each block's last row
-    continued: list[int] = field(default_factory=list)  # those that overlap the block before
-
-    @property
-    def newest(self) -> int:
-        return min(self.ages)
-
-    def add(self, rows: np.ndarray, age: int, *, is_continued: bool) -> None:
-        if is_continued:
-            self.continued.append(len(self.blocks))
-        self.blocks.append(rows)
-        self.ages.append(age)
-
-
-def _decayed(chunk: Chunk, precision: float, half_life: float) -> Iterator[Moments]:
-    """Yield the weighted moments of groups of blocks of windows."""
-    order = chunk.order
-    p = chunk.segments[0].shape[1]
-    step = int(
-        max(min(_LONGEST_BLOCK * half_life, max(CHUNK_CELLS / p, 8 * order**2 * p)), order + 1)
-    )
-    forgotten = []
-    groups: dict[int, _Group] = defaultdict(_Group)
-    for segment, age in zip(chunk.segments, chunk.ages, strict=True):
-        # Short segments of like age are summed together, so that a gap costs little.
-        if order < len(segment) <= step and age + len(segment) < _FORGOTTEN * half_life:
-            groups[age // step].add(segment, age, is_continued=False)
-            continue
-        # Windows whose weight is 0 are summed at once, only to be counted and checked.
-        first = int(max(len(segment) - order - max(_FORGOTTEN * half_life - age, 0), 0))
-        forgotten += [segment[: first + order]] * (first > 0)
-        for end in range(len(segment), first + order, -step)[::-1]:
-            start = max(end - step - order, first)
-            later = age + len(segment) - end
-            groups[later // step].add(segment[start:end], later, is_continued=start > 0)
-    for group in groups.values():
-        newest = group.newest
-        moments = _weighted(group, order, precision, half_life)
-        for index in group.continued:
-            rows = group.blocks[index]
-            weights = _weights(rows, group.ages[index] - newest, half_life)
-            moments = moments.uncounting(rows[:order], weights[:order])
-        yield moments * float(decay(newest, half_life))
-    if forgotten:
-        yield measure(forgotten, order, precision) * 0.0
-
-
-def _weighted(group: _Group, order: int, precision: float, half_life: float) -> Moments:
-    """Rows scaled by the roots of their weights give the weighted products, lag by lag.
-
-    A channel of ones, scaled alike, gives the weighted sums.
-    """
-    lengths = np.array([len(rows) for rows in group.blocks])
-    ends = np.cumsum(lengths)
-    p = group.blocks[0].shape[1]
-    rows_after = np.repeat(ends, lengths) - 1 - np.arange(ends[-1])
-    ages = np.repeat(group.ages, lengths) - group.newest + rows_after
-    weights = decay(ages, half_life)
-    of_windows = weights[rows_after < np.repeat(lengths, lengths) - order]
-    scaled = np.ones((ends[-1], p + 1))
-    np.concatenate(group.blocks, out=scaled[:, :p])
-    shift = scaled[ages.argmin(), :p].copy()
-    with np.errstate(invalid="ignore", over="ignore"):
-        scaled[:, :p] -= shift
-        unit = np.abs(scaled).max(axis=0)
-        unit[:p] = np.where(unit[:p] > 0, unit[:p], np.where(shift != 0, np.abs(shift), 1e-100))
-        scaled *= np.sqrt(weights)[:, None] / unit
-    pieces = [scaled[start:end] for start, end in pairwise([0, *ends.tolist()])]
-    products = measure(pieces, order, precision).about(np.zeros(p + 1), np.ones(p + 1)).products
-    older = np.repeat(decay(-np.arange(order + 1) / 2, half_life), p + 1)
-    products *= np.outer(older, older)
-    channels = np.arange(len(older)) % (p + 1) < p
-    lagged = np.ascontiguousarray(products[channels][:, channels])
-    arrays = np.sqrt(weights) @ scaled[:, :p], products[p, channels], lagged
-    totals = weights.sum(), of_windows.sum(), order, precision, len(of_windows)
-    return Moments(shift, unit[:p], *arrays, *totals, np.sum(of_windows**2))
+    # The chunk before this one has already counted the first `order` rows.
+    first_segment = chunk.segments[0]
+    weights = None
+    if half_life is not None:
+        weights = row_weights(len(first_segment), chunk.ages[0], half_life)[: chunk.order]
+    return moments.without_rows_in_mean(first_segment[: chunk.order], weights)
 
 
 def moments_of(rows: Rows, order: int, half_life: float | None = None, age: int = 0) -> Moments:
+    """Return the moments of all the windows. A row of this `age` has the weight 1."""
     return rows.total(order, chunk_moments, rows.precision, half_life, age)
 
 
 def newest_age(rows: Rows, order: int) -> int:
-    """Return how many rows follow the newest window. Counted from there, no weight underflows."""
-    later = rows.rows_from_each_run
-    return min(later[run] - stop for run, start, stop in rows.spans if stop - start > order)
+    """Return how many rows follow the newest window.
+
+    Ages are counted from that window, since after a long gap all weights would otherwise be 0.
+    """
+    rows_from = rows.rows_from_each_run
+    return min(rows_from[run] - stop for run, start, stop in rows.spans if stop - start > order)
+
+
+class Head(NamedTuple):
+    """The first rows of a span."""
+
+    rows: np.ndarray  # (at most order + 1, p)
+    age: int  # of the last of these rows
 
 
 @dataclass(eq=False)
 class NestedMoments:
-    """Moments of one order, and the first rows of each span, which give every lower order."""
+    """The moments of one order and, if `heads` are kept, of every lower order.
 
-    top: Moments
-    heads: tuple[tuple[np.ndarray, int], ...] = ()  # up to order + 1 rows, and the last one's age
+    A lower order has a few more windows at the start of each span. The heads hold their rows.
+    """
+
+    top: Moments  # of the highest order
+    heads: tuple[Head, ...] = ()
     half_life: float | None = None
-    age: int = 0  # of the row from which the ages above are counted
-    _lower: dict[int, Moments] = field(default_factory=dict)
+    age: int = 0  # of the row that has the weight 1, from which the heads' ages are counted
+    _lower: dict[int, Moments] = field(default_factory=dict)  # the last lower order asked for
 
     @classmethod
     def of(
         cls, rows: Rows, order: int, heads: bool, half_life: float | None = None
     ) -> "NestedMoments":
-        age = newest_age(rows, 1 if heads else order) if half_life else 0
-        first = tuple((head, at - age) for head, at in rows.heads(order + 1)) if heads else ()
-        return cls(moments_of(rows, order, half_life, age), first, half_life, age)
+        """Sum the rows at this order. With `heads`, keep what the lower orders need."""
+        age = 0
+        if half_life:
+            lowest_order = 1 if heads else order
+            age = newest_age(rows, lowest_order)
+        kept: tuple[Head, ...] = ()
+        if heads:
+            kept = tuple(Head(head, head_age - age) for head, head_age in rows.heads(order + 1))
+        return cls(moments_of(rows, order, half_life, age), kept, half_life, age)
+
+    def has_order(self, order: int) -> bool:
+        """Return whether `moments` can give all the windows of this order."""
+        return order == self.top.order or (order < self.top.order and bool(self.heads))
 
     def n_windows(self, order: int) -> int:
-        if order > self.top.order:
+        """Return the number of windows at this order; 0 above the highest."""
+        top_order = self.top.order
+        if order > top_order:
             return 0
-        early = (min(len(rows), self.top.order) - order for rows, _ in self.heads)
-        return self.top.count + sum(n for n in early if n > 0)
+        count = self.top.count
+        for head in self.heads:
+            count += max(min(len(head.rows), top_order) - order, 0)
+        return count
 
     def moments(self, order: int) -> Moments:
+        """Return the moments of all the windows of an order up to the highest."""
         if order == self.top.order:
             return self.top
         if order not in self._lower:
-            self._lower = {order: self._at(order)}
+            self._lower = {order: self._lower_moments(order)}
         return self._lower[order]
 
-    def _at(self, order: int) -> Moments:
-        """Add the windows that are too early for the top order."""
-        top = self.top.order
+    def _lower_moments(self, order: int) -> Moments:
+        """Shorten the top order's windows, and add those that end too early to be among them."""
+        top_order = self.top.order
         shortened = self.top.shortened(order)
-        early = [(r[:top], age + (len(r) > top)) for r, age in self.heads if len(r) > order]
-        if not early:
+        segments = []
+        ages = []
+        shared_rows = []  # These are in a window of the top order, so the mean already has them.
+        shared_weights = []
+        for rows, age in self.heads:
+            if len(rows) <= order:
+                continue
+            early_rows = rows[:top_order]
+            segments.append(early_rows)
+            ages.append(age + len(rows) - len(early_rows))
+            if len(rows) > top_order:
+                shared_rows.append(early_rows)
+                shared_weights.append(row_weights(len(rows), age, self.half_life)[:top_order])
+        if not segments:
             return shortened
-        segments, ages = zip(*early, strict=True)
-        extra = chunk_moments(Chunk([*segments], order, False, ages), 0, self.half_life)
-        counted = [(rows, age) for rows, age in self.heads if len(rows) > top]
-        if counted:
-            weights = [_weights(rows, age, self.half_life)[:top] for rows, age in counted]
-            first = np.concatenate([rows[:top] for rows, _ in counted])
-            extra = extra.uncounting(first, np.concatenate(weights))
-        return shortened + extra
+
+        chunk = Chunk(segments, order, ages=ages)
+        early = chunk_moments(chunk, precision=0, half_life=self.half_life)
+        if shared_rows:
+            weights = np.concatenate(shared_weights)
+            early = early.without_rows_in_mean(np.concatenate(shared_rows), weights)
+        return shortened + early
