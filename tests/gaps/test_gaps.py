@@ -20,16 +20,11 @@ from benchmarks import real
 from predvar import BoxTiao, DataWarning, DiCCA, LaVAR, OneShot, PredVAR, datasets, metrics
 from predvar._data.time_grid import on_grid
 from predvar._frames.reading import read_rows
+from tests.gaps.helpers import holed
 from tests.support.memory import peak_memory
 
 TRUTH, LOADINGS = datasets.planted(1500, 8, 2, 2, seed=3)
 TRUTH = TRUTH * np.geomspace(0.1, 10, 8) + 7
-
-
-def holed(rows, share=0.2, seed=0):
-    gapped = np.where(np.random.default_rng(seed).random(rows.shape) < share, np.nan, rows)
-    gapped.flags.writeable = False
-    return gapped
 
 
 def error(filled, gapped, truth=TRUTH):
@@ -47,19 +42,18 @@ def model():
 
 def conditional(gap_model, rows):
     """The missing cells' mean and deviation, from the joint precision of all the cells."""
-    g = gap_model
-    (n, p) = rows.shape
+    n, p = rows.shape
     reach = gap_model.reach
-    static = np.eye(p) - g.loadings @ g.weights.T
+    static = np.eye(p) - gap_model.loadings @ gap_model.weights.T
     lags = np.zeros((reach + 1, p, p))
     lags[0] = -np.eye(p)
-    lags[1 : len(g.coefs) + 1] += g.loadings @ g.coefs @ g.weights.T
-    lags[1 : len(g.own_lags) + 1] += g.own_lags[:, :, None] * static
+    lags[1 : len(gap_model.coefs) + 1] += gap_model.loadings @ gap_model.coefs @ gap_model.weights.T
+    lags[1 : len(gap_model.own_lags) + 1] += gap_model.own_lags[:, :, None] * static
     errors = sum(np.kron(np.eye(n, n + reach, reach - i), lag) for i, lag in enumerate(lags))
-    inverse = np.linalg.inv(g.covariance.multiply(np.eye(p)))
+    inverse = np.linalg.inv(gap_model.covariance.multiply(np.eye(p)))
     precision = errors.T @ np.kron(np.eye(n), inverse) @ errors
     precision[: reach * p, : reach * p] += np.eye(reach * p)
-    z = np.r_[np.full(reach * p, np.nan), ((rows - g.mean) / g.scale).ravel()]
+    z = np.r_[np.full(reach * p, np.nan), ((rows - gap_model.mean) / gap_model.scale).ravel()]
     gaps = np.isnan(z)
     variance = np.zeros(len(z))
     covariance = np.linalg.inv(precision[gaps][:, gaps])
@@ -67,7 +61,7 @@ def conditional(gap_model, rows):
     variance[gaps] = covariance.diagonal()
     z = z.reshape(-1, p)[reach:]
     variance = variance.reshape(-1, p)[reach:]
-    return z * g.scale + g.mean, np.sqrt(variance) * g.scale
+    return z * gap_model.scale + gap_model.mean, np.sqrt(variance) * gap_model.scale
 
 
 @pytest.mark.parametrize("options", [{"order": 1}, {"order": 5}, {"order": 2, "max_rank": 5}])
@@ -177,7 +171,11 @@ def test_a_channel_that_is_never_observed_stays_nan_and_a_constant_one_constant(
     with pytest.warns(DataWarning, match="No value was observed in the channel 8"):
         PredVAR(2, 2, missing="fill").fit(rows).save(tmp_path / "model")
     fitted = predvar.load(tmp_path / "model")
-    results = *fitted.impute(rows, True), fitted.predict(rows)[2:], fitted.forecast(rows, 2).upper
+    results = (
+        *fitted.impute(rows, return_std=True),
+        fitted.predict(rows)[2:],
+        fitted.forecast(rows, 2).upper,
+    )
     for result in (*results, fitted.mean_[None], fitted.simulate(3, 0)):
         assert (np.isnan(result) == (np.arange(10) == 8)).all()
     assert_array_equal(results[0][:, 9], 0.1)

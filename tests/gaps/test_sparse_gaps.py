@@ -12,10 +12,7 @@ from scipy.signal import lfilter
 import predvar
 from predvar import PredVAR, datasets
 from predvar._runtime.warnings import EmptyChannelWarning, FewReadingsWarning, FilledDynamicsWarning
-
-
-def holed(rows, share):
-    return np.where(np.random.default_rng(0).random(rows.shape) < share, np.nan, rows)
+from tests.gaps.helpers import holed
 
 
 def factor_data(n, p):
@@ -52,6 +49,7 @@ def test_a_slow_lab_channel_is_filled_in_new_rows():
 
 @pytest.mark.parametrize("count", [1, 2, 3, 8, 14])
 def test_a_channel_with_few_readings_is_named(count):
+    """`fitting._FEWEST_READINGS`."""
     Y = factor_data(500, 6)
     Y[:-count, 4] = np.nan
     with pytest.warns(FewReadingsWarning, match="channel 4"):
@@ -61,6 +59,7 @@ def test_a_channel_with_few_readings_is_named(count):
 
 @pytest.mark.parametrize("share", [0.5, 0.8])
 def test_filling_gives_white_noise_no_dynamics(share, tmp_path):
+    """`fitting._BEYOND_DOUBT`."""
     truth = np.random.default_rng(50).standard_normal((2000, 20))
     Y = holed(truth, share)
     model = PredVAR(missing="fill").fit(Y)
@@ -79,6 +78,7 @@ def test_real_dynamics_are_kept_through_many_gaps(share):
 
 
 def test_a_size_does_not_grow_on_its_own_draws():
+    """`fitting._MOSTLY_DRAWN`."""
     Y = holed(datasets.planted(1000, 20, 2, 2, seed=0)[0], 0.8)
     assert PredVAR(missing="fill").fit(Y).n_components_ == 2
 

@@ -31,7 +31,7 @@ def weighted_windows(runs, order, half_life):
 def assert_weighted_fit(model, runs, half_life, tolerance=1e-7):
     """The parameters are weighted regressions, and no nearby weights are likelier."""
     order = model.order_
-    (p, k) = model.weights_.shape
+    p, k = model.weights_.shape
     mean, centred, weights = weighted_windows(runs, order, half_life)
     centred *= np.sqrt(weights / weights.sum())[:, None]
 
@@ -147,6 +147,7 @@ def test_a_million_rows(half_life):
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("rows", [slice(100, 101), slice(0, 1000)])
 def test_even_a_vast_old_value_is_forgotten(Y, size, streamed, rows):
+    """`forgetting._LONGEST_BLOCK`."""
     Y = np.tile(Y, (14, 1))
     spoilt = Y.copy()
     model = PredVAR(2, 2, half_life=20)

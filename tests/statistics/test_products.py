@@ -128,8 +128,13 @@ def test_the_block_transform_gives_the_plain_lagged_products(p, order, parts):
     rng = np.random.default_rng(order)
     segments = [5 + rng.standard_normal((n + order, p)) for n in (9001, 1, 37, 700)]
     series = Series(segments, order)
-    assert moment_scratch(series, True, True) != moment_scratch(series, True, False)
-    found = lagged_moments(series, True, False, parts, 2, transform=True)
-    expected = lagged_moments(series, True, False, 1, 1, transform=False)
+    plain_scratch = moment_scratch(series, lagged=True, transform=False)
+    assert moment_scratch(series, lagged=True, transform=True) != plain_scratch
+    found = lagged_moments(
+        series, lagged=True, single=False, n_parts=parts, n_threads=2, transform=True
+    )
+    expected = lagged_moments(
+        series, lagged=True, single=False, n_parts=1, n_threads=1, transform=False
+    )
     for ours, plain in zip(found, expected, strict=True):
         assert_allclose(ours, plain, rtol=0, atol=1e-14 * series.n_windows)

@@ -59,14 +59,16 @@ def test_a_wide_table_has_work_for_sixty_four_threads():
 )
 def test_growth_finds_the_model_of_an_exact_whitening(shape, seed, layout, row_gram, half_life):
     Y = datasets.planted(*shape, 3, 2, seed=seed)[0] * np.logspace(-2, 2, shape[1]) + 50
-    Y[:, 7], Y[:, 8] = 1, Y[:, 9]
+    Y[:, 7] = 1
+    Y[:, 8] = Y[:, 9]
     runs = [np.asarray(run, order=layout) for run in np.split(Y, [100])]
     estimator = PredVAR(3, 2, shrinkage=10, tol=1e-10, half_life=half_life)
     routes = []
 
     def fit(choose):
-        def planned(*arguments):
-            routes.append((plan := choose(make_plan(*arguments))).route)
+        def planned(*arguments, **keywords):
+            plan = choose(make_plan(*arguments, **keywords))
+            routes.append(plan.route)
             return plan
 
         with pytest.MonkeyPatch.context() as patch:

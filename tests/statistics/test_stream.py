@@ -75,7 +75,12 @@ def test_new_runs():
 def test_it_solves_only_when_asked_and_only_once(monkeypatch):
     solves = []
     fit = fitting.fit_space
-    monkeypatch.setattr(fitting, "fit_space", lambda *args: solves.append(1) or fit(*args))
+
+    def counted_fit(*arguments, **keywords):
+        solves.append(1)
+        return fit(*arguments, **keywords)
+
+    monkeypatch.setattr(fitting, "fit_space", counted_fit)
     model = feed(PredVAR(2, 2), np.split(Y[:1000], 10))
     assert (model.n_features_in_, solves) == (5, [])
     assert (model.n_windows_, model.transform(Y).shape, solves) == (998, (1500, 2), [1])
@@ -84,6 +89,7 @@ def test_it_solves_only_when_asked_and_only_once(monkeypatch):
 
 @pytest.mark.parametrize("fault", [np.nan, np.inf, 1e305, "columns"])
 def test_a_rejected_chunk_changes_nothing(fault):
+    """The fault of 1e305 needs `stream._LARGEST_VALUE`."""
     model = PredVAR(2, 2).partial_fit(Y[:700])
     bad = np.tile(Y, (400, 1))
     if fault == "columns":
