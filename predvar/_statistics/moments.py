@@ -18,6 +18,8 @@ from predvar._runtime.threads import has_room_to_transform, one_blas_thread, sha
 # The fields of `Moments` that are arrays.
 ARRAYS = "shift", "unit", "row_sums", "sums", "products"
 OVERFLOW = "The data holds values so large that their sums overflow. Rescale it."
+# Fewer operations than this never get a second thread, so a tiny fit need not ask for one.
+_SERIAL_FLOPS = 2e6
 
 
 @dataclass(eq=False, slots=True)
@@ -142,18 +144,14 @@ def measure(
     summed, and `single` may then ask for the products in float32.
     """
     series = Series(segments, order)
-    transform = lagged and has_room_to_transform(series)
-    sharing = share_moments(series, lagged, transform)
-    if sharing is None:  # BLAS's own threads do better here than ours.
-        with one_blas_thread.lifted():
-            arrays = lagged_moments(series, lagged, single, 1, 1, transform)
+    n_windows = series.n_windows
+    if n_windows * series.n_channels**2 * (2 * order + 1) < _SERIAL_FLOPS:
+        arrays = lagged_moments(series, lagged, single, n_parts=1, n_threads=1)
     else:
-        n_parts, n_threads = sharing
-        arrays = lagged_moments(series, lagged, single, n_parts, n_threads, transform)
+        arrays = _sum_in_parallel(series, lagged=lagged, single=single)
     if arrays is None:
         raise BadCellError(OVERFLOW)
     shift, unit, row_sums, sums, products = arrays
-    n_windows = series.n_windows
     return Moments(
         shift=shift,
         unit=unit,
@@ -167,3 +165,14 @@ def measure(
         count=n_windows,
         squared_weights=n_windows,
     )
+
+
+def _sum_in_parallel(series: Series, *, lagged: bool, single: bool) -> tuple | None:
+    """Return `lagged_moments`, on as many threads as the work and the memory allow."""
+    transform = lagged and has_room_to_transform(series)
+    sharing = share_moments(series, lagged, transform)
+    if sharing is None:  # BLAS's own threads do better here than ours.
+        with one_blas_thread.lifted():
+            return lagged_moments(series, lagged, single, 1, 1, transform)
+    n_parts, n_threads = sharing
+    return lagged_moments(series, lagged, single, n_parts, n_threads, transform)

@@ -147,7 +147,6 @@ def test_a_million_rows(half_life):
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("rows", [slice(100, 101), slice(0, 1000)])
 def test_even_a_vast_old_value_is_forgotten(Y, size, streamed, rows):
-    """`forgetting._LONGEST_BLOCK`."""
     Y = np.tile(Y, (14, 1))
     spoilt = Y.copy()
     model = PredVAR(2, 2, half_life=20)

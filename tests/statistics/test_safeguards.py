@@ -14,6 +14,7 @@ from predvar._data.rows import Rows
 from predvar._runtime.threads import one_blas_thread
 from predvar._statistics.gram import channels_of
 from predvar._statistics.layout import Layout
+from predvar._statistics.noise import noise_shares
 from predvar._statistics.products import Products
 from predvar._statistics.resampling import Blocks
 from predvar._statistics.shape import Sketching
@@ -57,13 +58,40 @@ def test_smooth_channels_do_not_take_over_a_shrunk_fit():
     assert PredVAR(2, 1).fit(Y).score(Y) > 0.2
 
 
-def test_channels_without_any_noise_can_be_shrunk_towards_it():
-    """`noise._LEAST_NOISE`: their noise would be a unit of 0."""
-    Y = (-1.0) ** np.arange(300)[:, None] * np.arange(1, 61)
-    assert PredVAR(1, 2).fit(Y).score(Y) == pytest.approx(1)
+def test_channels_without_any_noise_are_shrunk_alike():
+    """`noise._LEAST_NOISE`: rounding would otherwise decide which of them count."""
+    frequencies = np.linspace(0.1, 3, 60)
+    space = Space(Rows.of([np.sin(np.arange(300)[:, None] * frequencies)]))
+    with one_blas_thread:
+        shares = noise_shares(space.products.own_lag_products(), varies=np.ones(60, bool))
+    assert_allclose(shares, shares.mean(), rtol=0.01)
+
+
+def test_the_held_out_score_is_near_that_on_new_rows():
+    """`folds.N_FOLDS`: fits to half of the rows miss it by 0.054."""
+    misses = []
+    for seed in range(0, 50, 5):
+        Y = factor_rows(2200, 60, n_factors=3, noise=1, pole=0.7, seed=seed)
+        model = PredVAR(3, 2).fit(Y[:200])
+        misses.append(abs(model.held_out_score_ - model.score(Y[200:])))
+    assert np.mean(misses) < 0.048
+
+
+def test_a_sketch_has_room_for_twenty_factors():
+    """`shape.SKETCH_AXES`."""
+    Y = factor_rows(600, 400, n_factors=20, noise=1)
+    assert PredVAR(order=1, criterion="factors").fit(Y).n_components_ == 20
 
 
 # Forgetting, sliding and resampling
+
+
+def test_a_huge_value_that_is_almost_forgotten_costs_new_rows_no_digits():
+    """`forgetting._LONGEST_BLOCK`: in one block with it, their products would underflow."""
+    Y = factor_rows(6000, 4)
+    expected = PredVAR(2, 1, half_life=5).fit(Y).scale_
+    Y[660, 1] = 1e158
+    assert_allclose(PredVAR(2, 1, half_life=5).fit(Y).scale_, expected, rtol=1e-5)
 
 
 def test_a_channel_that_begins_with_zeros_keeps_its_small_unit():
@@ -77,25 +105,25 @@ def test_a_channel_that_begins_with_zeros_keeps_its_small_unit():
 def test_an_outlier_that_has_left_a_rolling_range_leaves_no_trace():
     """`sliding._MOST_CANCELLATION`."""
     Y = normal(200, 3)
-    Y[5, 0] = 1e7
+    Y[5, 0] = 1e4
     rows = Rows.of([Y])
     slider = Slider(1)
     with one_blas_thread:
         slider.space(cut(rows, 0, 100), 0)
         slid = slider.space(cut(rows, 10, 110), 10).channels(1, lagged=True)
         fresh = Space(cut(rows, 10, 110)).channels(1, lagged=True)
-    assert_allclose(slid.scale, fresh.scale, rtol=1e-10)
+    assert_allclose(slid.scale, fresh.scale, rtol=1e-13)
 
 
 def test_blocks_overlap_so_that_no_cut_is_fixed():
-    """`resampling._CELLS_PER_BLOCK`: a pattern with the blocks' own period must show in them."""
+    """`resampling._CELLS_PER_BLOCK`: with one cell each, they would always be cut alike."""
     blocks = Blocks(Rows.of([normal(401, 1)]), order=1, length=40, half_life=None)
     counts = np.repeat(blocks.draw(np.random.default_rng(0)), np.diff(blocks.edges))
     assert counts.sum() == 400
     assert np.ptp(counts.reshape(-1, 40), axis=1).any()
 
 
-def test_every_resample_holds_the_weight_of_the_remembered_rows():
+def test_resamples_cover_the_remembered_rows_and_no_others():
     """`resampling._RESAMPLED_HALF_LIVES`: blocks from forgotten rows would be wasted."""
     blocks = Blocks(Rows.of([normal(20_000, 1)]), order=1, length=20, half_life=100)
     oldest_age = blocks.edges[-1] - blocks.edges[0]
