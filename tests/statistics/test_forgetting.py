@@ -31,7 +31,7 @@ def weighted_windows(runs, order, half_life):
 def assert_weighted_fit(model, runs, half_life, tolerance=1e-7):
     """The parameters are weighted regressions, and no nearby weights are likelier."""
     order = model.order_
-    (p, k) = model.weights_.shape
+    p, k = model.weights_.shape
     mean, centred, weights = weighted_windows(runs, order, half_life)
     centred *= np.sqrt(weights / weights.sum())[:, None]
 
