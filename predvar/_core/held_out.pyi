@@ -1,6 +1,16 @@
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+
+class FoldScores(NamedTuple):
+    explained: float
+    information: float
+
+class PooledSums(NamedTuple):
+    latent: np.ndarray
+    innovations: np.ndarray
+    explained: np.ndarray
 
 class FoldFit:
     def __init__(
@@ -9,15 +19,13 @@ class FoldFit:
         held_out: np.ndarray,
         n_training: float,
         shrinkage: float,
-        m: int,
+        n_axes: int,
         order: int,
-        k: int,
+        n_components: int,
         metric: np.ndarray | None = None,
     ) -> None: ...
     @property
     def loadings(self) -> np.ndarray: ...
-    def scores(self, n: int) -> tuple[float, float]: ...
+    def scores(self, n_components: int) -> FoldScores: ...
 
-def pooled(
-    folds: Sequence[FoldFit], weights: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+def pooled(folds: Sequence[FoldFit], weights: np.ndarray | None = None) -> PooledSums: ...

@@ -1,5 +1,9 @@
-"""Compare a grid of sizes."""
+"""The public `select_size`, which scores a grid of sizes that the user lists.
 
+This module checks the arguments and gives the warnings. `predvar._fit.sizes` does the scoring.
+"""
+
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,8 +12,9 @@ from predvar._data.settings import CRITERIA, check_choice, check_count
 from predvar._data.subseries import subseries
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
-from predvar._fit.fitting import machine_for, selection_of, space_of
+from predvar._fit.fitting import machine_for, space_of
 from predvar._fit.sizes.choice import make_grid
+from predvar._fit.sizes.factors import FactorGrid
 from predvar._frames.reading import read_rows
 from predvar._gaps.fitting import drawn_rows
 from predvar._model.reports import SizeSelection
@@ -29,27 +34,49 @@ def select_size(
 ) -> SizeSelection:
     """Score every size (l, s) of a grid on the same windows, and return the table and the winner.
 
-    A size that the data cannot support scores NaN. A winner on an edge of the grid, beyond which
-    the data would allow more, gives a warning.
-
     Parameters
     ----------
     Y : array, memmap, frame or Dask array of shape (n, n_channels), or a list of them
-    n_components, orders : int or iterable of int
-        The numbers of latent variables, and the orders, to try.
-    criterion : {"hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv", "factors"}
-        The default is "hq". Hannan-Quinn, BIC and AIC count every parameter that the shrinkage
-        leaves free. The paper's log-RRMFPE counts only the
-        coefficients, and so tends to the largest l on offer. "cv" is the one-step error on
-        five held-out blocks, as a share of the error of the mean, and "factors" is that error
-        within the channels' common factors, whose number bounds l. Any of the first five also
-        gives the tables of the other four.
-    estimator : PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or None
-        Gives the method and its other arguments, such as `missing`; None is `PredVAR()`.
+        The series, with time down the rows. A list holds separate runs of one process.
+    n_components : int or iterable of int, default range(1, 9)
+        The numbers of latent variables to try.
+    orders : int or iterable of int, default range(1, 5)
+        The orders to try.
+    criterion : {"hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv", "factors"}, default "hq"
+        What picks the winner. Any of the first five also gives the tables of the other four.
+
+        - "hq" (Hannan-Quinn), "bic" and "aic" count every parameter that the shrinkage leaves free.
+        - "rrmfpe" is the paper's criterion, and "rrmfpe-first-order" is its expansion. They count
+          only the VAR's coefficients, and so tend to the largest l on offer.
+        - "cv" is the one-step error on five held-out blocks, as a share of the error of the mean.
+        - "factors" is that error within the channels' common factors, whose number bounds l.
+    estimator : PredVAR, LaVAR, DiCCA, BoxTiao, OneShot or None, default None
+        Gives the method and its other arguments, such as `missing`. None means `PredVAR()`.
 
     Returns
     -------
     SizeSelection
+        The best `n_components` and `order`, and the `table` of scores, in which lower is better. A
+        size that the data cannot support scores NaN. The winner is (0, 0) if no size beats the
+        model with no dynamics.
+
+    Raises
+    ------
+    ValueError
+        If the data supports no size of the grid, or if the estimator's `init` is an array.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the winner is on an edge of the grid beyond which the data would allow more, or if some
+        fits did not converge.
+
+    References
+    ----------
+    Hannan, E. J. and Quinn, B. G. (1979). The determination of the order of an autoregression.
+
+    Onatski, A. (2010). Determining the number of factors from empirical distribution of
+    eigenvalues.
 
     Examples
     --------
@@ -59,49 +86,65 @@ def select_size(
     >>> best.n_components, best.order, best.table.shape
     (4, 2, (8, 4))
     """
-    components = _sizes("n_components", n_components)
-    lags = _sizes("orders", orders)
+    components = _checked_sizes("n_components", n_components)
+    orders = _checked_sizes("orders", orders)
+    lowest_order = orders[0]
     settings = check_estimator(estimator, optional=True)._settings()
     if not isinstance(settings.start, str):
         raise ValueError("An init array fixes one size. Give select_size a named init instead.")
     criterion = check_choice("criterion", criterion, CRITERIA)
-    settings = settings._replace(n_components=None, order=lags[0], criterion=criterion)
-    given = read_rows(Y, settings.missing).without_short_runs(lags[0], settings.lag)
+    settings = settings._replace(n_components=None, order=lowest_order, criterion=criterion)
+
+    given = read_rows(Y, settings.missing).without_short_runs(lowest_order, settings.lag)
     rows = subseries(given, settings.lag)
     with one_blas_thread, progress_bar(settings.progress):
         if settings.missing == "fill":
             rows = drawn_rows(given, settings._replace(order=None, criterion=None))
-        space = space_of(rows, settings._replace(order=lags[-1 if settings.half_life else 0]))
-        check_windows(rows.row_counts, rows.n_windows(lags[0]), 1, lags[0])
-        grid = make_grid(space, settings, machine_for(space), components, lags)
-    top = max((order for order in lags if grid.most_components[order]), default=lags[0])
-    report_losses(rows.row_counts, rows.n_windows(top), top)
-    best = selection_of(grid, allow_none=True)
-    if not best.feasible.any() and criterion != "factors":
+        # A fit that forgets may keep only its moments, which must then reach the highest order.
+        space_order = orders[-1] if settings.half_life else lowest_order
+        space = space_of(rows, settings._replace(order=space_order))
+        n_windows = rows.n_windows(lowest_order)
+        check_windows(rows.row_counts, n_windows, n_components=1, order=lowest_order)
+        machine = machine_for(space)
+        grid = make_grid(
+            space, settings, machine, components=components, orders=orders, automatic=False
+        )
+
+    feasible_orders = [order for order in orders if grid.most_components[order]]
+    top_order = max(feasible_orders, default=lowest_order)
+    report_losses(rows.row_counts, rows.n_windows(top_order), top_order)
+    selection = grid.selection(allow_no_dynamics=True)
+    # Channels without common factors leave their grid empty too, but that is an answer.
+    if not selection.feasible.any() and not isinstance(grid, FactorGrid):
         raise ValueError(
             "No size of the grid is feasible: the data has too few rows, or too low a rank, for "
-            f"even n_components={components[0]} and order={lags[0]}. Try smaller sizes."
+            f"even n_components={components[0]} and order={lowest_order}. Try smaller sizes."
         )
     if grid.n_unconverged:
         warn(
-            f"{grid.n_unconverged} of {best.feasible.sum()} fits did not converge, so their scores "
-            "may be too high. Use PredVAR(solver='ml'), or raise max_iter.",
+            f"{grid.n_unconverged} of {selection.feasible.sum()} fits did not converge, so their "
+            "scores may be too high. Use PredVAR(solver='ml'), or raise max_iter.",
             UnconvergedRefitsWarning,
         )
-    _report_edge("n_components", best.n_components, components, max(grid.most_components.values()))
-    _report_edge("orders", best.order, lags, float("inf"))
-    return best
+    most_components = max(grid.most_components.values())
+    _report_edge("n_components", selection.n_components, components, most_possible=most_components)
+    _report_edge("orders", selection.order, orders, most_possible=math.inf)
+    return selection
 
 
-def _sizes(name: str, sizes: Any) -> list[int]:
+def _checked_sizes(name: str, sizes: Any) -> list[int]:
+    """Return one size or several as an ascending list, without repeats."""
     listed = list(sizes) if isinstance(sizes, Iterable) else [sizes]
     if not listed:
         raise ValueError(f"{name} is empty. Give it at least one size, such as range(1, 5).")
     return sorted({check_count(f"Each of {name}", size) for size in listed})
 
 
-def _report_edge(name: str, winner: int, sizes: list[int], most: float) -> None:
-    if len(sizes) > 1 and (1 < winner == sizes[0] or most > winner == sizes[-1]):
+def _report_edge(name: str, winner: int, sizes: list[int], *, most_possible: float) -> None:
+    """Warn if the winner is the first or the last of several sizes, and another lies beyond it."""
+    could_be_smaller = winner == sizes[0] and winner > 1
+    could_be_larger = winner == sizes[-1] and winner < most_possible
+    if len(sizes) > 1 and (could_be_smaller or could_be_larger):
         warn(
             f"The best size is on the edge of the grid ({winner} in {name}), so a better one may "
             f"lie beyond it. Widen {name}.",

@@ -1,4 +1,8 @@
-"""The one refit: a model like a fitted one, from a fold or a resample of its rows."""
+"""Fit a model like a fitted one again, to a fold or a resample of its rows.
+
+A refit keeps the size, the shrinkage and the tolerance that the first fit chose, so that the two
+differ only by their rows. The monitor's limits and the bootstrap are built on refits.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,11 +22,15 @@ from predvar._statistics.shape import Shape
 from predvar._statistics.space import SummedSpace
 from predvar._statistics.sums import NestedMoments
 
+# A function like `fit_rows`. Rows with gaps need another.
 Fit = Callable[[Rows, Settings], Model]
 
 
 def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
-    """Return the settings of a refit, which keeps the choices that the model's fit made."""
+    """Return the settings with the choices that the model's fit made, and then these changes.
+
+    A model with no dynamics gives the smallest size.
+    """
     kept = settings._replace(
         n_components=model.n_components or 1,
         order=model.order or 1,
@@ -35,7 +43,10 @@ def as_fitted(settings: Settings, model: Model, /, **changes: Any) -> Settings:
 
 
 def refit(sample: Rows | Moments, settings: Settings, fit: Fit = fit_rows) -> Model:
-    """Fit rows with `fit`, or their moments. It gives no warning: the first fit did."""
+    """Return the model of some rows, fitted with `fit`, or that of their moments.
+
+    It gives no warnings, because the first fit has given them.
+    """
     with collected_warnings():
         if isinstance(sample, Rows):
             return fit(sample, settings)
@@ -46,17 +57,12 @@ def refit(sample: Rows | Moments, settings: Settings, fit: Fit = fit_rows) -> Mo
 def refit_folds(
     rows: Rows, settings: Settings, model: Model, fit: Fit = fit_rows
 ) -> Iterator[Model | ValueError]:
-    """Yield a model like this one for each fold of `split(rows)`, or why there is none."""
+    """Yield a model like this one for each fold of `split(rows)`, or the error that it raised."""
     n_factors = None
     if isinstance(model.covariance, FactorCovariance):
         n_factors = model.covariance.factors.shape[1]
     settings = as_fitted(settings, model, n_factors=n_factors)
-    samples: list[Rows | Moments] = [fold.training for fold in split(rows)]
-    moments_suffice = fit is fit_rows and not n_factors and not settings.half_life
-    if moments_suffice and _folds_take_moment_route(rows, settings):
-        summed = fold_moments(rows, model.order or 1)
-        samples = [fold.training or own for fold, own in zip(summed, samples, strict=True)]
-    for sample in samples:
+    for sample in _training_samples(rows, settings, fit):
         try:
             refitted = refit(sample, settings, fit)
         except ValueError as error:
@@ -66,9 +72,22 @@ def refit_folds(
             yield refitted if model.n_components else replace(refitted, **model.dynamics)
 
 
+def _training_samples(rows: Rows, settings: Settings, fit: Fit) -> list[Rows | Moments]:
+    """Return each fold's training rows, or their moments, which one reading gives for all folds."""
+    samples: list[Rows | Moments] = [fold.training for fold in split(rows)]
+    moments_suffice = fit is fit_rows and not settings.n_factors and not settings.half_life
+    if moments_suffice and _folds_take_moment_route(rows, settings):
+        for number, fold in enumerate(fold_moments(rows, settings.order or 1)):
+            if fold.training is not None:  # Rows without a window stay, and raise their own error.
+                samples[number] = fold.training
+    return samples
+
+
 def _folds_take_moment_route(rows: Rows, settings: Settings) -> bool:
+    """Return whether the folds' fits are cheaper on moments, given that they share one reading."""
     order = settings.order or 1
     n_windows = rows.n_windows(order) * (N_FOLDS - 1) // N_FOLDS
     shape = Shape(n_windows, rows.n_channels, settings.n_components or 1, order)
-    plan = make_plan(shape, settings, "memory", machine_for(rows), n_solves=N_FOLDS - 1)
+    machine = machine_for(rows)
+    plan = make_plan(shape, settings, place="memory", machine=machine, n_solves=N_FOLDS - 1)
     return plan.route == "moments"

@@ -1,198 +1,192 @@
-"""Choose the shrinkage on held-out blocks of a sketch, and report how the choice does there."""
+"""Choose the shrinkage of a wide fit, by blocked cross-validation within a sketch.
+
+The shrinkage is the variance of white noise that a fit imagines on every channel. Like the penalty
+of ridge regression, it keeps the fit from directions of little variance, which with few rows can
+look predictable by chance. With too much of it, the fit is no more than principal components.
+"""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from predvar._core.held_out import FoldFit, pooled
-from predvar._data.arrays import row_blocks
 from predvar._data.settings import Settings
 from predvar._fit.plan import Plan
-from predvar._model.reports import HeldOut
-from predvar._runtime.numerics import reciprocal
+from predvar._fit.validation import (
+    CrossValidation,
+    fit_fold,
+    may_hide_dynamics,
+    testable_blocks,
+    total_sum_of_squares,
+)
 from predvar._statistics.moments import Moments
 from predvar._statistics.shape import Shape, Sketching
 from predvar._statistics.sketch import Sketch
 from predvar._statistics.space import Space
 
-# The sketch cannot see overfitting outside itself, so the shrinkage must hide what lies there.
+# The shrinkage is at least this many times the sketch's edge. The folds cannot see overfitting
+# outside the sketch, so the shrinkage must hide what lies there. Without this floor, the fit to a
+# video was ruined.
 _ABOVE_EDGE = 3
-_WORTH_A_STEP = 0.01  # the gain in merit of half a power of ten; less is noise
-_MOST_STEPS = 8  # four powers of ten either way, past which nothing changes
+# Sampling noise adds about p / N to the variances. A shrinkage that cannot be tested is this many
+# times that, which did well on real data.
+_ABOVE_SAMPLING_NOISE = 3
+
+# The search multiplies or divides the shrinkage by half a power of ten at each step.
+_STEP_UP = 10**0.5
+_STEP_DOWN = 10**-0.5
+# It goes at most four powers of ten either way, past which nothing changes.
+_MOST_STEPS = 8
+# A step must gain this much merit. Less is noise.
+_WORTH_A_STEP = 0.01
+
+# In the merit, the explained variance counts this many times as much as the information, because
+# it is nearly flat in the shrinkage.
+_EXPLAINED_WEIGHT = 4
+# These are added before taking logarithms, so that values near 0, which are noise, do not decide.
+_INFORMATION_OFFSET = 0.1  # In nats a row and a latent variable.
+_EXPLAINED_OFFSET = 0.02  # As a share of the variance.
+
+# A latent variable with a held-out R^2 below this is next to nothing, and sends the search to a
+# larger sketch.
+_LEAST_PREDICTABILITY = 0.1
 
 
 class ShrinkageChoice(NamedTuple):
+    """A shrinkage, and the folds that chose it, if any rows were held out."""
+
     shrinkage: float
-    space: Space | None = None
-    sketch: Sketch | None = None
-    folds: Sequence[FoldFit] = ()  # none if no rows were held out
-    n_windows: float = 0  # that they were tested on
+    validation: CrossValidation | None = None
 
 
-class _Attempt(NamedTuple):
+class _Trial(NamedTuple):
+    """How one shrinkage did on the held-out blocks."""
+
+    shrinkage: float
     merit: float
-    explained: float
-    shrinkage: float
+    explained: float  # The sum of squares that the folds' predictions explained.
     folds: list[FoldFit]
 
 
 def will_shrink(settings: Settings, shape: Shape) -> bool:
+    """Return whether a fit of this shape has a shrinkage, be it given or chosen."""
     return shape.is_wide if settings.shrinkage is None else settings.shrinkage > 0
 
 
 def untested_shrinkage(shape: Shape) -> float:
-    """Sampling noise adds about p / N to the variances; a few times that did well on real data."""
-    return _ABOVE_EDGE * shape.n_channels / shape.n_windows
+    """Return the shrinkage for wide data of which no rows can be held out."""
+    return _ABOVE_SAMPLING_NOISE * shape.n_channels / shape.n_windows
 
 
 def least_shrinkage(sketch: Sketch) -> float:
+    """Return the least shrinkage that folds within this sketch can vouch for."""
     return _ABOVE_EDGE * sketch.edge
 
 
 def first_shrinkage(sketch: Sketch, shape: Shape) -> float:
-    """Above the sketch's edge, and about the sampling noise of the variances."""
-    variance = max(sketch.total / shape.n_channels, 1)  # of a channel, in the sketch's units
-    noise = 10 ** (round(2 * math.log10(variance * shape.n_channels / shape.n_windows)) / 2)
-    return max(least_shrinkage(sketch), noise)
+    """Return a first guess: the sampling noise of the variances, to half a power of ten."""
+    channel_variance = max(sketch.total / shape.n_channels, 1)  # In the sketch's units.
+    sampling_noise = channel_variance * shape.n_channels / shape.n_windows
+    half_powers = round(2 * math.log10(sampling_noise))
+    return max(least_shrinkage(sketch), 10 ** (half_powers / 2))
 
 
-def testable(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
-    """Return the blocks that leave enough windows to train on."""
-    *blocks, total = sketch.blocks(order)
-    needed = (order + 1) * n_components
-    return [block for block in blocks if total.count - block.count > needed]
-
-
-def squared_deviations(blocks: list[Moments], residual_variance: float) -> float:
-    """Return the squared error of predicting 0, with the variance that the blocks leave out."""
-    inside = sum(np.diagonal(block.products)[: len(block.unit)].sum() for block in blocks)
-    return inside + residual_variance * sum(block.n_windows for block in blocks)
-
-
-def fit_fold(
-    sketch: Sketch,
-    top: int,
-    block: Moments,
-    shrinkage: float,
-    k: int,
-    order: int,
-    metric: np.ndarray | None = None,
-) -> FoldFit:
-    """The windows are those of the order `top`."""
-    total = sketch.blocks(top)[-1]
-    n_training = total.n_windows - block.n_windows
-    m = sketch.n_axes
-    return FoldFit(total.products, block.products, n_training, shrinkage, m, order, k, metric)
-
-
-class ErrorMetric(NamedTuple):
-    """An error e in a sketch's scores is one of e' matrix e in the standardised channels."""
-
-    matrix: np.ndarray
-    total: float  # their variance
-
-
-def error_metric(root: Space, space: Space, sketch: Sketch) -> ErrorMetric:
-    """`sketch` is one of `space`, which is the root or stands in for it."""
-    if root.standard is None or root.scale is None:
-        return ErrorMetric(np.eye(sketch.n_axes), sketch.total)
-    axes = space.lift(sketch.axes(sketch.n_axes))
-    units = root.scale * root.standard.gain
-    matrix = np.zeros((sketch.n_axes, sketch.n_axes))
-    for band in row_blocks(axes.T.shape):
-        standardised = axes[:, band] * units[band]
-        matrix += standardised @ standardised.T
-    return ErrorMetric(matrix, float(np.count_nonzero(units)))
-
-
-def hides_dynamics(sketch: Sketch, shape: Shape) -> bool:
-    """Whether the spectrum still falls at the edge, so that weak dynamics could lie below it."""
-    ratio = min(shape[:2]) / max(shape[:2])
-    noise_edge = sketch.outside * (1 + math.sqrt(ratio)) ** 2  # of Marchenko and Pastur's law
-    return sketch.edge > 2 * noise_edge and sketch.n_axes < 400  # a fold costs their cube
-
-
-def choose_shrinkage(root: Space, plan: Plan, given: float | None, shape: Shape) -> ShrinkageChoice:
-    if given is not None or not shape.is_wide:
-        return ShrinkageChoice(given or 0.0)
-    if not plan.holds_out or root.half_life:
+def choose_shrinkage(root: Space, plan: Plan, shape: Shape) -> ShrinkageChoice:
+    """Return the shrinkage for wide data, cross-validated where that is possible."""
+    if not plan.validates_in_sketch or root.half_life:
         return ShrinkageChoice(untested_shrinkage(shape))
     return _cross_validate(plan.solving_space(root), plan.sketch, shape)
 
 
-def _cross_validate(space: Space, how: Sketching, shape: Shape) -> ShrinkageChoice:
-    """Walk in half powers of ten for as long as the merit on two of the folds rises."""
-    _, _, k, order = shape
-    sketch = space.sketch(how, order)
-    blocks = testable(sketch, k, order) if k <= sketch.n_axes else []
+def _cross_validate(space: Space, sketching: Sketching, shape: Shape) -> ShrinkageChoice:
+    """Search for the shrinkage on every other fold, and then fit the remaining folds with it."""
+    sketch = space.sketch(sketching, shape.order)
+    blocks = []
+    if shape.n_components <= sketch.n_axes:
+        blocks = testable_blocks(sketch, shape.n_components, shape.order)
     if not blocks:
         return ShrinkageChoice(untested_shrinkage(shape))
-    deciding = blocks[1::2] or blocks
-    first = first_shrinkage(sketch, shape)
-    squares = squared_deviations(deciding, sketch.residual_variance)
 
-    def attempt(shrinkage: float) -> _Attempt:
-        folds = [fit_fold(sketch, order, block, shrinkage, k, order) for block in deciding]
-        explained, information = np.sum([fold.scores(k) for fold in folds], axis=0)
-        # The information finds the latent series. The explained variance, which is nearly flat in
-        # the shrinkage, keeps them from being faint directions that predict nothing else. The
-        # offsets keep values near 0, which are noise, from deciding.
-        merit = math.log(max(information / len(folds), 0) + 0.1)
-        merit += 4 * math.log(max(explained / squares, 0) + 0.02)
-        return _Attempt(merit, explained, shrinkage, folds)
+    deciding_blocks = blocks[1::2] or blocks
+    search = _ShrinkageSearch(sketch, deciding_blocks, shape)
+    first = search.trial(first_shrinkage(sketch, shape))
+    if may_hide_dynamics(sketch, shape) and _last_predictability(first) < _LEAST_PREDICTABILITY:
+        return _cross_validate(space, sketching._replace(n_axes=2 * sketch.n_axes), shape)
+    best = search.climb(first)
 
-    best = found = attempt(first)
-    if hides_dynamics(sketch, shape) and _weakest(best.folds) < 0.1:  # next to nothing was found
-        return _cross_validate(space, how._replace(n_axes=2 * sketch.n_axes), shape)
-    for factor in 10**0.5, 10**-0.5:
+    other_blocks = [block for block in blocks if block not in deciding_blocks]
+    folds = best.folds + search.fit_folds(other_blocks, best.shrinkage)
+    n_windows = sum(block.n_windows for block in blocks)
+    return ShrinkageChoice(best.shrinkage, CrossValidation(space, sketch, folds, n_windows))
+
+
+class _ShrinkageSearch:
+    """A hill climb over shrinkages, judged on some blocks of a sketch."""
+
+    def __init__(self, sketch: Sketch, blocks: list[Moments], shape: Shape) -> None:
+        self._sketch = sketch
+        self._blocks = blocks
+        self._shape = shape
+        self._total_squares = total_sum_of_squares(blocks, sketch.residual_variance)
+
+    def fit_folds(self, blocks: list[Moments], shrinkage: float) -> list[FoldFit]:
+        """Return, for each of these blocks, the fit that holds it out."""
+        n_components = self._shape.n_components
+        order = self._shape.order
+        return [
+            fit_fold(
+                self._sketch, block, n_components=n_components, order=order, shrinkage=shrinkage
+            )
+            for block in blocks
+        ]
+
+    def trial(self, shrinkage: float) -> _Trial:
+        """Return how this shrinkage does."""
+        folds = self.fit_folds(self._blocks, shrinkage)
+        scores = [fold.scores(self._shape.n_components) for fold in folds]
+        explained = sum(score.explained for score in scores)
+        information = sum(score.information for score in scores) / len(scores)
+        merit = _merit(information, explained / self._total_squares)
+        return _Trial(shrinkage, merit, explained, folds)
+
+    def climb(self, first: _Trial) -> _Trial:
+        """Return the best trial. It tries more shrinkage, and less if more is clearly worse."""
+        best, last = self._walk(first, _STEP_UP)
+        if best is not first or last.merit > first.merit - _WORTH_A_STEP:
+            return best
+        best, _ = self._walk(first, _STEP_DOWN)
+        return best
+
+    def _walk(self, start: _Trial, factor: float) -> tuple[_Trial, _Trial]:
+        """Step by this factor while the merit rises. Return the best trial, and the last one."""
+        best = start
+        last = start
         for _ in range(_MOST_STEPS):
-            shrinkage = max(factor * best.shrinkage, least_shrinkage(sketch))
+            shrinkage = max(factor * best.shrinkage, least_shrinkage(self._sketch))
             if shrinkage == best.shrinkage:
                 break
-            found = attempt(shrinkage)
-            # Less shrinkage is the risk, so it must not raise the error either.
-            worse = factor < 1 and found.explained < best.explained
-            if worse or found.merit < best.merit + _WORTH_A_STEP:
+            last = self.trial(shrinkage)
+            # Less shrinkage is the risky way, so it must not raise the error either.
+            raises_error = factor < 1 and last.explained < best.explained
+            if raises_error or last.merit < best.merit + _WORTH_A_STEP:
                 break
-            best = found
-        if best.shrinkage > first or found.merit > best.merit - _WORTH_A_STEP:
-            break  # the merit does not rise the other way
-    shrinkage = best.shrinkage
-    others = [block for block in blocks if block not in deciding]
-    folds = best.folds + [fit_fold(sketch, order, b, shrinkage, k, order) for b in others]
-    return ShrinkageChoice(shrinkage, space, sketch, folds, sum(each.n_windows for each in blocks))
+            best = last
+        return best, last
 
 
-def _weakest(folds: list[FoldFit]) -> float:
-    """Return the held-out predictability of the last latent variable."""
-    variances, innovations = (sums[-1, -1] for sums in pooled(folds)[:2])
-    return 1 - innovations / variances if variances > 0 else 0.0
+def _merit(information: float, explained_share: float) -> float:
+    """Return what the search maximises, from two held-out measures.
 
-
-def held_out_figures(
-    choice: ShrinkageChoice, weights: np.ndarray, scale: np.ndarray, shares: np.ndarray
-) -> HeldOut | None:
-    """Pool the folds' errors, the latent ones in the basis nearest that of the fit's weights.
-
-    `scale` is the sketch's unit for each channel, whose square is `shares` of its variance.
+    The information is how well the latent series predict themselves, and is what the fit seeks.
+    The share of the channels' variance that they predict keeps them from being faint directions
+    that say nothing about the rest.
     """
-    if choice.space is None or choice.sketch is None:
-        return None
-    n = choice.n_windows
-    axes = choice.space.lift(choice.sketch.axes(choice.sketch.n_axes))
-    bands = list(row_blocks(axes.T.shape))  # of channels, so that no copy is as large as the axes
-    within = np.sum([axes[:, band] @ (weights[band] * scale[band, None]) for band in bands], axis=0)
-    variance, innovation, explained = pooled(choice.folds, np.ascontiguousarray(within.T))
-    explained /= n
-    by_channel = np.concatenate(
-        [np.einsum("ij,ij->j", explained @ axes[:, band], axes[:, band]) for band in bands]
-    )
-    by_channel *= shares
-    return HeldOut(
-        score=float(by_channel.sum() / np.count_nonzero(scale)),
-        predictability=1 - np.diagonal(innovation) * reciprocal(np.diagonal(variance)),
-        error_variance=np.maximum((scale > 0) - by_channel, 0),
-        innovation_cov=(innovation + innovation.T) / (2 * n),
-    )
+    log_information = math.log(max(information, 0) + _INFORMATION_OFFSET)
+    log_explained = math.log(max(explained_share, 0) + _EXPLAINED_OFFSET)
+    return log_information + _EXPLAINED_WEIGHT * log_explained
+
+
+def _last_predictability(trial: _Trial) -> float:
+    """Return the held-out R^2 of the last, and so the weakest, latent variable."""
+    sums = pooled(trial.folds)
+    variance = sums.latent[-1, -1]
+    return 1 - sums.innovations[-1, -1] / variance if variance > 0 else 0.0

@@ -17,7 +17,9 @@ from tests.support.comparisons import assert_same_model, objective
 def fit_by(monkeypatch):
     def fit(route, estimator, Y, start="subspace"):
         changes = {"route": route, "start": start, "data_steps": np.inf}
-        monkeypatch.setattr(fitting, "make_plan", lambda *a: make_plan(*a)._replace(**changes))
+        monkeypatch.setattr(
+            fitting, "make_plan", lambda *a, **k: make_plan(*a, **k)._replace(**changes)
+        )
         return type(estimator)(**estimator.get_params()).fit(Y)
 
     return fit
@@ -83,7 +85,9 @@ def test_a_slow_search_moves_to_the_moments_and_converges(monkeypatch, eastman):
     ],
 )
 def test_the_cost_model(shape, n_solves, moments, start):
-    plan = make_plan(shape, PredVAR(shrinkage=0)._settings(), "memory", Machine(), n_solves)
+    plan = make_plan(
+        shape, PredVAR(shrinkage=0)._settings(), "memory", Machine(), n_solves=n_solves
+    )
     assert (plan.route, plan.start) == ("moments" if moments else "data", start)
 
 

@@ -1,1 +1,22 @@
-"""The search for the number of latent variables and the order."""
+"""Choose the size of a model: its number of latent variables l, and its order s.
+
+A *grid* is a table of scores, with one cell for each size, all measured on the same windows. Lower
+is better. `search.choose_size` runs the automatic choice, in this order:
+
+1. `choice.make_grid` picks the kind of grid that suits the data, and scores a few small sizes.
+2. `search.py` enlarges the grid for as long as the best size is on its edge.
+3. `Grid.winner` takes the best size, if that beats the model with no dynamics.
+4. `veto.py` tests on held-out blocks whether there are any dynamics at all. If not, l = s = 0.
+
+The public `select_size` takes only steps 1 and 3, with the sizes that the user lists.
+
+To change ...                         see ...
+which grid is used when               choice.py
+what all grids share                  grid.py
+an information criterion's formula    criteria.py
+the grids that use those criteria     criteria_grids.py
+the grids that cross-validate         cv_grids.py
+criterion="factors"                   factors.py
+where the search starts and stops     search.py
+the test for any dynamics             veto.py
+"""

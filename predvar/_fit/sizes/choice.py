@@ -1,179 +1,273 @@
-"""Which grid scores the sizes, and how far the automatic search may take it."""
+"""Choose the kind of grid that scores the sizes, and build it.
+
+Two questions decide.
+
+What is the score? It is the criterion that the user names. The default is Hannan and Quinn's for
+long data, where it finds a true size reliably and needs no folds. For wide data it is the error on
+held-out blocks, because the information criteria hold only for many rows a channel.
+
+What is scored? `select_size` promises the scores of the estimator's own fits, so it solves every
+size. The automatic search needs only a winner, among many sizes. So where it can, it scores the
+closed form, of which one eigenproblem gives every number of latent variables at an order.
+
+criterion      grid                      when
+"factors"      FactorGrid                always
+"cv"           ClosedFormCVGrid          in the automatic search on wide data
+"cv"           SolvedCVGrid              otherwise
+any other      ClosedFormCriteriaGrid    in the automatic search, for solver="ml" with the channels
+                                         whitened exactly
+any other      SolvedCriteriaGrid        otherwise
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from predvar._data.rows import Rows
 from predvar._data.settings import Settings
 from predvar._fit.plan import Machine, Plan, make_plan
-from predvar._fit.problem import ExactProblem, Problem, make_problem
-from predvar._fit.shrinkage import (
-    error_metric,
-    first_shrinkage,
-    hides_dynamics,
-    least_shrinkage,
-    untested_shrinkage,
-    will_shrink,
-)
-from predvar._fit.sizes.factors import common_factors
-from predvar._fit.sizes.grids import (
-    SEARCH_AXES,
-    ClosedFormGrid,
-    FactorGrid,
-    FoldGrid,
-    Grid,
-    InSampleGrid,
-    ScreenedGrid,
-)
-from predvar._fit.sizes.search import search_size
+from predvar._fit.problem import ExactProblem, make_problem
+from predvar._fit.shrinkage import first_shrinkage, least_shrinkage, untested_shrinkage, will_shrink
+from predvar._fit.sizes.criteria_grids import ClosedFormCriteriaGrid, SolvedCriteriaGrid
+from predvar._fit.sizes.cv_grids import ClosedFormCVGrid, FoldProblem, SolvedCVGrid, error_metric
+from predvar._fit.sizes.factors import FactorGrid, common_factors
+from predvar._fit.sizes.grid import SEARCH_AXES, Grid, Size
+from predvar._fit.validation import may_hide_dynamics
 from predvar._statistics.folds import N_FOLDS, fold_moments, split
-from predvar._statistics.moments import Moments
-from predvar._statistics.shape import FEW_CHANNELS, Shape, highest_order
+from predvar._statistics.shape import Shape
 from predvar._statistics.sketch import Sketch
 from predvar._statistics.space import Space, SummedSpace
 from predvar._statistics.sums import NestedMoments
 
-WINDOWS_A_REGRESSOR = 5  # with fewer, chance alone gives an R^2 near 0.4
+# The automatic search offers an information criterion only the sizes with this many windows for
+# each regressor. With fewer, chance alone gives an R^2 near 0.4.
+_WINDOWS_A_REGRESSOR = 5
+# Cross-validation is the default only if a fold has this many windows more than a fit needs, since
+# the blocks are not quite equal.
+_SPARE_WINDOWS = 2
+# A sketch shows next to no dynamics unless some size leaves less than this share of the error.
+_FAINT_DYNAMICS_ERROR = 0.99
+# The search then looks for faint dynamics with the shrinkage divided by this.
+_FAINT_SHRINKAGE_DIVISOR = 10
+
+
+class _Request(NamedTuple):
+    """What every kind of grid is built from."""
+
+    root: Space
+    settings: Settings
+    plan: Plan
+    components: list[int]
+    orders: list[int]
+    # The shape at the highest feasible order, on whose windows all sizes are scored.
+    shape: Shape
+    # The shape at the lowest order. It decides the criterion and the shrinkage, so that those stay
+    # the same as a search adds orders.
+    lowest_shape: Shape
 
 
 def make_grid(
     root: Space,
     settings: Settings,
     machine: Machine,
+    *,
     components: list[int],
     orders: list[int],
-    automatic: bool = False,
+    automatic: bool,
 ) -> Grid:
-    """Score these sizes, all on the windows of the highest order that has enough of them."""
-    # As a search grows, its criterion and shrinkage stay those of its lowest order.
-    lowest = root.shape(min(components[-1], root.n_channels), orders[0])
-    if will_shrink(settings, lowest) and settings.criterion != "factors":
+    """Return a grid with the scores of these sizes. Both lists ascend.
+
+    `automatic` tells the automatic search from `select_size`.
+    """
+    smallest = Size(components[0], orders[0])
+    lowest_shape = root.shape(min(components[-1], root.n_channels), smallest.order)
+    if will_shrink(settings, lowest_shape) and settings.criterion != "factors":
         root = root.shrinking_to(settings.shrink_to)
-    testable = lowest.n_windows * (N_FOLDS - 1) > N_FOLDS * ((orders[0] + 1) * components[0] + 2)
-    holds_out = lowest.is_wide and testable and root.place != "sums"
-    criterion = settings.criterion or ("cv" if holds_out else "hq")
+    criterion = settings.criterion or _default_criterion(root, lowest_shape, smallest)
     if criterion == "cv" and root.place == "sums":
         raise ValueError(
             "criterion='cv' needs the rows, which partial_fit and half_life do not keep. Use "
             "another criterion."
         )
-    feasible = [s for s in orders if root.shape(1, s).n_windows > (s + 1) * components[0]]
-    if criterion == "cv" and not (automatic and lowest.is_wide):  # those folds share no window
-        feasible = [s for s in feasible if _can_test(root.rows, components[0], s)]
+    is_closed_form_cv = criterion == "cv" and automatic and lowest_shape.is_wide
+
+    feasible = [order for order in orders if _can_fit(root, smallest.n_components, order)]
+    if criterion == "cv" and not is_closed_form_cv:
+        feasible = [s for s in feasible if _can_fit_folds(root.rows, smallest.n_components, s)]
     if not feasible:
-        return Grid(orders, criterion, 1).add(components)
-    shape = root.shape(lowest.n_components, feasible[-1])
-    n_solves = len(components) * len(feasible)
-    plan = make_plan(shape, settings, root.place, machine, n_solves, lowest.is_wide)
+        return Grid(orders, criterion).add(components)
+
+    shape = root.shape(lowest_shape.n_components, feasible[-1])
+    plan = make_plan(
+        shape,
+        settings,
+        place=root.place,
+        machine=machine,
+        n_solves=len(components) * len(feasible),
+        is_wide=lowest_shape.is_wide,
+    )
+    request = _Request(
+        root=root,
+        settings=settings,
+        plan=plan,
+        components=components,
+        orders=orders,
+        shape=shape,
+        lowest_shape=lowest_shape,
+    )
     if criterion == "factors":
-        least = settings.n_components or 0
-        return FactorGrid(common_factors(root, plan), least, shape.order, orders).add(components)
-    if criterion == "cv" and automatic and plan.holds_out:
-        return _screened(root, plan, settings, lowest, shape.order, components, orders)
-
-    shrinkage = settings.shrinkage
-    sketch = None
-    if plan.holds_out and (shrinkage is None or criterion == "cv"):
-        sketch = plan.solving_space(root).sketch(plan.sketch, shape.order)
-    if shrinkage is None:
-        shrinkage = first_shrinkage(sketch, lowest) if sketch else untested_shrinkage(lowest)
-        shrinkage *= lowest.is_wide
+        return _factor_grid(request)
+    if is_closed_form_cv:
+        return _closed_form_cv_grid(request)
     if criterion == "cv":
-        folds = _folds(plan.solving_space(root), sketch, settings, machine, shape, shrinkage)
-        return FoldGrid(folds, orders, sketch.residual_variance if sketch else 0).add(components)
+        return _solved_cv_grid(request)
+    return _criteria_grid(request, criterion, automatic=automatic)
 
-    problem = make_problem(root, plan, settings, shape, shrinkage)
+
+def _default_criterion(root: Space, shape: Shape, smallest: Size) -> str:
+    """Return "cv" for wide data whose folds can fit the smallest size, and otherwise "hq"."""
+    if not shape.is_wide or root.place == "sums":
+        return "hq"
+    n_training = shape.n_windows * (N_FOLDS - 1) / N_FOLDS
+    n_needed = (smallest.order + 1) * smallest.n_components
+    return "cv" if n_training > n_needed + _SPARE_WINDOWS else "hq"
+
+
+def _can_fit(root: Space, n_components: int, order: int) -> bool:
+    """Return whether there are enough windows for this size."""
+    return root.shape(n_components, order).n_windows > (order + 1) * n_components
+
+
+def _can_fit_folds(rows: Rows, n_components: int, order: int) -> bool:
+    """Return whether each fold has enough windows for this size, without those across its edges."""
+    n_training = [
+        fold.training.n_windows(order) for fold in split(rows) if fold.held_out.n_windows(order)
+    ]
+    return min(n_training, default=0) > (order + 1) * n_components
+
+
+def _sketch_of(request: _Request) -> Sketch:
+    space = request.plan.solving_space(request.root)
+    return space.sketch(request.plan.sketch, request.shape.order)
+
+
+def _grid_shrinkage(request: _Request) -> float:
+    """Return the one shrinkage of all the sizes. The final fit then chooses its own."""
+    if request.settings.shrinkage is not None:
+        return request.settings.shrinkage
+    if not request.lowest_shape.is_wide:
+        return 0.0
+    if request.plan.validates_in_sketch:
+        return first_shrinkage(_sketch_of(request), request.lowest_shape)
+    return untested_shrinkage(request.lowest_shape)
+
+
+def _factor_grid(request: _Request) -> Grid:
+    grid = FactorGrid(
+        common_factors(request.root, request.plan),
+        least_axes=request.settings.n_components or 0,
+        orders=request.orders,
+        top_order=request.shape.order,
+    )
+    return grid.add(request.components)
+
+
+def _criteria_grid(request: _Request, criterion: str, *, automatic: bool) -> Grid:
+    problem = make_problem(
+        request.root,
+        request.plan,
+        request.settings,
+        shape=request.shape,
+        shrinkage=_grid_shrinkage(request),
+    )
     grid: Grid
-    if automatic and settings.iteration == "ml" and isinstance(problem, ExactProblem):
-        grid = ClosedFormGrid(problem, orders, criterion)
+    if automatic and request.settings.iteration == "ml" and isinstance(problem, ExactProblem):
+        grid = ClosedFormCriteriaGrid(problem, request.orders, criterion)
     else:
-        grid = InSampleGrid(problem, orders, criterion)
-    for order in orders if automatic else ():  # the criteria are asymptotic, and overfit few rows
-        least = components[0] if order == orders[0] else 0
-        supported = max(shape.n_windows // (WINDOWS_A_REGRESSOR * order), least)
-        grid.most_components[order] = min(grid.most_components[order], supported)
-    return grid.add(components)
+        grid = SolvedCriteriaGrid(problem, request.orders, criterion)
+    if automatic:
+        _withhold_overfitted_sizes(grid, request)
+    return grid.add(request.components)
 
 
-def _can_test(rows: Rows, n_components: int, order: int) -> bool:
-    folds = split(rows)
-    trained = [training.n_windows(order) for training, block in folds if block.n_windows(order)]
-    return min(trained, default=0) > (order + 1) * n_components
+def _withhold_overfitted_sizes(grid: Grid, request: _Request) -> None:
+    """Keep the grid from sizes that are too large for an asymptotic criterion to judge."""
+    for order in request.orders:
+        most = request.shape.n_windows // (_WINDOWS_A_REGRESSOR * order)
+        if order == request.orders[0]:  # The smallest size always stays on offer.
+            most = max(most, request.components[0])
+        grid.most_components[order] = min(grid.most_components[order], most)
 
 
-def _screened(
-    root: Space,
-    plan: Plan,
-    settings: Settings,
-    lowest: Shape,
-    top: int,
-    components: list[int],
-    orders: list[int],
-) -> Grid:
-    """Screen in a sketch. Where that shows next to no dynamics, look for fainter ones."""
+def _closed_form_cv_grid(request: _Request) -> Grid:
+    """Return the grid within a sketch. If that shows next to no dynamics, look for fainter ones.
 
-    def screen(shrinkage: float) -> Grid:
-        given = shrinkage if settings.shrinkage is None else settings.shrinkage
-        return ScreenedGrid(sketch, metric, top, orders, given, plan.threads).add(components)
+    They may lie beyond the sketch, which is then doubled, or be hidden by the shrinkage.
+    """
+    sketching = request.plan.sketch
+    if sketching.dense:  # A Gram matrix belongs to one order, and this sketch serves them all.
+        sketching = sketching._replace(dense=False, power_steps=1)
+    space = request.plan.solving_space(request.root)
+    given_shrinkage = request.settings.shrinkage
 
-    how = plan.sketch
-    if how.dense:  # a Gram matrix belongs to one order, and this sketch serves them all
-        how = how._replace(dense=False, power_steps=1)
-    n_axes = max(how.n_axes, SEARCH_AXES)
+    def scored_grid(shrinkage: float) -> Grid:
+        grid = ClosedFormCVGrid(
+            sketch,
+            metric,
+            orders=request.orders,
+            top_order=request.shape.order,
+            shrinkage=shrinkage if given_shrinkage is None else given_shrinkage,
+            threads=request.plan.grid_threads,
+        )
+        return grid.add(request.components)
+
+    n_axes = max(sketching.n_axes, SEARCH_AXES)
     while True:
-        space = plan.solving_space(root)
-        sketch = space.sketch(how._replace(n_axes=n_axes), top)
-        metric = error_metric(root, space, sketch)
-        grid = screen(first := first_shrinkage(sketch, lowest))
-        if grid.least()[0] < 0.99:  # it explains a percent of the variance
+        sketch = space.sketch(sketching._replace(n_axes=n_axes), request.shape.order)
+        metric = error_metric(request.root, space, sketch)
+        shrinkage = first_shrinkage(sketch, request.lowest_shape)
+        grid = scored_grid(shrinkage)
+        if grid.best().score < _FAINT_DYNAMICS_ERROR:
             return grid
-        if not hides_dynamics(sketch, lowest):
-            return min(grid, screen(max(first / 10, least_shrinkage(sketch))), key=Grid.least)
+        if not may_hide_dynamics(sketch, request.lowest_shape):
+            break
         n_axes *= 2
 
+    less_shrunk = scored_grid(max(shrinkage / _FAINT_SHRINKAGE_DIVISOR, least_shrinkage(sketch)))
+    return less_shrunk if less_shrunk.best().score < grid.best().score else grid
 
-def _folds(
-    space: Space,
-    sketch: Sketch | None,
-    settings: Settings,
-    machine: Machine,
-    shape: Shape,
-    shrinkage: float,
-) -> list[tuple[Problem, Moments]]:
-    """Return each fold's problem and held-out moments, in one scale so that errors compare."""
-    if sketch is None:
-        rows = space.rows
-        scale = space.products.standard.scale
-    else:
+
+def _solved_cv_grid(request: _Request) -> Grid:
+    """Return the grid of whole fits to each fold. On wide data they are fits within a sketch."""
+    space = request.plan.solving_space(request.root)
+    if request.plan.validates_in_sketch:
+        sketch = _sketch_of(request)
         rows = sketch.layout.as_rows(sketch.directions.scores)
         scale = np.ones(sketch.n_axes)
-    folds: list[tuple[Problem, Moments]] = []
-    settings = settings._replace(max_rank=None)
-    for training, block in fold_moments(rows, shape.order):
-        if training is not None and block is not None:
-            fold = SummedSpace(NestedMoments(training), space.row_counts, scale)
-            size = fold.shape(shape.n_components, shape.order)
-            plan = make_plan(size, settings, "sums", machine)
-            folds.append((ExactProblem(fold, plan, settings, size, shrinkage), block))
-    return [fold for fold in folds if fold[0].rank()] or folds[:1]  # which refuses constant data
+        residual_variance = sketch.residual_variance
+    else:
+        rows = space.rows
+        scale = space.products.standard.scale
+        residual_variance = 0.0
+    folds = _fold_problems(request, rows, scale)
+    grid = SolvedCVGrid(folds, request.orders, residual_variance=residual_variance)
+    return grid.add(request.components)
 
 
-def automatic_grid(root: Space, settings: Settings, machine: Machine) -> Grid:
-    p = root.n_channels
-    reach = highest_order(p)
-    cure = "for this data. Set a higher `order`, or use select_size."
-    if root.highest_order < reach:
-        reach = root.highest_order
-        cure = "with the moments that were kept. Fit all the rows again."
-    # Sizes are scored on common windows, which must not be the few of one long run.
-    enough = root.n_windows(1) / 4
-    while reach > 1 and not settings.order and root.n_windows(reach) < enough:
-        reach = reach - 1
-        cure = ""
-
-    def grid_of(components: list[int], orders: list[int]) -> Grid:
-        return make_grid(root, settings, machine, components, orders, automatic=True)
-
-    grid = search_size(grid_of, settings, min(p, settings.max_rank or p), reach, cure)
-    if isinstance(grid, ClosedFormGrid) and p <= FEW_CHANNELS:
-        grid.refine()
-    return grid
+def _fold_problems(request: _Request, rows: Rows, scale: np.ndarray) -> list[FoldProblem]:
+    """Return the folds of these rows, all in one scale so that their errors can be added."""
+    shrinkage = _grid_shrinkage(request)
+    settings = request.settings._replace(max_rank=None)  # The rows are already truncated.
+    row_counts = request.plan.solving_space(request.root).row_counts
+    folds = []
+    for moments in fold_moments(rows, request.shape.order):
+        if moments.training is None or moments.held_out is None:
+            continue
+        space = SummedSpace(NestedMoments(moments.training), row_counts, scale)
+        shape = space.shape(request.shape.n_components, request.shape.order)
+        plan = make_plan(shape, settings, place="sums", machine=request.plan.machine)
+        problem = ExactProblem(space, plan, settings, shape=shape, shrinkage=shrinkage)
+        folds.append(FoldProblem(training=problem, held_out=moments.held_out))
+    varying = [fold for fold in folds if fold.training.rank()]
+    # If every fold is constant, one is kept, so that the grid raises the error that says so.
+    return varying or folds[:1]

@@ -1,4 +1,13 @@
-"""Information criteria of a fitted size. The model with no dynamics scores 0 by all of them."""
+"""The information criteria. Each is a fit's objective plus a penalty for its parameters.
+
+The objective is the log determinant of the innovations' covariance, for latent variables of unit
+variance. The model with no dynamics therefore scores 0 by every criterion.
+
+"hq", "bic" and "aic" are those of Hannan and Quinn (1979), Schwarz (1978) and Akaike (1974). They
+count the VAR's coefficients and the parameters of the latent subspace. "rrmfpe" is the reduced-rank
+multiple final prediction error of the PredVAR paper, and "rrmfpe-first-order" is its expansion for
+many windows. Those two count only the coefficients, and so tend to the largest size on offer.
+"""
 
 import math
 
@@ -6,37 +15,56 @@ import numpy as np
 
 from predvar._runtime.numerics import LEAST_VARIANCE
 
-IN_SAMPLE = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order")
+INFORMATION_CRITERIA = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order")
 
 
-def in_sample_scores(
+def information_criteria(
     variances: np.ndarray,
     noisy_variances: np.ndarray,
+    *,
     order: int,
-    rank: float,
-    n: int,
+    n_directions: float,
+    n_windows: int,
+    lag: int,
     univariate: bool,
-    lag: int = 1,
-) -> list[float]:
-    """Return the scores in the order of IN_SAMPLE, from n windows' uncorrelated innovations.
+) -> dict[str, float]:
+    """Return the score of one fit by each criterion.
 
-    The criteria that count every parameter allow for shrinkage: they take the innovations with its
-    noise, and as `rank` the number of directions that it leaves free. They count `lag` windows as
-    one, because neighbouring subseries nearly repeat each other.
+    Parameters
+    ----------
+    variances, noisy_variances : ndarray of shape (l,)
+        The variances of the uncorrelated innovations, without and with the shrinkage's noise.
+    order : int
+    n_directions : float
+        The rank of the data, or under shrinkage the number of directions that it leaves free.
+    n_windows : int
+    lag : int
+        This many windows count as one, because neighbouring subseries nearly repeat each other.
+    univariate : bool
+        Whether each variable is regressed on its own past alone.
     """
     k = len(variances)
+    if univariate:  # Separate AR models fix each direction, and not only their span.
+        n_regressors = order
+        n_subspace_parameters = k * max(n_directions - 1, 0)
+    else:
+        n_regressors = order * k
+        n_subspace_parameters = k * max(n_directions - k, 0)
+    n_coefficients = k * n_regressors
+
     objective = np.log(np.maximum(noisy_variances, LEAST_VARIANCE)).sum()
-    # The paper's rule: a perfectly predicted variable drops out of the product.
-    imperfect = np.log(variances[variances > LEAST_VARIANCE]).sum()
-    regressors = order if univariate else order * k
-    # Separate AR models fix each direction, not only their span.
-    n_parameters = k * regressors + k * max(rank - (1 if univariate else k), 0)
-    n_independent = max(n / lag, 2)
-    price = n_parameters / n_independent
-    return [
-        objective + 2 * price * math.log(max(math.log(n_independent), math.e)),
-        objective + price * math.log(n_independent),
-        objective + 2 * price,
-        imperfect + k * math.log((n + regressors) / (n - regressors)),
-        imperfect + 2 * k * regressors / n,
-    ]
+    n_independent = max(n_windows / lag, 2)  # Its logarithm must be positive.
+    parameters_a_window = (n_coefficients + n_subspace_parameters) / n_independent
+    log_n = math.log(n_independent)
+    log_log_n = math.log(max(log_n, math.e))  # At least 1, so that "hq" is never laxer than "aic".
+
+    # By the paper's rule, a perfectly predicted variable drops out of the determinant.
+    paper_objective = np.log(variances[variances > LEAST_VARIANCE]).sum()
+    error_inflation = (n_windows + n_regressors) / (n_windows - n_regressors)
+    return {
+        "hq": objective + 2 * parameters_a_window * log_log_n,
+        "bic": objective + parameters_a_window * log_n,
+        "aic": objective + 2 * parameters_a_window,
+        "rrmfpe": paper_objective + k * math.log(error_inflation),
+        "rrmfpe-first-order": paper_objective + 2 * n_coefficients / n_windows,
+    }
