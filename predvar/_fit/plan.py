@@ -119,7 +119,9 @@ class Plan(NamedTuple):
     @property
     def grid_threads(self) -> int:
         """The number of threads that share the sizes of a grid."""
-        return self.machine.threads if self.shape.moment_step > _THREADED_STEP_FLOPS else 1
+        # Growth never solves in all the channels, so it is judged by the exact plan's coordinates.
+        shape = self.shape if self.exact is None else self.exact.shape
+        return self.machine.threads if shape.moment_step > _THREADED_STEP_FLOPS else 1
 
     @property
     def pass_threads(self) -> int:

@@ -15,16 +15,10 @@ from benchmarks import real
 from benchmarks.workloads import lifelike
 from predvar import DataWarning, LaVAR, PredVAR, datasets, fit_rolling, select_size
 from predvar.metrics import d_distance
+from tests.fit.helpers import persistent
 from tests.support.comparisons import assert_same_model
 
 quiet = pytest.mark.filterwarnings("ignore::predvar.DataWarning")
-
-
-def persistent(rng, rows, persistences):
-    """Return an AR(1) series of unit variance for each persistence."""
-    shocks = rng.standard_normal((len(persistences), rows))
-    pairs = zip(persistences, shocks, strict=True)
-    return np.transpose([lfilter([(1 - a * a) ** 0.5], [1, -a], each) for a, each in pairs])
 
 
 def noise_variances(Y):

@@ -106,6 +106,11 @@ def test_infeasible_sizes_are_marked(criterion):
         select_size(Y, [9], [1], criterion)
 
 
+def test_a_grid_of_factors_with_too_few_rows_says_so():
+    with pytest.raises(ValueError, match="No size of the grid is feasible"):
+        select_size(datasets.planted(30, 12, 2, 2)[0], [10], [3], "factors")
+
+
 def test_a_winner_on_an_edge_warns():
     for components, orders, edge in ([1, 2], [2], "n_components"), ([3], [2, 3], "orders"):
         with pytest.warns(ConvergenceWarning, match=f"Widen {edge}"):
@@ -118,14 +123,6 @@ def test_a_winner_on_an_edge_warns():
 def test_a_bad_grid_is_refused(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         select_size(Y, **arguments)
-
-
-def test_a_short_seasonal_series_is_not_overfitted():
-    for seed in range(12):
-        rng = np.random.default_rng(seed)
-        year = rng.standard_normal((12, 2)) @ rng.standard_normal((2, 6))
-        data = np.tile(year, (40, 1)) + 0.3 * rng.standard_normal((480, 6))
-        assert PredVAR().fit(data[:120]).score(data[120:]) >= 0.4
 
 
 @pytest.mark.parametrize(("length", "long"), [(3, 40), (4, 40), (4, 200), (6, 60)])

@@ -25,8 +25,6 @@ from predvar._statistics.space import Space
 # The first grid goes up to these sizes, which are enough for most planted and many real series.
 _FIRST_COMPONENTS = 6
 _FIRST_ORDERS = 4
-# The grid grows by half of its latent variables at a time, and by at least this many.
-_LEAST_NEW_COMPONENTS = 3
 # Oscillations take two latent variables each, so a winner this near the last size is on the edge.
 _EDGE_WIDTH = 1
 # Each size that is tried exceeds the last by that size over this number, and by at least 1.
@@ -141,7 +139,7 @@ def _add_components(grid: Grid) -> None:
         is_on_edge = winner.n_components >= max(last - _EDGE_WIDTH, 1)
         if not is_on_edge or not grid.more_components_helped(beyond=previous_last):
             return
-        new_last = min(last + max(_LEAST_NEW_COMPONENTS, last // 2), most)
+        new_last = min(last + max(last // 2, 1), most)
         grid.add(_spaced_sizes(after=last, last=new_last))
         previous_last = last
 
