@@ -65,7 +65,7 @@ def fit_space(space: Space, settings: Settings) -> Model:
         n_windows = space.n_windows(order)
 
     shape = space.shape(n_components, order)
-    plan = make_plan(shape, settings, space.place, machine)
+    plan = make_plan(shape, settings, place=space.place, machine=machine)
 
     if settings.criterion == "factors" and settings.shrinkage is None:
         settings = settings._replace(shrinkage=common_factors(space, plan).shrinkage)
