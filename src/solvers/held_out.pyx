@@ -69,15 +69,8 @@ cdef class FoldFit:
     cdef Matrix loadings_gram  # P @ metric @ P', (k, k).
 
     def __init__(
-        self,
-        total,
-        held_out,
-        double n_training,
-        double shrinkage,
-        Py_ssize_t n_axes,
-        Py_ssize_t order,
-        Py_ssize_t n_components,
-        metric=None,
+        self, total, held_out, double n_training, double shrinkage, Py_ssize_t n_axes,
+        Py_ssize_t order, Py_ssize_t n_components, metric=None,
     ):
         cdef Matrix total_sums = view(total)
         cdef Matrix held_out_sums = view(held_out)
