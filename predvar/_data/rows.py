@@ -74,17 +74,17 @@ class Rows:
         # The compiled code can read every run where it lies. That is also true of a mapped file.
         self.in_memory = True
         # For each run, the rows from its first one to the end of the data, gaps included.
-        self.rows_from_each_run: list[int] = []
+        self.rows_to_end: list[int] = []
         n_rows = 0
         for run in reversed(runs):
             if not isinstance(run, np.ndarray):
                 self.in_memory = False
             n_rows += run.shape[0]
-            self.rows_from_each_run.append(n_rows)
-        self.rows_from_each_run.reverse()
+            self.rows_to_end.append(n_rows)
+        self.rows_to_end.reverse()
         interleaving = self.interleaving
         if interleaving:
-            self.rows_from_each_run = [
+            self.rows_to_end = [
                 ceil_divide(interleaving.end_time - time, interleaving.lag)
                 for time in interleaving.first_times
             ]
@@ -114,7 +114,7 @@ class Rows:
             n_rows = self.interleaving.end_time
             lag = self.interleaving.lag
         else:
-            n_rows = self.rows_from_each_run[0]
+            n_rows = self.rows_to_end[0]
             lag = 1
         return RowCounts(n_rows, len(self.runs), self.gaps, names=self.names, lag=lag)
 
@@ -160,7 +160,7 @@ class Rows:
             first_times = self.interleaving.first_times
         else:
             lag = 1
-            first_times = [self.rows_from_each_run[0] - n for n in self.rows_from_each_run]
+            first_times = [self.rows_to_end[0] - n for n in self.rows_to_end]
         times = [
             first_times[run] + lag * np.arange(start + order, stop)
             for run, start, stop in self.spans
@@ -212,12 +212,12 @@ class Rows:
         edges = span_edges(spans)
         values = replace(self, spans=spans).take(np.arange(edges[-1]))
         heads = np.split(values, edges[1:-1])
-        ages = [self.rows_from_each_run[run] - stop for run, _, stop in spans]
+        ages = [self.rows_to_end[run] - stop for run, _, stop in spans]
         return tuple(zip(heads, ages, strict=True))
 
     def total(self, order: int, function: Callable[..., T], *args: Any) -> T:
         """Return the sum of function(chunk, *args) over `Chunk`s that hold each window once."""
-        rows_from = self.rows_from_each_run
+        rows_from = self.rows_to_end
         if not self.in_memory:
             pieces = [
                 chunks.Piece(self.runs[run], bounds, rows_to_end=rows_from[run])

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from predvar._runtime.arguments import check_choice, check_count, is_between
-from predvar._runtime.arguments import check_seed as check_seed
-from predvar._runtime.arguments import check_share as check_share
+from predvar._runtime.arguments import (
+    check_choice,
+    check_count,
+    is_between,
+)
 
 CRITERIA = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv", "factors")
 _CRITERION_CHOICES = ("auto", *CRITERIA)

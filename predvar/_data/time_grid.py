@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._data.labels import UNLABELLED, Labels
-from predvar._data.rows import Rows, Span
+from predvar._data.rows import Rows
+from predvar._data.spans import Span
 
 # Rows that lie further back than this are taken to say nothing more about the present.
-MEMORY = 256
+MEMORY_ROWS = 256
 # Where a run may be broken, its jumps add at most this many empty rows for each given row (and
-# MEMORY more), so that a sparse frame does not turn into an array of little but NaN.
+# MEMORY_ROWS more), so that a sparse frame does not turn into an array of little but NaN.
 _MOST_EMPTY_PER_ROW = 3
 
 
@@ -108,7 +109,7 @@ def without_whole_cycles(steps: np.ndarray, seasons: tuple[int, ...]) -> np.ndar
 def _longest_affordable_jump(skipped: np.ndarray) -> int:
     """Return the longest jump that the allowance of empty rows covers, shortest jumps first."""
     lengths = np.sort(skipped)
-    allowance = _MOST_EMPTY_PER_ROW * len(skipped) + MEMORY
+    allowance = _MOST_EMPTY_PER_ROW * len(skipped) + MEMORY_ROWS
     return int(lengths[lengths.cumsum() <= allowance][-1])
 
 
@@ -126,7 +127,7 @@ def on_grid(rows: Rows) -> tuple[Rows, list]:
         skipped = skipped_steps(labels[number]) if isinstance(run, np.ndarray) else None
         if skipped is None:
             continue
-        grid = make_grid(skipped, MEMORY, may_break=True)
+        grid = make_grid(skipped, MEMORY_ROWS, may_break=True)
         grids[number] = grid
         runs[number] = grid.place_rows(run)
         labels[number] = UNLABELLED

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from predvar._data.empty_channels import training_rows
 from predvar._data.rows import Rows
-from predvar._data.settings import Settings, check_choice
+from predvar._data.settings import Settings
 from predvar._data.subseries import subseries
 from predvar._data.suspects import report_suspects
 from predvar._data.time_steps import check_time_step, time_step
@@ -15,6 +15,7 @@ from predvar._fit.fitting import fit_space, fit_stream, space_of
 from predvar._frames.reading import read_rows
 from predvar._gaps.fitting import fit_through_gaps
 from predvar._model.model import Model
+from predvar._runtime.arguments import check_choice
 from predvar._runtime.errors import NotFittedError
 from predvar._runtime.progress import progress_bar
 from predvar._runtime.threads import one_blas_thread
@@ -163,7 +164,7 @@ class BaseEstimator(Parameters):
                 f"them only for up to {FEW_CHANNELS} channels with no gap filled, and fit_many and "
                 "fit_rolling never. Give all the data to a new estimator through partial_fit."
             )
-        rows = self._rows(chunk, allow_empty=True)
+        rows = self._rows(chunk, is_chunk=True)
         kind = Stream if settings.lag == 1 else InterleavedStream
         stream = self._stream or kind.empty(rows.n_channels, settings)
         stream.check(settings)

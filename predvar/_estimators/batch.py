@@ -12,10 +12,11 @@ from predvar._data.settings import Settings
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
 from predvar._frames.adapters import is_frame
-from predvar._frames.xarray_frames import starts_with_time
+from predvar._frames.xarray_time import starts_with_time
 from predvar._runtime.errors import PredVARWarning, collected_warnings, warn
+from predvar._runtime.machine import n_cores
 from predvar._runtime.progress import progress_bar, report
-from predvar._runtime.threads import as_worker, map_threads, n_cores
+from predvar._runtime.threads import as_worker, map_threads
 
 Fitted = TypeVar("Fitted", bound=Estimator)
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from predvar._data.settings import check_choice, check_count, check_seed, check_share
 from predvar._estimators.series import SeriesMethods
 from predvar._model import static
+from predvar._runtime.arguments import check_choice, check_count, check_seed, check_share
 from predvar._runtime.progress import progress_bar
 from predvar._runtime.threads import one_blas_thread
 from predvar._uses import dynamics

@@ -8,9 +8,10 @@ import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
-from predvar._data.settings import Settings, check_choice, check_count, check_init, read_settings
+from predvar._data.settings import Settings, check_init, read_settings
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.protocol import clone
+from predvar._runtime.arguments import check_choice, check_count
 
 
 @dataclass(eq=False, repr=False)

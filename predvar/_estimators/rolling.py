@@ -17,7 +17,7 @@ import numpy as np
 from predvar._data.labels import Labels
 from predvar._data.row_counts import RowCounts, check_windows
 from predvar._data.rows import Rows
-from predvar._data.settings import Settings, check_choice, check_count
+from predvar._data.settings import Settings
 from predvar._estimators.base import fit_and_screen
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
@@ -25,8 +25,10 @@ from predvar._fit.refit import as_fitted
 from predvar._frames.reading import read_rows
 from predvar._model.alignment import aligned
 from predvar._model.model import Model
+from predvar._runtime.arguments import check_choice, check_count
 from predvar._runtime.errors import PredVARWarning, collected_warnings, import_extra, warn
-from predvar._runtime.threads import as_worker, map_threads, n_cores, one_blas_thread
+from predvar._runtime.machine import n_cores
+from predvar._runtime.threads import as_worker, map_threads, one_blas_thread
 from predvar._runtime.warnings import FailedWindowWarning
 from predvar._statistics.shape import FEW_CHANNELS, Shape
 from predvar._statistics.sliding import Slider, cut

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from predvar._data.row_counts import check_windows, report_losses
-from predvar._data.settings import CRITERIA, check_choice, check_count
+from predvar._data.settings import CRITERIA
 from predvar._data.subseries import subseries
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.methods import check_estimator
@@ -18,6 +18,7 @@ from predvar._fit.sizes.factors import FactorGrid
 from predvar._frames.reading import read_rows
 from predvar._gaps.fitting import drawn_rows
 from predvar._model.reports import SizeSelection
+from predvar._runtime.arguments import check_choice, check_count
 from predvar._runtime.errors import warn
 from predvar._runtime.progress import progress_bar
 from predvar._runtime.threads import one_blas_thread

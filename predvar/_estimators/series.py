@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from predvar._data.settings import check_count, check_seed, check_share
 from predvar._estimators.attributes import FittedAttributes
 from predvar._estimators.protocol import output_container
 from predvar._frames.reading import read_rows
 from predvar._gaps.impute import impute
+from predvar._runtime.arguments import check_count, check_seed, check_share
 from predvar._uses import likelihood, predict
 from predvar._uses.forecast import forecast
 

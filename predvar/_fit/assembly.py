@@ -20,7 +20,7 @@ from predvar._model.covariance import Covariance, DenseCovariance, FactorCovaria
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
 from predvar._runtime.numerics import RIDGE, reciprocal
-from predvar._statistics.block_products import Standard
+from predvar._statistics.block_products import Standardisation
 from predvar._statistics.projections import covariances
 from predvar._statistics.shape import SKETCH_AXES, WHOLE_SPECTRUM, Sketching
 from predvar._statistics.space import Space
@@ -51,7 +51,9 @@ def assemble(
     is_reduced = problem.space is not root
     # `standard` is how the fit standardised the channels, and `units` is its scale in standard
     # deviations.
-    standard = root.products.standard if is_reduced else Standard(problem.mean, problem.scale)
+    standard = (
+        root.products.standard if is_reduced else Standardisation(problem.mean, problem.scale)
+    )
     if root.standard is None:
         deviations = standard.scale
         units = np.sign(deviations)  # This is 1, or 0 for a constant channel.
@@ -102,7 +104,7 @@ def assemble(
     return model if root.standard is None else with_usual_signs(model)
 
 
-def _standard_deviations(problem: Problem, original: Standard) -> np.ndarray:
+def _standard_deviations(problem: Problem, original: Standardisation) -> np.ndarray:
     """Return the standard deviations (p,) of channels that the fit measured in other units."""
     if problem.space is problem.root and problem.channels is not None:
         return problem.scale * np.sqrt(np.diagonal(problem.channels.correlation))
@@ -114,7 +116,7 @@ def _n_effective(root: Space, order: int) -> float:
     return root.moments(order).n_effective if root.place == "sums" else root.n_effective(order)
 
 
-def _in_channels(problem: Problem, solution: Solution, standard: Standard) -> Solution:
+def _in_channels(problem: Problem, solution: Solution, standard: Standardisation) -> Solution:
     """Return a solution in a reduced space as one in the channels.
 
     That takes a pass over the data, because the loadings also reach the axes that were left out.
@@ -127,7 +129,7 @@ def _in_channels(problem: Problem, solution: Solution, standard: Standard) -> So
 
 
 def _series_covariances(
-    root: Space, weights: np.ndarray, standard: Standard, *, order: int
+    root: Space, weights: np.ndarray, standard: Standardisation, *, order: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return two covariances of the l series that these weights (l, p) give.
 
@@ -144,7 +146,7 @@ def _series_covariances(
     return gamma, cross
 
 
-def _covariance(problem: Problem, standard: Standard, units: np.ndarray) -> Covariance:
+def _covariance(problem: Problem, standard: Standardisation, units: np.ndarray) -> Covariance:
     """Return the channels' correlation: in full if the fit formed it, and otherwise by factors."""
     if problem.space is problem.root and problem.channels is not None:
         return _dense_covariance(problem, problem.channels, units)
@@ -164,7 +166,9 @@ def _dense_covariance(problem: Problem, channels: Channels, units: np.ndarray) -
     return DenseCovariance(correlation, partial(rank_of, correlation, rounding))
 
 
-def _factor_covariance(problem: Problem, standard: Standard, units: np.ndarray) -> FactorCovariance:
+def _factor_covariance(
+    problem: Problem, standard: Standardisation, units: np.ndarray
+) -> FactorCovariance:
     """Return the correlation as the factors that stand above the noise, plus a diagonal.
 
     The factors are the channels' regressions on the principal scores, which is Nystrom's
@@ -182,7 +186,7 @@ def _factor_covariance(problem: Problem, standard: Standard, units: np.ndarray) 
     return FactorCovariance(factors.T, np.where(standard.scale > 0, own_variances, 0))
 
 
-def _factors_of_reduced_space(problem: Problem, standard: Standard) -> np.ndarray:
+def _factors_of_reduced_space(problem: Problem, standard: Standardisation) -> np.ndarray:
     """Return the channels' covariances (n_factors, p) with the whitened leading scores."""
     n_coordinates = problem.shape.n_channels
     if n_coordinates <= WHOLE_SPECTRUM:

@@ -28,7 +28,7 @@ from predvar._runtime.warnings import (
     UntestedShrinkageWarning,
 )
 from predvar._statistics.interleaved_stream import AnyStream
-from predvar._statistics.shape import WINDOWS_A_CHANNEL, Shape, highest_order, windows_to_keep
+from predvar._statistics.shape import WINDOWS_PER_CHANNEL, Shape, highest_order, windows_to_keep
 from predvar._statistics.space import Space, SummedSpace
 from predvar._statistics.sums import NestedMoments, check_half_life
 
@@ -152,7 +152,7 @@ def machine_for(data: Space | Rows) -> Machine:
     """Return the threads and the memory that a fit to this data may count on."""
     n_channels = data.n_channels
     n_rows = data.n_windows(1)
-    if n_rows >= WINDOWS_A_CHANNEL * n_channels:  # Long data may have moments larger than itself.
+    if n_rows >= WINDOWS_PER_CHANNEL * n_channels:  # Long data may have moments larger than itself.
         n_rows = max(n_rows, _MOMENT_ROWS_A_CHANNEL * n_channels)
     return Machine(n_threads(), free_memory(8 * n_rows * n_channels))
 

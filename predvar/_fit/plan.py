@@ -18,7 +18,7 @@ import math
 from typing import NamedTuple
 
 from predvar._data.settings import Settings
-from predvar._statistics.shape import FEW_CHANNELS, SKETCH_AXES, Shape, Sketching, band_width
+from predvar._statistics.shape import FEW_CHANNELS, SKETCH_AXES, Shape, Sketching
 from predvar._statistics.space import Space
 
 # The default tolerance of a fit whose shrinkage was chosen. On real data it halved the steps, and
@@ -54,13 +54,13 @@ _LEAST_DATA_STEPS = 1.5 * _USUAL_STEPS
 _CLOSED_FORM_CHANNELS = 2 * FEW_CHANNELS
 # A sketch and its growth cost this many flops for each cell of the data. The rows' Gram matrix
 # costs one flop a cell for each row, so it is cheaper up to this many rows.
-_GROWTH_COST = 800
+_GROWTH_FLOPS_PER_CELL = 800
 # Latent series of up to this many bytes are no reason to form the moments.
 _SMALL_LATENT_BYTES = 1 << 28
 # Beyond this many channels, their Gram matrix would be most of a wide fit.
 _MOST_DENSE_CHANNELS = 2000
 # Up to this many channels, whitening them all costs less than solving in a sketch at each step.
-_CHEAP_WHITENING = 640
+_CHEAP_WHITENING_CHANNELS = 640
 # A Gram matrix costs less than two power steps while its side is at most this many times the
 # number of axes, or is small anyway.
 _GRAM_SIDE_AN_AXIS = 10
@@ -122,13 +122,6 @@ class Plan(NamedTuple):
         # Growth never solves in all the channels, so it is judged by the exact plan's coordinates.
         shape = self.shape if self.exact is None else self.exact.shape
         return self.machine.threads if shape.moment_step > _THREADED_STEP_FLOPS else 1
-
-    @property
-    def pass_threads(self) -> int:
-        """The number of threads that a product with the data has work for."""
-        n_channels = self.shape.n_channels
-        n_bands = math.ceil(n_channels / band_width(n_channels, self.machine.threads))
-        return min(self.machine.threads, n_bands)
 
     def solving_space(self, root: Space) -> Space:
         """Return the channels, or the scores that this plan puts in their place."""
@@ -210,7 +203,7 @@ def _with_sketch(exact: Plan, root_shape: Shape) -> Plan:
     sketching = exact.sketch
     if min(exact.shape.n_windows, exact.shape.n_channels) <= sketching.n_axes:
         return exact  # The sketch would be all of the data.
-    if sketching.dense and exact.shape.n_channels <= _CHEAP_WHITENING:
+    if sketching.dense and exact.shape.n_channels <= _CHEAP_WHITENING_CHANNELS:
         if exact.route == "moments" or has_weights:
             return exact  # Its own start is as good.
         return exact._replace(start="sketch", exact=exact)
@@ -261,7 +254,7 @@ def _choose_sketching(shape: Shape, settings: Settings) -> Sketching:
     # The refit of a resample is given its start and wants one factor, so the sketch only speeds it.
     is_resample = settings.n_factors == 1 and not isinstance(settings.start, str)
     n_axes = SKETCH_AXES // 2 if is_resample else SKETCH_AXES
-    row_gram = shape.n_windows <= _GROWTH_COST
+    row_gram = shape.n_windows <= _GROWTH_FLOPS_PER_CELL
     rough = settings.shrinkage is None if settings.tol is None else settings.tol >= SHRUNK_TOL
     return Sketching(
         max(n_axes, least_axes),

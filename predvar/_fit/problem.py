@@ -268,13 +268,13 @@ class GrowingProblem(Problem):
 
     def rank(self) -> int:
         """Return the rank if the sketch holds all of the data, and otherwise an upper bound."""
-        return self.sketch.most_rank if self.sketch.edge else self.sketch.n_axes
+        return self.sketch.rank_bound if self.sketch.edge else self.sketch.n_axes
 
     def degrees_of_freedom(self) -> float:
         sketch = self.sketch
         inside = np.sum(sketch.variances / (sketch.variances + self.shrinkage))
         # The directions outside the sketch are taken to share their variance evenly.
-        n_outside = sketch.most_rank - sketch.n_axes
+        n_outside = sketch.rank_bound - sketch.n_axes
         outside = n_outside * sketch.outside / (sketch.outside + self.shrinkage)
         return float(inside + outside)
 

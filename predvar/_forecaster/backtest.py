@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predvar._data.settings import check_count
 from predvar._forecaster.fitting import Arguments, fit_state
 from predvar._forecaster.intervals import forecast_std
 from predvar._forecaster.members import AUTOREGRESSION, LAST_VALUE
@@ -17,6 +16,7 @@ from predvar._forecaster.reading import RunOnGrid
 from predvar._forecaster.runs import StandardisedRuns, has_no_gap
 from predvar._forecaster.state import State
 from predvar._forecaster.validation import thin_origins
+from predvar._runtime.arguments import check_count
 from predvar._runtime.errors import collected_warnings
 from predvar._uses.inference import half_width
 from predvar._uses.summary import aligned_lines

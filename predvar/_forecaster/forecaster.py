@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from predvar._data.settings import check_count, check_share
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
@@ -14,6 +13,7 @@ from predvar._forecaster.fitting import Arguments, fit_state
 from predvar._forecaster.prediction import forecast_run, predict_run
 from predvar._forecaster.state import State, refuse_too_many_steps
 from predvar._forecaster.summary import summarise
+from predvar._runtime.arguments import check_count, check_share
 from predvar._runtime.errors import warn
 from predvar._runtime.warnings import BeyondHorizonWarning
 from predvar._uses.summary import Summary

@@ -6,7 +6,7 @@ adjusts it for steps past the horizon, for the phase of the season, and for larg
 
 import numpy as np
 
-from predvar._data.time_grid import MEMORY
+from predvar._data.time_grid import MEMORY_ROWS
 from predvar._forecaster.combination import NEGLIGIBLE_VARIANCE
 from predvar._forecaster.ensemble import RECENT_ROWS, Ensemble
 from predvar._forecaster.members import Members
@@ -69,11 +69,11 @@ def forecast_std(
 
 
 def _rows_since_known(runs: StandardisedRuns, origins: np.ndarray) -> np.ndarray:
-    """Return the (origins, p) numbers of gaps just before each origin, up to MEMORY."""
+    """Return the (origins, p) numbers of gaps just before each origin, up to MEMORY_ROWS."""
     if runs.is_complete()[origins - 1].all():
         return np.zeros((len(origins), runs.n_channels), np.intp)
     gap_lengths = runs.streaks(np.isnan(runs.channels))
-    return np.minimum(gap_lengths[origins - 1], MEMORY)
+    return np.minimum(gap_lengths[origins - 1], MEMORY_ROWS)
 
 
 def _std_by_step(ensemble: Ensemble, steps: int) -> np.ndarray:

@@ -11,11 +11,12 @@ import numpy as np
 
 from predvar._data.arrays import is_dask
 from predvar._data.rows import Rows
-from predvar._data.time_grid import MEMORY, make_grid, skipped_steps, without_whole_cycles
+from predvar._data.time_grid import MEMORY_ROWS, make_grid, skipped_steps, without_whole_cycles
 from predvar._forecaster.baselines import SEASONS_AVERAGED
 from predvar._forecaster.calendar_rows import skipped_by_calendar
 from predvar._forecaster.matching import matched_inputs
-from predvar._frames.reading import read_rows, split_runs
+from predvar._frames.plain_arrays import split_runs
+from predvar._frames.reading import read_rows
 
 # Where there may be gaps, a forecast reads this many more rows to fill them from. After that many,
 # a filter has forgotten where it began.
@@ -68,7 +69,7 @@ class GivenData(NamedTuple):
             return RunOnGrid(values, np.arange(n_read))
 
         # The seasonal baselines remember further back than the regressions do.
-        memory = MEMORY + SEASONS_AVERAGED * max(seasons, default=0)
+        memory = MEMORY_ROWS + SEASONS_AVERAGED * max(seasons, default=0)
         grid = make_grid(n_empty + n_stand_ins, memory, seasons=seasons)
         placed = grid.place_rows(values)
         for row in np.flatnonzero((n_stand_ins > 0) & (n_empty == 0)):

@@ -36,7 +36,7 @@ def read_rows(
     n_channels: int | None = None,
     *,
     jumps: str | None = None,
-    allow_empty: bool = False,
+    is_chunk: bool = False,
     keep_ends: bool = False,
 ) -> Rows:
     """Read one run, or a list of runs.
@@ -54,7 +54,7 @@ def read_rows(
     jumps : str, optional
         Replaces `missing` for jumps in time. Under "raise" a jump gives a warning, and otherwise
         it ends a span.
-    allow_empty : bool
+    is_chunk : bool
         Whether Y is a chunk of a stream. A chunk may have no rows, and it gives a warning if it
         has values in cells of a field that the stream has left out.
     keep_ends : bool
@@ -62,7 +62,7 @@ def read_rows(
     """
     if type(Y) is np.ndarray and Y.dtype is _FLOAT64:
         # This is the usual input, and it needs none of the steps below.
-        check_shape(Y.shape, n_channels, may_be_empty=allow_empty)
+        check_shape(Y.shape, n_channels, may_be_empty=is_chunk)
         return Rows([Y], [(0, 0, len(Y))], EPS, names=names, missing=missing)
 
     given_runs = split_runs(Y)
@@ -82,14 +82,14 @@ def read_rows(
                 jumps or missing,
                 names=None if by_position else names,
                 n_channels=n_channels,
-                may_be_empty=allow_empty or is_list,
+                may_be_empty=is_chunk or is_list,
                 keep_ends=keep_ends,
             )
         except (TypeError, ValueError) as error:
             if not is_list or type(error) not in (TypeError, ValueError):
                 raise
             raise type(error)(f"In run {index}: {error}") from error
-        if allow_empty and isinstance(labels, FieldLabels):
+        if is_chunk and isinstance(labels, FieldLabels):
             labels.report_left_out_values()
 
         # Later runs must have the channels of this one.

@@ -24,7 +24,6 @@ from predvar._frames.cells import check_dtype, to_numbers
 from predvar._frames.pandas_index import IndexLabels
 from predvar._frames.xarray_grids import on_grid
 from predvar._frames.xarray_time import row_index, time_dimension
-from predvar._frames.xarray_time import starts_with_time as starts_with_time
 
 # A lazily opened array of up to this many cells (1 MB) is simply read, as one band would be anyway.
 _SMALL_CELLS = 1 << 17

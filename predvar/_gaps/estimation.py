@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from predvar._gaps.smoother import errors_of
-from predvar._gaps.table import Table
+from predvar._gaps.table import RowsToFill
 from predvar._model import static
 from predvar._model.covariance import Covariance, DenseCovariance, FactorCovariance
 from predvar._model.filter import Filter
@@ -47,7 +47,7 @@ _ROWS_PER_FACTOR = 10
 _POWER_STEPS = 2
 
 
-def independent_channels(table: Table) -> GapModel:
+def independent_channels(table: RowsToFill) -> GapModel:
     """Return a first guess: independent channels, each a first-order autoregression."""
     p = len(table.mean)
     white = GapModel(
@@ -66,7 +66,7 @@ def independent_channels(table: Table) -> GapModel:
 
 
 def estimate(
-    table: Table, model: Model, *, is_first_guess: bool = False, own_lags: bool = True
+    table: RowsToFill, model: Model, *, is_first_guess: bool = False, own_lags: bool = True
 ) -> GapModel:
     """Return the gap model of a model that was fitted to the table.
 
@@ -115,7 +115,7 @@ def _without_own_lags(
     )
 
 
-def _fit_own_lags(table: Table, gap_model: GapModel) -> np.ndarray:
+def _fit_own_lags(table: RowsToFill, gap_model: GapModel) -> np.ndarray:
     """Return each channel's least-squares autoregression of its static part, (OWN_LAGS, p)."""
     # These are (p, lags, lags), and the core fills only their lower triangles.
     sums = errors_of(table, gap_model, np.float32).lag_sums(table.values).T
@@ -140,7 +140,7 @@ def _strongest(model: Model) -> Model:
     return replace(fewer, coefs=stacked.reshape(-1, count, count).transpose(0, 2, 1))
 
 
-def _regress_sparse_channels(table: Table, model: Model, gap_model: GapModel) -> GapModel:
+def _regress_sparse_channels(table: RowsToFill, model: Model, gap_model: GapModel) -> GapModel:
     """Return the gap model, with sparse channels' means and loadings from their readings alone."""
     is_sparse = table.n_observed < _SPARSE_SHARE * table.active.sum()
     channels = np.flatnonzero(is_sparse & (model.scale > 0))

@@ -30,7 +30,7 @@ from predvar._gaps.rounds import (
     table_for,
     without_dynamics,
 )
-from predvar._gaps.table import Table, require_in_memory
+from predvar._gaps.table import RowsToFill, require_in_memory
 from predvar._model.covariance import DenseCovariance
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
@@ -172,7 +172,7 @@ def _refit_with_antithetic(model: Model, rows: Rows, draw: Draw, settings: Setti
     )
 
 
-def _report_few_readings(table: Table, rows: Rows) -> None:
+def _report_few_readings(table: RowsToFill, rows: Rows) -> None:
     # In a short table, a channel that has most of its cells is no worse off than the rest.
     has_few = table.n_observed < min(_FEWEST_READINGS, rows.n_rows / 2)
     channels = np.flatnonzero(has_few & (table.n_observed > 0)).tolist()

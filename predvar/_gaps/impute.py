@@ -6,7 +6,7 @@ from predvar._data.rows import Rows
 from predvar._data.time_grid import on_grid
 from predvar._gaps.estimation import gap_model_of, refuse_lag
 from predvar._gaps.smoother import Smoother
-from predvar._gaps.table import Table, lay_out, require_in_memory
+from predvar._gaps.table import RowsToFill, require_in_memory, stack_spans
 from predvar._model.model import Model
 from predvar._runtime.errors import warn
 from predvar._runtime.threads import one_blas_thread
@@ -32,7 +32,7 @@ def impute(model: Model, rows: Rows, with_std: bool) -> list[list[np.ndarray]]:
     rows, places = on_grid(rows)
     gap_model = gap_model_of(model)
     with one_blas_thread:
-        table = lay_out(rows, gap_model.reach)
+        table = stack_spans(rows, gap_model.reach)
         gap_rows, gap_channels = table.cells
         # This start is also the answer for a constant channel, which the solver leaves alone.
         start = np.where(table.n_observed, table.mean, gap_model.mean)
@@ -68,8 +68,8 @@ def _fill_with_mean(smoother: Smoother, values: np.ndarray) -> None:
         )
 
 
-def _as_runs(result: np.ndarray, table: Table, rows: Rows, places: list) -> list[np.ndarray]:
-    """Undo `lay_out` and `on_grid`, whose `places` say where the caller's rows lie in each run."""
+def _as_runs(result: np.ndarray, table: RowsToFill, rows: Rows, places: list) -> list[np.ndarray]:
+    """Undo `stack_spans` and `on_grid`, whose `places` say where the caller's rows lie."""
     parts_by_run: list[list[np.ndarray]] = [[] for _ in rows.runs]
     for (run, _, _), (start, stop) in zip(rows.spans, table.spans, strict=True):
         parts_by_run[run].append(result[start:stop])

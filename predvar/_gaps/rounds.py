@@ -18,7 +18,7 @@ from predvar._fit.refit import as_fitted
 from predvar._gaps.estimation import OWN_LAGS, estimate, independent_channels
 from predvar._gaps.smoother import Smoother
 from predvar._gaps.sparse import hold_sparse_channels
-from predvar._gaps.table import Table, lay_out
+from predvar._gaps.table import RowsToFill, stack_spans
 from predvar._model.model import Model
 from predvar._runtime.errors import collected_warnings
 from predvar._runtime.progress import report
@@ -42,22 +42,22 @@ _MOST_SOLVER_STEPS = 20
 class Draw(NamedTuple):
     """The result of the rounds."""
 
-    table: Table  # with the last draw in its missing cells
+    table: RowsToFill  # with the last draw in its missing cells
     antithetic: np.ndarray | None  # the table's values with that draw's noise negated, if asked for
     predictability: float  # the highest of the last model that was drawn from
     missing_share: float  # of the cells, counting those that the rounds drew
     is_white: bool = False  # whether each row was drawn from its own cells alone
 
 
-def table_for(rows: Rows, order: int | None) -> Table:
+def table_for(rows: Rows, order: int | None) -> RowsToFill:
     """Lay out the rows, with enough unknown rows between spans that no lag reaches across.
 
     An order that is chosen later may be higher, and then reaches a little across.
     """
-    return lay_out(rows, max(order or 0, OWN_LAGS))
+    return stack_spans(rows, max(order or 0, OWN_LAGS))
 
 
-def filled_rows(rows: Rows, table: Table, antithetic: np.ndarray | None = None) -> Rows:
+def filled_rows(rows: Rows, table: RowsToFill, antithetic: np.ndarray | None = None) -> Rows:
     """Return the table's values as rows to fit, with the antithetic values as a second run."""
     first_row, _ = table.spans[0]
     runs = [table.values[first_row:]]
@@ -147,7 +147,7 @@ def _modest_fit(rows: Rows, settings: Settings, missing_share: float) -> tuple[M
     return model, settings
 
 
-def draw_white(rows: Rows, settings: Settings) -> Table:
+def draw_white(rows: Rows, settings: Settings) -> RowsToFill:
     """Return a table in which each missing cell is drawn from the cells of its own row alone."""
     table = table_for(rows, settings.order)
     for number in range(1, _MOST_ROUNDS + 1):

@@ -14,7 +14,7 @@ from scipy.linalg.blas import daxpy
 
 from predvar._core.gap_cells import Bands
 from predvar._core.gap_errors import Errors
-from predvar._gaps.table import Table
+from predvar._gaps.table import RowsToFill
 from predvar._model.filter import contiguous
 from predvar._model.gap_model import GapModel
 from predvar._runtime.numerics import reciprocal
@@ -29,7 +29,7 @@ _PART_BYTES_PER_CHANNEL = 128
 _BAND_FLOPS_PER_CELL_AND_LAG = 100
 
 
-def errors_of(table: Table, model: GapModel, dtype: type) -> Errors:
+def errors_of(table: RowsToFill, model: GapModel, dtype: type) -> Errors:
     """Return the compiled filter from the table's cells to their one-step errors.
 
     Call this function, and the methods of its result, under `one_blas_thread`.
@@ -84,7 +84,7 @@ def _jacobian_products(model: GapModel) -> np.ndarray:
 class Smoother:
     """Solves for one table's missing cells. A vector here has a number for each of those cells."""
 
-    def __init__(self, table: Table, model: GapModel, dtype: type = np.float64) -> None:
+    def __init__(self, table: RowsToFill, model: GapModel, dtype: type = np.float64) -> None:
         self._errors = errors_of(table, model, dtype)
         self._n_missing = len(table.rows)
         flops = _BAND_FLOPS_PER_CELL_AND_LAG * model.reach * self._n_missing

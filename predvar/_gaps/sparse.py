@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from predvar._gaps.table import Table
+from predvar._gaps.table import RowsToFill
 from predvar._runtime.numerics import LEAST_VARIANCE
 
 # A channel is sparse if it has under this share of the usual number of adjacent readings. With
@@ -33,7 +33,7 @@ _POWER_STEPS = 3
 class HeldCells(NamedTuple):
     """The missing cells that keep one draw through the rounds."""
 
-    table: Table  # shares the original's values, but counts these cells as observed
+    table: RowsToFill  # shares the original's values, but counts these cells as observed
     cells: tuple[np.ndarray, np.ndarray]  # their rows and their channels
     antithetic: np.ndarray  # their values with the draw's noise negated
 
@@ -47,7 +47,7 @@ class _Regression(NamedTuple):
     std: float  # of the residual
 
 
-def hold_sparse_channels(table: Table) -> HeldCells:
+def hold_sparse_channels(table: RowsToFill) -> HeldCells:
     """Draw the sparse channels in place. The other channels' gaps must hold a first guess."""
     rows, channels = table.cells
     is_seen = np.ones(table.values.shape, bool)
@@ -80,7 +80,7 @@ def hold_sparse_channels(table: Table) -> HeldCells:
     return HeldCells(rest, (held_rows, held_channels), antithetic)
 
 
-def _find_sparse_channels(table: Table, is_seen: np.ndarray) -> np.ndarray:
+def _find_sparse_channels(table: RowsToFill, is_seen: np.ndarray) -> np.ndarray:
     """Return whether each channel (p,) has far fewer adjacent readings than is usual."""
     varies = table.scale > 0
     if not varies.any():
@@ -92,7 +92,7 @@ def _find_sparse_channels(table: Table, is_seen: np.ndarray) -> np.ndarray:
     return varies & (n_pairs < _FEW_PAIRS * usual)
 
 
-def _times(table: Table) -> np.ndarray:
+def _times(table: RowsToFill) -> np.ndarray:
     """Return each row's time, with the spans so far apart that no residual is correlated across."""
     jumps = np.zeros(len(table.values))
     first_rows = [start for start, _ in table.spans]
@@ -100,7 +100,7 @@ def _times(table: Table) -> np.ndarray:
     return np.cumsum(1 + jumps)
 
 
-def _regressors(table: Table, is_chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _regressors(table: RowsToFill, is_chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return (n, 1 + m): a constant, and these channels' principal components with variance 1."""
     standardised = table.values[:, is_chosen]
     standardised -= table.mean[is_chosen]

@@ -78,8 +78,3 @@ def stack_spans(rows: Rows, reach: int) -> RowsToFill:
     return RowsToFill(
         values, spans, active, starts=starts, rows=missing_rows, mean=mean, scale=scale
     )
-
-
-# The other modules of this package import these two under the following names.
-Table = RowsToFill
-lay_out = stack_spans

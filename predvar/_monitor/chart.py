@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predvar._core.charting import ewma, ewma_of_columns, rescale_to_whole_rows
-from predvar._data.settings import is_between
 from predvar._data.subseries import by_subseries
 from predvar._model.state_space import Indices
 from predvar._monitor.scorer import PerIndex, Scorer
+from predvar._runtime.arguments import is_between
 
 # One row enters an EWMA with at most this many times the usual combined index, so that a sentinel
 # such as 1e308 fades in some twenty half-lives.

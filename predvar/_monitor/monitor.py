@@ -12,12 +12,12 @@ import numpy as np
 
 from predvar._data.arrays import is_dask
 from predvar._data.rows import Rows
-from predvar._data.settings import check_choice, check_share
 from predvar._data.time_grid import on_grid
 from predvar._estimators.estimator import Estimator
 from predvar._estimators.meta import MetaEstimator
 from predvar._estimators.methods import check_estimator
-from predvar._frames.reading import read_rows, split_runs
+from predvar._frames.plain_arrays import split_runs
+from predvar._frames.reading import read_rows
 from predvar._monitor.chart import Check, Limits, newest_weight
 from predvar._monitor.frozen import warn_if_frozen
 from predvar._monitor.live import LiveMonitor
@@ -26,6 +26,7 @@ from predvar._monitor.rounding import sample_positions, warn_if_rounded
 from predvar._monitor.saving import plain_arguments
 from predvar._monitor.state import State
 from predvar._monitor.training import fit_estimator, train
+from predvar._runtime.arguments import check_choice, check_share
 from predvar._runtime.errors import collected_warnings
 
 # The rows that alarm are tested for rounding only if they are more than this share of a run.

@@ -213,7 +213,7 @@ class BlasLimit:
                 thread.allowed = allowed_before
 
     @contextmanager
-    def lifted(self) -> Iterator[None]:
+    def multithreaded(self) -> Iterator[None]:
         """Let BLAS use the allowed threads for one large call.
 
         This does nothing in a worker. A count for the whole process stays at 1 for as long as

@@ -14,7 +14,6 @@ from predvar._core.lag_assembly import moment_scratch
 from predvar._core.series import Series
 from predvar._core.workspace import listener
 from predvar._runtime.blas import one_blas_thread
-from predvar._runtime.machine import n_cores as n_cores
 from predvar._runtime.memory import SPARE_BYTES
 from predvar._runtime.progress import report
 

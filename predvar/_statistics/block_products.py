@@ -35,16 +35,16 @@ _SAFE_SCALE = 1e15
 
 
 @dataclass(frozen=True, eq=False)
-class Standard:
+class Standardisation:
     """The standardisation Z = (Y - mean) / scale. A constant channel has scale 0, and Z = 0."""
 
     mean: np.ndarray  # (p,)
     scale: np.ndarray  # (p,)
 
-    def of(self, columns: slice) -> "Standard":
+    def of(self, columns: slice) -> "Standardisation":
         """Return the standardisation of some of the channels."""
         is_all = columns.stop - columns.start == len(self.mean)
-        return self if is_all else Standard(self.mean[columns], self.scale[columns])
+        return self if is_all else Standardisation(self.mean[columns], self.scale[columns])
 
     @cached_property
     def gain(self) -> np.ndarray:
@@ -77,10 +77,10 @@ class Spread:
         between = distance * np.sqrt(share * (1 - share))
         return Spread(weight, self.mean + share * distance, np.hypot(within, between))
 
-    def standard(self, precision: float) -> Standard:
+    def standard(self, precision: float) -> Standardisation:
         """Return the standardisation. A channel that varies only by rounding is constant."""
         varies = self.deviation > precision * np.abs(self.mean)
-        return Standard(self.mean, np.where(varies, self.deviation, 0))
+        return Standardisation(self.mean, np.where(varies, self.deviation, 0))
 
 
 class _Sharing(NamedTuple):
@@ -112,7 +112,7 @@ def spread(segments: Segments, weights: np.ndarray | None, stage: str) -> Spread
 
 
 def _kernel(
-    segments: Segments, standard: Standard, *, dtype: np.dtype, n_results: int, stage: str
+    segments: Segments, standard: Standardisation, *, dtype: np.dtype, n_results: int, stage: str
 ) -> DataProducts:
     """Return the compiled products, which read the block in place where that is accurate."""
     in_place = segments[0].dtype == dtype and standard.level <= _SAFE_LEVELS[dtype]
@@ -127,27 +127,33 @@ def _kernel(
     )
 
 
-def multiply(segments: Segments, standard: Standard, weights: np.ndarray, stage: str) -> np.ndarray:
+def multiply(
+    segments: Segments, standard: Standardisation, weights: np.ndarray, stage: str
+) -> np.ndarray:
     """Return weights @ Z.T, as (k, rows)."""
     kernel = _kernel(segments, standard, dtype=weights.dtype, n_results=len(weights), stage=stage)
     return kernel.multiply(np.require(weights, requirements=["C", "A"]))
 
 
-def adjoint(segments: Segments, standard: Standard, series: np.ndarray, stage: str) -> np.ndarray:
+def adjoint(
+    segments: Segments, standard: Standardisation, series: np.ndarray, stage: str
+) -> np.ndarray:
     """Return series @ Z, as (k, channels)."""
     kernel = _kernel(segments, standard, dtype=series.dtype, n_results=len(series), stage=stage)
     return kernel.adjoint(np.require(series, requirements=["C", "A"]))
 
 
 def round_trip(
-    segments: Segments, standard: Standard, series: np.ndarray, stage: str
+    segments: Segments, standard: Standardisation, series: np.ndarray, stage: str
 ) -> np.ndarray:
     """Return series @ Z @ Z.T, as (k, rows)."""
     kernel = _kernel(segments, standard, dtype=series.dtype, n_results=len(series), stage=stage)
     return kernel.round_trip(np.require(series, requirements=["C", "A"]))
 
 
-def row_gram(segments: Segments, standard: Standard, dtype: np.dtype, stage: str) -> np.ndarray:
+def row_gram(
+    segments: Segments, standard: Standardisation, dtype: np.dtype, stage: str
+) -> np.ndarray:
     """Return Z @ Z.T, multiplied in this type."""
     n_rows = sum(len(segment) for segment in segments)
     kernel = _kernel(segments, standard, dtype=dtype, n_results=n_rows, stage=stage)
@@ -161,7 +167,11 @@ def last_rows(segments: Segments) -> np.ndarray:
 
 
 def own_lags(
-    segments: Segments, standard: Standard, weights: np.ndarray, stage: str, *history: np.ndarray
+    segments: Segments,
+    standard: Standardisation,
+    weights: np.ndarray,
+    stage: str,
+    *history: np.ndarray,
 ) -> np.ndarray:
     """Return each channel's weighted products with its own lags, as (lags * lags, channels).
 
@@ -183,7 +193,7 @@ def standard_and_own_lags(
 
 
 def weighted_channels(
-    cuts: list[slice], standard: Standard, weights: np.ndarray, *blocks: Segments
+    cuts: list[slice], standard: Standardisation, weights: np.ndarray, *blocks: Segments
 ) -> np.ndarray:
     """Return the channels `cuts[i]` of each `blocks[i]`, standardised and weighted, as series.
 
@@ -204,7 +214,7 @@ def weighted_channels(
 
 
 def later_adjoint(
-    skipped: int, segments: Segments, standard: Standard, series: np.ndarray, stage: str
+    skipped: int, segments: Segments, standard: Standardisation, series: np.ndarray, stage: str
 ) -> np.ndarray:
     """Return `adjoint`, without the block's first channels."""
     return adjoint([segment[:, skipped:] for segment in segments], standard, series, stage)

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from predvar._core.window_products import Windows
-from predvar._data.rows import Rows, Span
+from predvar._data.rows import Rows
+from predvar._data.spans import Span
 from predvar._statistics.forgetting import decay
 
 
@@ -62,7 +63,7 @@ class Layout:
     @cached_property
     def _ages(self) -> np.ndarray:
         """How many rows, gaps included, lie between each position and the newest."""
-        rows_from = self.rows.rows_from_each_run
+        rows_from = self.rows.rows_to_end
         ages = np.concatenate(
             [rows_from[run] - np.arange(start, stop) for run, start, stop in self.stretches]
         )

@@ -18,8 +18,6 @@ from predvar._runtime.threads import has_room_to_transform, one_blas_thread, sha
 # The fields of `Moments` that are arrays.
 ARRAYS = "shift", "unit", "row_sums", "sums", "products"
 OVERFLOW = "The data holds values so large that their sums overflow. Rescale it."
-# Fewer operations than this never get a second thread, so a tiny fit need not ask for one.
-_SERIAL_FLOPS = 2e6
 
 
 @dataclass(eq=False, slots=True)
@@ -145,10 +143,7 @@ def measure(
     """
     series = Series(segments, order)
     n_windows = series.n_windows
-    if n_windows * series.n_channels**2 * (2 * order + 1) < _SERIAL_FLOPS:
-        arrays = lagged_moments(series, lagged, single, n_parts=1, n_threads=1)
-    else:
-        arrays = _sum_in_parallel(series, lagged=lagged, single=single)
+    arrays = _sum_in_parallel(series, lagged=lagged, single=single)
     if arrays is None:
         raise BadCellError(OVERFLOW)
     shift, unit, row_sums, sums, products = arrays
@@ -172,7 +167,7 @@ def _sum_in_parallel(series: Series, *, lagged: bool, single: bool) -> tuple | N
     transform = lagged and has_room_to_transform(series)
     sharing = share_moments(series, lagged, transform)
     if sharing is None:  # BLAS's own threads do better here than ours.
-        with one_blas_thread.lifted():
+        with one_blas_thread.multithreaded():
             return lagged_moments(series, lagged, single, 1, 1, transform)
     n_parts, n_threads = sharing
     return lagged_moments(series, lagged, single, n_parts, n_threads, transform)

@@ -8,7 +8,7 @@ import numpy as np
 
 from predvar._core.own_lags import OWN_ORDER
 from predvar._runtime.numerics import RIDGE, reciprocal
-from predvar._statistics.block_products import Standard
+from predvar._statistics.block_products import Standardisation
 from predvar._statistics.moments import Moments
 
 # This share of the mean noise is added to every channel's. Without it, nearly constant channels
@@ -49,7 +49,7 @@ def own_lag_products_of(moments: Moments) -> np.ndarray:
     return products - mean * (sums[:, None] + sums) + moments.n_windows * mean**2
 
 
-def given_shares(variances: np.ndarray, standard: Standard) -> np.ndarray:
+def given_shares(variances: np.ndarray, standard: Standardisation) -> np.ndarray:
     """Return the user's variances (p,) over the channels' own; 1 for a constant channel."""
     if len(variances) != len(standard.scale):
         raise ValueError(

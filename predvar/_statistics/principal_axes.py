@@ -13,7 +13,7 @@ import numpy as np
 from predvar._core.dense import orthonormal, product, spectrum
 from predvar._data.rows import Rows
 from predvar._runtime.progress import report
-from predvar._statistics.block_products import Standard
+from predvar._statistics.block_products import Standardisation
 from predvar._statistics.projections import covariances, scores_of
 from predvar._statistics.shape import Sketching
 
@@ -51,7 +51,7 @@ def iterate_axes(
 
 
 def count_above_rounding(
-    variances: np.ndarray, standard: Standard, precision: float, n_rows: int
+    variances: np.ndarray, standard: Standardisation, precision: float, n_rows: int
 ) -> int:
     """Count the variances that rounding, of the data or of our sums, cannot explain; 1 at least."""
     # A cell's rounding error is relative to its size, and so it grows with the channel's mean.
@@ -62,7 +62,7 @@ def count_above_rounding(
 
 
 def principal_axes(
-    rows: Rows, standard: Standard, how: Sketching, correlation: np.ndarray | None = None
+    rows: Rows, standard: Standardisation, how: Sketching, correlation: np.ndarray | None = None
 ) -> PrincipalAxes:
     """Return the leading axes of the standardised rows.
 

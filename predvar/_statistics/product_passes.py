@@ -44,7 +44,7 @@ class ProductPasses:
         self.latent = self.products.multiply(weights * self.products.standard.scale)
         return self.windows.products(self.latent, self.latent) / self.windows.total
 
-    def pull(self, mix: np.ndarray, spread: np.ndarray, n_results: int) -> np.ndarray:
+    def adjoint_product(self, mix: np.ndarray, spread: np.ndarray, n_results: int) -> np.ndarray:
         """Return the sum that `adjoint_series` describes, as (n_results, p).
 
         The core passes `spread` as (m, lags * n_results).

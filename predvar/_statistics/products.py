@@ -18,7 +18,7 @@ from predvar._core.own_lags import OWN_ORDER
 from predvar._data.blocks import Block, Blocks, Task
 from predvar._runtime.memory import NEGLIGIBLE_BYTES, SPARE_BYTES
 from predvar._statistics import block_products as on_block
-from predvar._statistics.block_products import Spread, Standard
+from predvar._statistics.block_products import Spread, Standardisation
 from predvar._statistics.layout import Layout
 from predvar._statistics.moments import Moments
 from predvar._statistics.projections import ALL_CONSTANT
@@ -31,7 +31,9 @@ class Products:
     forgetting, that deviation is over the windows of this `order`, as the moments have it.
     """
 
-    def __init__(self, layout: Layout, standard: Standard | None = None, order: int = 0) -> None:
+    def __init__(
+        self, layout: Layout, standard: Standardisation | None = None, order: int = 0
+    ) -> None:
         self.layout = layout
         self.n_channels = layout.rows.n_channels
         self.blocks = Blocks(layout.rows, layout.stretches)
@@ -40,14 +42,14 @@ class Products:
         self._standard = standard
 
     @property
-    def standard(self) -> Standard:
+    def standard(self) -> Standardisation:
         """The channels' mean and scale. Unless they were given, the first use takes a pass."""
         if self._standard is None:
             self._set_standard(self._measure().standard(self.layout.rows.precision))
         assert self._standard is not None
         return self._standard
 
-    def _set_standard(self, standard: Standard) -> None:
+    def _set_standard(self, standard: Standardisation) -> None:
         if not standard.scale.any():
             raise ValueError(ALL_CONSTANT)
         self._standard = standard
@@ -195,7 +197,7 @@ class Products:
         for block in self.blocks:
             tasks.append(Task(function, (block, weights, stage), _ends(block.columns)))
         table = self._run_into_table(tasks, stage, self.n_channels)
-        self._set_standard(Standard(mean=table[0].copy(), scale=table[1].copy()))
+        self._set_standard(Standardisation(mean=table[0].copy(), scale=table[1].copy()))
         return table[2:]
 
     def _own_lags(self, weights: np.ndarray) -> np.ndarray:

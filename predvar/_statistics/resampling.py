@@ -12,7 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from predvar._core.dense import product
-from predvar._data.rows import Rows, Span
+from predvar._data.rows import Rows
+from predvar._data.spans import Span
 from predvar._statistics.moments import Moments
 from predvar._statistics.sums import moments_of, newest_age
 

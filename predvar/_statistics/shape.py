@@ -13,7 +13,7 @@ from predvar._runtime.threads import pass_width
 # Up to this many channels, the moments are small enough for a fitted estimator to keep.
 FEW_CHANNELS = 64
 # With fewer windows for each channel than this, whitening overfits unless it is shrunk.
-WINDOWS_A_CHANNEL = 10
+WINDOWS_PER_CHANNEL = 10
 # A sketch has this many axes. On eighteen cuts of real data, that chose shrinkages as good as
 # those that exact fits chose.
 SKETCH_AXES = 48
@@ -54,7 +54,7 @@ class Shape(NamedTuple):
     @property
     def is_wide(self) -> bool:
         """Whether there are so few windows for the channels that the fit needs shrinkage."""
-        return self.n_windows < WINDOWS_A_CHANNEL * self.n_channels
+        return self.n_windows < WINDOWS_PER_CHANNEL * self.n_channels
 
     @property
     def moment_bytes(self) -> int:
@@ -141,7 +141,7 @@ def windows_to_keep(n_channels: int, settings: Settings) -> int:
     for_memory = _windows_worth_moments(n_channels, order)
     has_choices = None in (settings.shrinkage, settings.order, settings.n_components)
     if n_channels > FEW_CHANNELS or (has_choices and not settings.half_life):
-        return max(for_memory, WINDOWS_A_CHANNEL * n_channels)
+        return max(for_memory, WINDOWS_PER_CHANNEL * n_channels)
     if settings.half_life:
         return for_memory
     return max(for_memory, n_channels)

@@ -46,7 +46,7 @@ class Sketch:
     directions: Directions  # orthonormal, with uncorrelated scores
     variances: np.ndarray  # (m,) of the scores, descending
     total: float  # the variance of all the channels
-    most_rank: int  # an upper bound on the rank of the data
+    rank_bound: int  # an upper bound on the rank of the data
     _blocks: dict[int, list[Moments]] = field(default_factory=dict)  # of the last order asked for
     _axes: np.ndarray | None = None
 
@@ -61,7 +61,7 @@ class Sketch:
     @property
     def edge(self) -> float:
         """About the largest variance that the axes leave out."""
-        is_whole = self.n_axes >= self.most_rank or self.outside < _NEGLIGIBLE_VARIANCE
+        is_whole = self.n_axes >= self.rank_bound or self.outside < _NEGLIGIBLE_VARIANCE
         return 0.0 if is_whole else float(self.variances[-1])
 
     @property
@@ -72,7 +72,7 @@ class Sketch:
     @property
     def outside(self) -> float:
         """The mean variance along the directions that the axes leave out."""
-        return self.residual_variance / max(self.most_rank - self.n_axes, 1)
+        return self.residual_variance / max(self.rank_bound - self.n_axes, 1)
 
     def blocks(self, order: int) -> list[Moments]:
         """Return the scores' moments in each held-out block, followed by their total."""
@@ -99,7 +99,7 @@ class Sketch:
             directions,
             variances=self.variances[:count],
             total=self.total,
-            most_rank=self.most_rank,
+            rank_bound=self.rank_bound,
         )
 
     def regression_series(self, count: int) -> np.ndarray:
@@ -176,16 +176,16 @@ def make_sketch(
 
     rank = count_above_rounding(variances, products.standard, layout.rows.precision, layout.size)
     n_varying = int(np.count_nonzero(products.standard.scale))
-    most_rank = min(layout.size, n_varying)
+    rank_bound = min(layout.size, n_varying)
     if rank < width:
         directions = directions.combined(np.eye(rank, len(variances)))
-        most_rank = rank
+        rank_bound = rank
     return Sketch(
         coordinates,
         directions,
         variances=variances[:rank],
         total=total or n_varying,
-        most_rank=most_rank,
+        rank_bound=rank_bound,
     )
 
 

@@ -23,7 +23,7 @@ from predvar._data.chunks import Chunk
 from predvar._data.row_counts import RowCounts
 from predvar._data.rows import Rows
 from predvar._runtime.memory import require_memory
-from predvar._statistics.block_products import Standard
+from predvar._statistics.block_products import Standardisation
 from predvar._statistics.gram import channels_of
 from predvar._statistics.layout import Layout
 from predvar._statistics.moments import Moments
@@ -60,7 +60,7 @@ class Space:
     highest_order = sys.maxsize  # that the space can give
     total = 0.0  # the variance of all the coordinates; 0 if each that varies has a variance of 1
     scale: np.ndarray | None = None  # (p,) the coordinates' units; None for their own deviations
-    standard: Standard | None = None  # the channels' own, if `scale` gives them other units
+    standard: Standardisation | None = None  # the channels' own, if `scale` gives them other units
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class Space:
         if self.scale is None:
             return Products(self.layout, order=self._lowest_order)
         mean = np.zeros(self.n_channels) if self.standard is None else self.standard.mean
-        return Products(self.layout, Standard(mean, self.scale))
+        return Products(self.layout, Standardisation(mean, self.scale))
 
     def moments(self, order: int) -> Moments:
         """Return the lagged moments. The rows are read only if those so far cannot give them."""
@@ -155,7 +155,7 @@ class Space:
         They are over the windows of the order `top`, cut to `order`.
         """
         if not self._core_reads_rows:
-            products = Products(self.layout, Standard(mean, scale))
+            products = Products(self.layout, Standardisation(mean, scale))
             return CalledPasses(ProductPasses(products, self.layout.windows(order, top)))
         segments = [segment[top - order :] for segment in self.rows.segments(top)]
         return make_passes(Chunk(segments, order), mean, scale, n_weights=k)
@@ -201,7 +201,7 @@ class Space:
             return principal_axes(self.rows, standard, how, correlation)
         return principal_axes(self.rows, self.products.standard, how)
 
-    def _standard_and_correlation(self, order: int) -> tuple[Standard, np.ndarray]:
+    def _standard_and_correlation(self, order: int) -> tuple[Standardisation, np.ndarray]:
         channels = self.channels(order, lagged=False)
         return _standard_of(channels), channels.correlation
 
@@ -245,7 +245,7 @@ class Space:
     def _own_lag_products(self) -> np.ndarray:
         return self.products.own_lag_products()
 
-    def _channel_standard(self) -> Standard:
+    def _channel_standard(self) -> Standardisation:
         return self.products.standard
 
     def reduced(
@@ -348,11 +348,11 @@ class SummedSpace(Space):
             order = min(order, OWN_ORDER)
         return own_lag_products_of(self.moments(order))
 
-    def _channel_standard(self) -> Standard:
+    def _channel_standard(self) -> Standardisation:
         return _standard_of(Channels(self.sums.top))
 
 
-def _standard_of(channels: Channels) -> Standard:
+def _standard_of(channels: Channels) -> Standardisation:
     if not channels.scale.any():
         raise ValueError(ALL_CONSTANT)
-    return Standard(channels.mean, channels.scale)
+    return Standardisation(channels.mean, channels.scale)

@@ -182,7 +182,7 @@ class Stream:
         for run, start, stop in rows.spans:
             if (run, start) != next_place or start > 0:
                 self.n_open = 0
-            n_before_run = self.row_counts.n_rows - rows.rows_from_each_run[run]
+            n_before_run = self.row_counts.n_rows - rows.rows_to_end[run]
             for first in range(start, stop, block_size):
                 last = min(first + block_size, stop)
                 block = np.array(rows.runs[run][first:last], dtype=float)

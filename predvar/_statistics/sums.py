@@ -56,7 +56,7 @@ def newest_age(rows: Rows, order: int) -> int:
 
     Ages are counted from that window, since after a long gap all weights would otherwise be 0.
     """
-    rows_from = rows.rows_from_each_run
+    rows_from = rows.rows_to_end
     return min(rows_from[run] - stop for run, start, stop in rows.spans if stop - start > order)
 
 

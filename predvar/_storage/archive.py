@@ -75,7 +75,7 @@ def path_name(path: Any) -> str:
 
 
 def write_archive(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
-    """Replace the file at `path` in one step, or leave it as it was."""
+    """Replace the file at `path` in one step, or leave it was."""
     path = path_name(path)
     entries: dict[str, Any] = {
         "format": np.array(FORMAT.encode()),

@@ -179,7 +179,9 @@ _STATE = Schema(
 MONITOR_FILE = Schema(
     fields=[
         *META_ESTIMATOR_FIELDS,
-        Count("n_steps", source=lambda saved: saved.state.scorer.jump_factors.shape[1], default=None),
+        Count(
+            "n_steps", source=lambda saved: saved.state.scorer.jump_factors.shape[1], default=None
+        ),
         Flag("has_repeats", key="repeats", source=lambda _: True, default=False),
         Part("arguments", _ARGUMENTS),
         Part("state", _STATE, folder="monitor"),

@@ -26,7 +26,7 @@ from predvar._uses.inference import Intervals
 
 # A block spans this many times the memory of the slowest mode. Its two ends then cut off about
 # one part in this many of the variance.
-_MEMORIES_A_BLOCK = 8
+_MEMORIES_PER_BLOCK = 8
 _FEWEST_BLOCKS = 8  # The spread of fewer blocks says too little, however long the memory.
 # Two variables count as mixed from this mean squared correlation in the resamples. It is that of
 # predictabilities three standard errors apart, which a true tie shows once in a hundred.
@@ -34,7 +34,8 @@ _MIXED = 0.03
 _MOST_RESAMPLES = 1_000_000  # This is a thousand times what an interval needs.
 _REFIT_TOLERANCE = 0.003  # A refit stops within this share of the sampling error, 1 / sqrt(N).
 _UNCONVERGED_SHARE = 0.1  # Fewer refits than this that did not converge deserve no warning.
-_DEGREES_A_BLOCK = 1.5  # A variance from overlapping blocks has 3/2 of the disjoint ones' freedom.
+# A variance from overlapping blocks has 3/2 of the degrees of freedom that disjoint ones give.
+_FREEDOM_PER_BLOCK = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +137,7 @@ def _block_length(model: Model, n_windows: float) -> int:
     """Return sqrt(N) windows, or more where the slowest mode remembers longer."""
     largest_root = roots(model.coefs).modulus.max()
     memory = model.lag / max(1 - largest_root**2, 1e-9)
-    wanted = max(np.sqrt(n_windows), _MEMORIES_A_BLOCK * memory)
+    wanted = max(np.sqrt(n_windows), _MEMORIES_PER_BLOCK * memory)
     return max(round(min(wanted, n_windows / _FEWEST_BLOCKS)), 1)
 
 
@@ -149,7 +150,7 @@ def _errors(sums: RefitSums, *, block_share: float, level: float) -> _Errors:
     # The blocks vary about their own mean, which hides this share of the variance.
     std_error = np.sqrt(variance / (1 - min(block_share, 0.5)))
     # The variance is itself uncertain, for want both of blocks and of resamples.
-    block_freedom = _DEGREES_A_BLOCK / block_share - 1
+    block_freedom = _FREEDOM_PER_BLOCK / block_share - 1
     freedom = 1 / (1 / block_freedom + 1 / (sums.n_fitted - 1))
     margin = std_error * stdtrit(freedom, (1 + level) / 2)
     # An interval is moved against the bias, but always holds the fitted value.

@@ -10,7 +10,7 @@ from predvar._data.arrays import row_blocks
 from predvar._data.labels import UNLABELLED, Labels
 from predvar._data.rows import Rows
 from predvar._data.subseries import interleaved
-from predvar._data.time_grid import MEMORY, on_grid
+from predvar._data.time_grid import MEMORY_ROWS, on_grid
 from predvar._gaps.causal import run_kalman
 from predvar._model.filter import Filter, expand
 from predvar._model.model import Model
@@ -106,7 +106,7 @@ def _last_rows(rows: Rows, index: int, count: int, *, fills: bool) -> np.ndarray
 
 def _rows_before_gaps(rows: Rows, index: int, start: int, stop: int) -> np.ndarray:
     """Return the last rows of a span: enough for a Kalman filter, even if they end in an outage."""
-    count = MEMORY
+    count = MEMORY_ROWS
     while True:
         last = rows.read(index, max(stop - count, start))
         is_mostly_empty = np.isnan(last).all(axis=1).mean() > 0.5

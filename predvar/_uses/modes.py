@@ -26,7 +26,7 @@ from predvar._uses.predict import filter_rows, stays_in_columns
 from predvar._uses.summary import aligned_lines
 
 _CHANNELS_LISTED = 3  # for each mode, which keeps a line of the table short
-_BYTES_A_CELL = 48  # a complex pattern, its amplitude and its phase, and their labelled copies
+_BYTES_PER_CELL = 48  # a complex pattern, its amplitude and its phase, and their labelled copies
 _WILD_INFLATION = 100  # fits to six real sets reached at most 6.2
 
 
@@ -87,7 +87,7 @@ def modes(
     found = eigenmodes(model)
     count = len(found.roots)
     require_memory(
-        _BYTES_A_CELL * model.n_channels * count,
+        _BYTES_PER_CELL * model.n_channels * count,
         f"Describing {count} modes in {model.n_channels:,} channels",
         "Fit fewer components or a lower order.",
     )

@@ -11,7 +11,7 @@ from predvar._data.arrays import row_blocks
 from predvar._data.chunks import Chunk, has_split_rows
 from predvar._data.rows import Rows
 from predvar._data.subseries import by_subseries, subseries
-from predvar._data.time_grid import MEMORY, on_grid
+from predvar._data.time_grid import MEMORY_ROWS, on_grid
 from predvar._gaps.causal import GapFilter
 from predvar._model.filter import Filter, Filtered, expand, taps_of
 from predvar._model.model import Model
@@ -40,7 +40,7 @@ def filter_rows(model: Model, rows: Rows, use: Callable, *, history: int, width:
     """
     if rows.missing == "fill":
         function = partial(use, GapFilter(model))
-        history += MEMORY
+        history += MEMORY_ROWS
     elif history and model.lag > 1:
         function = partial(by_subseries, partial(use, Filter(model, rows.missing)), model.lag)
         history *= model.lag

@@ -13,7 +13,7 @@ from predvar._data.rows import Rows
 from predvar._model import static
 from predvar._model.filter import Filter
 from predvar._model.model import Model
-from predvar._statistics.shape import WINDOWS_A_CHANNEL
+from predvar._statistics.shape import WINDOWS_PER_CHANNEL
 from predvar._uses.predict import total, windows_of
 
 _MOST_DIRECTIONS = 500  # The sums take the square of this number for each row and lag.
@@ -100,7 +100,7 @@ def _directions(model: Model, n_windows: int) -> np.ndarray:
     # The statistic is chi-squared only with many more rows than directions.
     # Each direction tested costs power, so a test that cannot have them all keeps few.
     count = min(max(math.isqrt(n_windows) // 2, 1), _MOST_DIRECTIONS)
-    if rank <= max(count, min(n_windows // WINDOWS_A_CHANNEL, _MOST_DIRECTIONS)):
+    if rank <= max(count, min(n_windows // WINDOWS_PER_CHANNEL, _MOST_DIRECTIONS)):
         return static.varying_bases(model)[1]
     # Power steps on the static covariance. They see no lag, so they cannot bias the test.
     rows = np.random.default_rng(0).standard_normal((count, model.n_channels))

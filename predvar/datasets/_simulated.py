@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from predvar._data.arrays import row_blocks
-from predvar._data.settings import check_count
+from predvar._runtime.arguments import check_count
 
 Seed = int | np.random.Generator | None
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from predvar._data.rows import Rows
-from predvar._data.settings import check_choice, check_count
-from predvar._frames.reading import split_runs
+from predvar._frames.plain_arrays import split_runs
 from predvar._monitor.chart import Limits
 from predvar._monitor.monitor import Monitor
+from predvar._runtime.arguments import check_choice, check_count
 from predvar.plot._axes import (
     channel_labels,
     label_ticks,

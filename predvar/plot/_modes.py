@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from predvar._data.field_grid import Grid
-from predvar._data.settings import check_count
+from predvar._runtime.arguments import check_count
 from predvar._uses.durations import duration_text, number_text
 from predvar._uses.eigenmodes import Eigenmodes, eigenmodes, standard_patterns
 from predvar._uses.mode_table import strongest_channels

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from predvar._data.field_grid import Grid
-from predvar._data.settings import check_count
 from predvar._model.model import Model
 from predvar._model.reports import SizeSelection
+from predvar._runtime.arguments import check_count
 from predvar.plot._axes import (
     channel_labels,
     choose,

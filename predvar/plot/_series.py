@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from predvar._data.rows import Rows
-from predvar._data.settings import check_count
 from predvar._data.subseries import by_subseries
 from predvar._forecaster.forecaster import Forecaster
 from predvar._frames.reading import read_rows
 from predvar._gaps.causal import GapFilter
 from predvar._model.filter import Filter
+from predvar._runtime.arguments import check_count
 from predvar._uses.inference import half_width
 from predvar.plot._axes import (
     PLAIN,

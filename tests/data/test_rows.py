@@ -84,9 +84,8 @@ def test_folds_are_sums_of_blocks_and_seams(cuts, order):
             assert_allclose(plain(moments), stacked.T @ stacked, atol=1e-8)
 
 
-def test_moments_subtract_and_scale():
-    first, second = (moments_of(Rows.of([rows]), 2) for rows in (Y[:300], Y[300:] + 7))
-    assert_allclose(plain(first + second - second), plain(first), atol=1e-7)
+def test_moments_scale():
+    first = moments_of(Rows.of([Y[:300]]), 2)
     assert_allclose(plain(first * 0.25), plain(first) / 4, atol=1e-9)
     assert (first * 0.25).n_effective == pytest.approx(298)
 

@@ -24,13 +24,13 @@ def positions(frame, season, missing="raise"):
 
 
 def test_a_short_jump_is_bridged_and_a_long_one_is_a_break():
-    """MEMORY."""
+    """MEMORY_ROWS."""
     rows, _ = on_grid(read_rows(at_hours(np.r_[:500, 510:1000, 2000:2500]), "fill"))
     assert rows.spans == [(0, 0, 1000), (0, 1000, 1500)]
 
 
 def test_a_vast_jump_costs_few_rows_and_keeps_the_phase():
-    """MEMORY."""
+    """MEMORY_ROWS."""
     hours = np.r_[:100, 1_000_003:1_000_100]
     found = positions(at_hours(hours), 24, missing="fill")
     assert found[-1] < 1000

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from predvar import PredVAR
 from predvar._data.arrays import is_dask, refuse_bad_cells
-from predvar._frames.reading import read_rows, read_table, split_runs
+from predvar._frames.plain_arrays import split_runs
+from predvar._frames.reading import read_rows, read_table
 
 
 def read(Y, **options):

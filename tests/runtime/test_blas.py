@@ -56,10 +56,10 @@ def _two_threads(monkeypatch):
 def test_holds_nest_and_lift():
     with one_blas_thread, one_blas_thread:
         assert (real_counts(), n_threads()) == ({1}, 2)
-        with one_blas_thread.lifted():
+        with one_blas_thread.multithreaded():
             assert real_counts() == {2}
         assert real_counts() == {1}
-        with as_worker(), one_blas_thread.lifted():
+        with as_worker(), one_blas_thread.multithreaded():
             assert (real_counts(), n_threads()) == ({1}, 1)
         assert map_threads(lambda _: real_counts(), range(4), "test", 2) == [{1}] * 4
     assert real_counts() == {2}

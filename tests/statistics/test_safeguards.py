@@ -44,7 +44,7 @@ def sketch_of(Y, how, half_life=None):
 
 
 def test_few_rows_for_the_channels_are_shrunk_and_predict_better():
-    """`shape.WINDOWS_A_CHANNEL`: an unshrunk fit follows the noise."""
+    """`shape.WINDOWS_PER_CHANNEL`: an unshrunk fit follows the noise."""
     training, new = np.split(factor_rows(400, 40, noise=2, pole=0.7), [100])
     unshrunk = PredVAR(2, 1, shrinkage=0).fit(training)
     assert PredVAR(2, 1).fit(training).score(new) > unshrunk.score(new) + 0.02

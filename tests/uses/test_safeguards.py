@@ -17,7 +17,7 @@ def autoregression(root, n, seed=0):
 
 
 def test_a_block_outlasts_the_memory_of_the_series():
-    """_MEMORIES_A_BLOCK: blocks of sqrt(N) rows would cut a slow series' dependence."""
+    """_MEMORIES_PER_BLOCK: blocks of sqrt(N) rows would cut a slow series' dependence."""
     Y = autoregression(0.99, 10_000)
     length = PredVAR(1, 1).fit(Y).bootstrap(Y, 10, seed=0).block_length
     assert 0.99**length < 0.1
@@ -31,7 +31,7 @@ def test_a_series_with_endless_memory_is_still_cut_into_several_blocks():
 
 
 def test_intervals_from_few_blocks_are_wider_than_gaussian_ones():
-    """_DEGREES_A_BLOCK: a variance from four blocks is itself uncertain."""
+    """_FREEDOM_PER_BLOCK: a variance from four blocks is itself uncertain."""
     Y = autoregression(0.5, 2000)
     coefs = PredVAR(1, 1).fit(Y).bootstrap(Y, 100, seed=0, block_length=500).coefs
     assert (coefs.upper - coefs.lower).item() > 2 * 2.3 * coefs.std_error.item()
