@@ -11,7 +11,8 @@ from predvar._runtime.arguments import (
     is_between,
 )
 
-CRITERIA = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order", "cv", "factors")
+INFORMATION_CRITERIA = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order")
+CRITERIA = (*INFORMATION_CRITERIA, "cv", "factors")
 _CRITERION_CHOICES = ("auto", *CRITERIA)
 # This much shrinkage already gives principal components, and more would lose the data in rounding.
 _MOST_SHRINKAGE = 1e6

@@ -30,7 +30,7 @@ def attribute(source: str | Callable[[Model], Any], doc: str) -> Any:
 class FittedAttributes(BaseEstimator):
     """The parameters of p channels, l latent variables and order s, in the data's units."""
 
-    mean_ = attribute("level", "(p,) The mean of each channel; NaN if never observed.")
+    mean_ = attribute("reported_mean", "(p,) The mean of each channel; NaN if never observed.")
     scale_ = attribute("scale", "(p,) Each channel's standard deviation; 0 if constant.")
     loadings_ = attribute("loadings", "(p, l) P: how the latent variables show in channels.")
     weights_ = attribute("weights", "(p, l) R: v = R'(y - mean), and R'P = I.")

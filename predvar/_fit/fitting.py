@@ -36,8 +36,8 @@ from predvar._statistics.sums import NestedMoments, check_half_life
 _DOUBLE_TOL = 1e-6
 _SINGLE_TOL = 1e-4
 # A fit with fewer windows than this for each free direction is reported as overfitted, because
-# chance alone then gives an R^2 near 0.4.
-_WINDOWS_A_DIRECTION = 5
+# the best of those directions then has an R^2 near 0.4 by chance alone.
+_WINDOWS_PER_DIRECTION = 5
 # The moments of a usual order take about as much memory as this many rows for each channel.
 _MOMENT_ROWS_A_CHANNEL = 100
 
@@ -195,10 +195,10 @@ def _report_overfitting(problem: Problem) -> None:
         return
 
     n_windows = problem.shape.n_windows
-    if n_windows >= _WINDOWS_A_DIRECTION * problem.shape.n_channels:
+    if n_windows >= _WINDOWS_PER_DIRECTION * problem.shape.n_channels:
         return  # The free directions are no more than the channels, so need not be counted.
     n_free = problem.degrees_of_freedom()
-    if n_windows < _WINDOWS_A_DIRECTION * n_free:
+    if n_windows < _WINDOWS_PER_DIRECTION * n_free:
         cure = "fit with shrinkage='auto', which also gives held_out_predictability_"
         if settings.half_life:
             cure = "raise half_life"

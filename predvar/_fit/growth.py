@@ -85,7 +85,7 @@ class _Subspace:
         self.shrinkage = shrinkage
         self.order = order
         self.windows: Windows = sketch.layout.windows(order, window_order)
-        self.products = sketch.blocks(window_order)[-1].shortened(order).products
+        self.products = sketch.total_moments(window_order).shortened(order).products
         # The squared 2-norm of Z is the sum of squares along its first principal axis.
         self.squared_norm = float(np.sum(sketch.directions.scores[0] ** 2))
         self._route: MomentRoute | None = None

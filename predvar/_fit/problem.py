@@ -202,7 +202,7 @@ class ExactProblem(Problem):
     def _weights_from_sketch(self, n_components: int, order: int) -> np.ndarray:
         """Return the weights (l, p) of a rough fit within the sketch."""
         sketch = self.space.sketch(self.plan.sketch, self.shape.order)
-        moments = sketch.blocks(self.shape.order)[-1].shortened(order)
+        moments = sketch.total_moments(self.shape.order).shortened(order)
         route = moment_route(
             moments.products, moments.n_windows, order=order, shrinkage=self.shrinkage
         )

@@ -37,7 +37,8 @@ class CrossValidation(NamedTuple):
 
 def testable_blocks(sketch: Sketch, n_components: int, order: int) -> list[Moments]:
     """Return the moments of those blocks that leave enough other windows to fit this size."""
-    *blocks, total = sketch.blocks(order)
+    blocks = sketch.blocks(order)
+    total = sketch.total_moments(order)
     n_needed = (order + 1) * n_components
     return [block for block in blocks if total.count - block.count > n_needed]
 
@@ -52,7 +53,7 @@ def fit_fold(
     metric: np.ndarray | None = None,
 ) -> FoldFit:
     """Return the closed form on all the windows but those of `block`, whose order may be higher."""
-    total = sketch.blocks(block.order)[-1]
+    total = sketch.total_moments(block.order)
     return FoldFit(
         total.products,
         block.products,

@@ -13,7 +13,10 @@ view       The rows less one baseline, with the models that were fitted to those
 own lags   A separate autoregression for each channel.
 member     One of the forecasts that are combined. Each view gives two: its own lags, and a VAR of
            the latent variables plus the own lags of the static part that they leave.
+           Member 0 is the last value plus the drift. It is only a rival, with a weight of 0. (The
+           rival of that name in a backtest has no drift.)
 ensemble   The members with their weights and error variances, for each step and channel.
+level      The mean of the last few hundred rows. Only the argument `level` is a probability.
 
 Shapes use n rows, p channels, k inputs, l latent variables and m members.
 
@@ -37,7 +40,7 @@ Forecasting, in order (`prediction.py` runs these, after steps 1 and 3 above)
 3. Find the width of the intervals                    intervals.py, seasonal_scatter.py
 4. Warn if the last rows were forecast badly          surprises.py
 
-forecaster.py holds the public class, and backtest.py and summary.py its two reports. The compiled
-loops are in src/kernels/forecasting.pyx. tests/forecaster/test_safeguards*.py show what each
-statistical constant protects.
+baselines.py says how to add a baseline. forecaster.py holds the public class, and
+backtest.py and summary.py its two reports. The compiled loops are in src/kernels/forecasting.pyx.
+tests/forecaster/test_safeguards*.py show what each statistical constant protects.
 """

@@ -1,7 +1,17 @@
 """The baselines: naive forecasts that are subtracted from the rows before any model is fitted.
 
 They are the moving average, the naive forecast with drift, and the seasonal naive forecast
-(Hyndman and Athanasopoulos, 2021), the last of which is averaged over several seasons here.
+(Hyndman and Athanasopoulos, 2021), the last of which is averaged over several seasons here. The
+moving average is called the *level* in this package.
+
+To add a baseline:
+
+1. Append it in `make_baselines`. The members, their weights and the summary follow that list.
+2. If it is no mean of earlier rows, give it a branch in `Baseline.deviations`, which subtracts it,
+   and in `_ViewHistory._add_baseline` (members.py), which adds it back.
+3. If it ignores the drift, bar it from trending channels in `combination.allowed_members`.
+4. Save what selects it as a field of `Members`, whose default leaves it out of older files, and
+   count it in `_n_views`. Both are in predvar/_storage/forecaster.py.
 """
 
 from typing import NamedTuple
@@ -32,6 +42,7 @@ class Baseline(NamedTuple):
     period: int
     depth: int
     is_level: bool = False
+    name: str = ""  # of its view, as `summary` prints it
 
     def deviations(
         self,
@@ -62,12 +73,19 @@ class Baseline(NamedTuple):
         )
 
 
-LAST_ROW = Baseline(period=1, depth=1)
-NO_BASELINE = Baseline(period=1, depth=0)
+LAST_ROW = Baseline(period=1, depth=1, name="changes")
+NO_BASELINE = Baseline(period=1, depth=0, name="levels")
 
 
 def make_baselines(seasons: tuple[int, ...], level_rows: int) -> list[Baseline]:
     """Return the baseline of each view: the levels, the changes, and then each season."""
-    level = Baseline(period=1, depth=level_rows, is_level=True) if level_rows else NO_BASELINE
-    seasonal = [Baseline(period=season, depth=SEASONS_AVERAGED) for season in seasons]
+    level = NO_BASELINE
+    if level_rows:
+        level = Baseline(period=1, depth=level_rows, is_level=True, name="levels")
+    seasonal = [Baseline(season, SEASONS_AVERAGED, name=f"season {season}") for season in seasons]
     return [level, LAST_ROW, *seasonal]
+
+
+def fill_gaps_in_place(rows: np.ndarray, run_starts: np.ndarray, coefs: np.ndarray) -> None:
+    """Fill each column's gaps by its autoregression, whose `coefs` are (order, columns)."""
+    NO_BASELINE.deviations(rows, run_starts, np.zeros(rows.shape[1]), fill_coefs=coefs)

@@ -68,7 +68,7 @@ def allowed_members(
     # A moving mean falls behind a trend. So there the levels count only if, at the last step,
     # their own lags beat those of every view that has the drift. After a stall the moving mean
     # still rises, which would carry the trend on, so they never count.
-    own_lag_variances = variances[-1, :, 1 : members.n_without_latent]
+    own_lag_variances = variances[-1, :, members.of_own_lags]
     levels_lost = own_lag_variances.argmin(axis=1) != LEVELS
     without_levels = (trending & levels_lost) | stalled
     allowed[:, without_levels] = members.view_numbers != LEVELS

@@ -14,8 +14,8 @@ from predvar._forecaster.baselines import (
     CHANGES,
     LAST_ROW,
     LEVELS,
-    NO_BASELINE,
     Baseline,
+    fill_gaps_in_place,
     make_baselines,
 )
 from predvar._forecaster.runs import StandardisedRuns
@@ -64,10 +64,10 @@ def input_terms(inputs: np.ndarray, times: np.ndarray, lags: int) -> np.ndarray:
 
 
 class Members(NamedTuple):
-    """All the forecasts that are combined.
+    """The m forecasts that are validated, and all but the first of which are combined.
 
-    Their order is: the last value (moved on by the drift), the own lags of each view, and then, if
-    there are latent variables, the latent dynamics of each view.
+    The first is the last value, moved on by the drift. It is only a rival, with a weight of 0. Then
+    come the own lags of each view and, if there are latent variables, each view's latent dynamics.
     """
 
     seasons: tuple[int, ...]
@@ -93,6 +93,16 @@ class Members(NamedTuple):
     @property
     def n_members(self) -> int:
         return self.n_without_latent + (len(self.views) if self.has_latent else 0)
+
+    @property
+    def of_own_lags(self) -> slice:
+        """The places of the members that use each view's own lags."""
+        return slice(1, self.n_without_latent)
+
+    @property
+    def of_latent_dynamics(self) -> slice:
+        """The places of the members that use each view's latent dynamics."""
+        return slice(self.n_without_latent, None)
 
     @property
     def view_numbers(self) -> np.ndarray:
@@ -139,9 +149,11 @@ class Members(NamedTuple):
             ahead[LAST_VALUE] = histories[CHANGES].rows[block - 1, None] + trend
             for number, history in enumerate(histories):
                 terms = history.future_input_terms(block, steps)
-                history.forecast_own_lags(block, terms, out=ahead[1 + number])
+                history.forecast_own_lags(block, terms, out=ahead[self.of_own_lags][number])
                 if self.has_latent:
-                    history.forecast_latent(block, terms, out=ahead[self.n_without_latent + number])
+                    history.forecast_latent(
+                        block, terms, out=ahead[self.of_latent_dynamics][number]
+                    )
             yield block, ahead
 
     def trend(self, steps: int) -> np.ndarray:
@@ -186,8 +198,7 @@ class Members(NamedTuple):
         latent = GapFilter(model)(runs.channels * model.scale + model.mean, breaks).latent
         dynamic = latent @ view.loadings
         static = runs.channels - dynamic
-        # This is called only because it fills the gaps of `static` in place.
-        NO_BASELINE.deviations(static, runs.run_starts, np.zeros(p), fill_coefs=view.static_coefs)
+        fill_gaps_in_place(static, runs.run_starts, view.static_coefs)
 
         has_no_trend = self.drift[:p] == 0
         is_partly_known = ~runs.is_empty(model.scale > 0)
@@ -290,9 +301,9 @@ class _ViewHistory:
         The origin's row less its deviation would be simpler, but then the rounding of a row that
         is yet to be forecast would enter its forecast.
         """
-        span = self.baseline.depth
+        n_averaged = self.baseline.depth
         last = origins - 1
         last_level = self.rows[last] - self.deviations[last - self.first]
-        leaving = self.rows[np.maximum(last - span, 0)]
-        leaving[last - span < self.run_starts[last]] = 0
-        return last_level + (self.rows[last] - leaving) / span
+        leaving = self.rows[np.maximum(last - n_averaged, 0)]
+        leaving[last - n_averaged < self.run_starts[last]] = 0
+        return last_level + (self.rows[last] - leaving) / n_averaged

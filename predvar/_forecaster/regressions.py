@@ -27,7 +27,7 @@ _WINDOWS_PER_LAG = 6
 # A channel takes the order that minimises n log(error variance) + _LAG_PENALTY * order. The value
 # lies between the 2 of AIC (Akaike, 1974) and the log n of BIC (Schwarz, 1978).
 _LAG_PENALTY = 4
-# One of the last rows counts as a jump if its leverage is above this. An ordinary row's leverage
+# One of the last rows is an outlier if its leverage is above this. An ordinary row's leverage
 # is about the number of latent variables over the number of rows, and so below 1.
 _MOST_LEVERAGE = 4
 
@@ -188,7 +188,7 @@ class _Regressions:
         segments = [latent[first - order : end] for first, end in self.spans.tolist()]
         # These are the sums of products of [v_t, v_(t-1), ..., v_(t-order)], without centring.
         sums = measure(segments, order, EPS).about(np.zeros(n_latent), np.ones(n_latent)).products
-        _penalise_late_jumps(sums, segments[-1], order)
+        _penalise_late_outliers(sums, segments[-1], order)
         projections = np.hstack(list(self._projections(latent, order)))
         sums += np.diag(LEAST_VARIANCE * sums.diagonal()) - projections.T @ projections
 
@@ -204,11 +204,11 @@ class _Regressions:
         return transposed_coefs.swapaxes(1, 2).copy(), self.whitening @ left_by_lags
 
 
-def _penalise_late_jumps(sums: np.ndarray, last_segment: np.ndarray, order: int) -> None:
-    """Add a ridge to the VAR's sums, in place, along any jump among the last rows.
+def _penalise_late_outliers(sums: np.ndarray, last_segment: np.ndarray, order: int) -> None:
+    """Add a ridge to the VAR's sums, in place, along any outlier among the last rows.
 
-    The last j rows have never served as lag j. If they jump in a direction that was quiet before,
-    the coefficients of that lag were fitted to noise, and a forecast would multiply the jump by
+    The last j rows have never served as lag j. If they move in a direction that was quiet before,
+    the coefficients of that lag were fitted to noise, and a forecast would multiply that move by
     them. The ridge shrinks just those coefficients.
     """
     n_latent = last_segment.shape[1]
@@ -216,5 +216,5 @@ def _penalise_late_jumps(sums: np.ndarray, last_segment: np.ndarray, order: int)
         block = slice(lag * n_latent, (lag + 1) * n_latent)
         unseen = last_segment[-lag:]
         leverage = np.sum(unseen.T * _solve_with_ridge(sums[block, block], unseen.T), axis=0)
-        jumps = unseen[leverage > _MOST_LEVERAGE]
-        sums[block, block] += jumps.T @ jumps
+        outliers = unseen[leverage > _MOST_LEVERAGE]
+        sums[block, block] += outliers.T @ outliers

@@ -58,7 +58,7 @@ def _overview(state: State) -> list[str]:
 
 
 def _member_labels(members: Members) -> list[str]:
-    views = ["levels", "changes", *(f"season {season}" for season in members.seasons)]
+    views = [baseline.name for baseline in members.baselines]
     labels = ["last value"]
     labels += [f"own lags of {view}" for view in views]
     if members.has_latent:

@@ -17,7 +17,8 @@ from predvar._model.model import Model
 # This share of the rows is fitted, and the rest is forecast. It was chosen on twelve real data sets
 # and their halves, where the error hardly depends on it.
 TRAINING_SHARE = 0.7
-# A step counts as validated if it was forecast from this many origins: about one for each member.
+# A step counts as validated if it was forecast from this many origins. The weights of the five or
+# more members cannot be estimated from fewer.
 _FEWEST_ORIGINS = 8
 
 # The next three bound the cost. The origins are thinned to _MOST_ORIGINS, or further if a member

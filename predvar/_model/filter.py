@@ -72,7 +72,7 @@ class Filter:
         self.mean = model.mean
         self.taps = taps_of(model.coefs)
         self.loadings = model.loadings
-        self.level = model.level
+        self.reported_mean = model.reported_mean
         self.innovation_cov = model.innovation_cov
         weights = model.weights if extra is None else np.hstack([model.weights, extra])
         self.gain = np.ones(model.n_channels)  # It scales y - mean before anything else.

@@ -95,11 +95,11 @@ class Model:
         )
 
     @cached_property
-    def level(self) -> np.ndarray:
+    def reported_mean(self) -> np.ndarray:
         """The mean as users see it: NaN for a channel that was never observed."""
-        level = self.mean.copy()
-        level[list(self.unobserved)] = np.nan
-        return level
+        mean = self.mean.copy()
+        mean[list(self.unobserved)] = np.nan
+        return mean
 
     @cached_property
     def inverse_scale(self) -> np.ndarray:

@@ -44,7 +44,7 @@ class StateSpace(NamedTuple):
     n_varying: int  # the number of channels that are not constant
     fills_gaps: bool  # if false, a row with a gap ends the series
     # Only a monitor sets the rest; see _monitor/stepwise.py and _monitor/degenerate.py.
-    jump_cov: np.ndarray  # (l, l) added to the innovations' covariance in the dynamic index
+    step_cov: np.ndarray  # (l, l) added to the innovations' covariance in the dynamic index
     level_weights: np.ndarray  # (l, m) the squares of v @ level_weights are added to that index
     relation_gradients: np.ndarray  # (k, p) the exact relations, scaled by their tolerance, @ M
 
@@ -125,7 +125,7 @@ def state_space(model: Model, *, fills_gaps: bool = True) -> StateSpace:
         definite_precision=definite,
         n_varying=int(np.count_nonzero(model.scale)),
         fills_gaps=fills_gaps,
-        jump_cov=np.zeros((n_latent, n_latent)),
+        step_cov=np.zeros((n_latent, n_latent)),
         level_weights=np.empty((n_latent, 0)),
         relation_gradients=np.empty((0, n_channels)),
     )

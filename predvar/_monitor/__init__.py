@@ -5,13 +5,17 @@ variables, and the static index is the squared whitened residual that those vari
 sum is the combined index, and a row alarms when that exceeds its limit. In the shapes given here,
 there are n rows, p channels and l latent variables, and the VAR has the order s.
 
-`Monitor` is in monitor.py. Its `fit` is `train` in training.py, which returns a `State` (state.py):
+`Monitor` is in monitor.py. Its `fit` makes these calls, and keeps a `State` (state.py):
 
-1. training.py fits the model, and wraps it in a `Scorer`.
-2. stepwise.py looks for latent variables that move in steps.
-3. cross_validation.py scores each block of the rows by a model fitted to the other blocks.
-4. calibration.py makes a `Chart` from those held-out indices. It corrects them for gaps and for
-   the folds' fewer rows (corrections.py), and takes the control limits from limits.py.
+    fit_estimator (training.py)             Fit the model to all the rows.
+    train (training.py)                     Wrap the model in a `Scorer`.
+        refit_folds (_fit/refit.py)         Fit it again without each block of rows in turn.
+        calibrate (calibration.py)          Make the `Chart`, in four steps:
+            stepwise.py                     Look for latent variables that move in steps.
+            cross_validation.py             Score each block by the model that has not seen it.
+            corrections.py                  Correct those indices for gaps. With smoothing, also
+                                            scale them for the fewer rows that the folds had.
+            limits.py                       Take the control limits from them.
 
 `Monitor.check`, and `LiveMonitor.check` in live.py for a single row:
 
@@ -22,4 +26,5 @@ there are n rows, p channels and l latent variables, and the VAR has the order s
 3. frozen.py and rounding.py warn of stuck sensors and of alarms that rounding explains.
 
 `Monitor.contributions` takes the first two of those steps, with src/kernels/contributions.pyx.
+segments.py joins short stretches of rows for speed, and saving.py builds a `State` from a file.
 """

@@ -8,9 +8,9 @@ from predvar._data.rows import Rows
 from predvar._model.model import Model
 from predvar._model.state_space import Indices
 from predvar._monitor.chart import Chart, GapCorrection, Limits
-from predvar._monitor.corrections import estimate_gap_correction, final_over_fold_index
+from predvar._monitor.corrections import estimate_gap_correction, final_to_fold_ratios
 from predvar._monitor.cross_validation import cross_validate
-from predvar._monitor.limits import MAX_RELATIVE_VARIANCE, control_limit, relative_variance
+from predvar._monitor.limits import HEAVY_TAIL_VARIANCE, control_limit, relative_variance
 from predvar._monitor.scorer import PerIndex, Scorer
 from predvar._monitor.stepwise import with_stepwise_variables
 from predvar._runtime.errors import warn
@@ -122,7 +122,7 @@ def _whole_row_values(scorer: Scorer, chart: Chart, indices: Indices) -> PerInde
 
 def _warn_if_unsteady(scorer: Scorer, chart: Chart, combined: np.ndarray) -> None:
     inflation = chart.mean.combined / scorer.model.covariance.rank
-    if inflation > _MAX_INFLATION or chart.relative_variance.combined > MAX_RELATIVE_VARIANCE:
+    if inflation > _MAX_INFLATION or chart.relative_variance.combined > HEAVY_TAIL_VARIANCE:
         warn(
             "The training rows do not look like one steady state: on held-out rows the combined "
             f"index averages {inflation:.3g} times what the model expects, and reaches "
@@ -135,8 +135,11 @@ def _warn_if_unsteady(scorer: Scorer, chart: Chart, combined: np.ndarray) -> Non
 def _correct_for_fewer_rows(
     scorer: Scorer, rows: Rows, chart: Chart, values: PerIndex
 ) -> tuple[Chart, PerIndex]:
-    """Return the chart and the held-out values, scaled from the folds' models to the final one."""
-    ratios = final_over_fold_index(scorer, rows, chart)
+    """Carry the gap correction over from the folds' models to the final one.
+
+    With smoothing, the chart's means and the held-out values are scaled to that model too.
+    """
+    ratios = final_to_fold_ratios(scorer, rows, chart)
     whole_row_ratio = ratios[-1]
     factors = chart.gap_correction.factors * ratios / whole_row_ratio
     chart = chart._replace(gap_correction=chart.gap_correction._replace(factors=factors))

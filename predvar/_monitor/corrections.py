@@ -65,6 +65,12 @@ def estimate_gap_correction(scorer: Scorer, by_fold: list[MaskedTotals]) -> GapC
 
     It is measured up to the share of the cells that the training rows had. From there to a whole
     row, it follows the formula for a sample covariance.
+
+    Let m(q) be the measured mean index per degree of freedom where a row keeps the share q of them,
+    and u the share that it keeps with no cell masked. With a sample covariance, m(q) is
+    proportional to 1 / (1 - b q), for the b of `_covariance_bias`. So the factor at q is
+
+        m(q) / m(1) = m(q) / m(u) * (1 - b) / (1 - b u).
     """
     if not by_fold:
         return no_gap_correction()
@@ -75,8 +81,10 @@ def estimate_gap_correction(scorer: Scorer, by_fold: list[MaskedTotals]) -> GapC
     mean_per_freedom = totals.combined / totals.freedom
 
     bias = _covariance_bias(scorer.model) / _FOLD_SHARE
-    unmasked_factor = (1 - bias) / (1 - bias * shares[-1])
-    factors = mean_per_freedom * (unmasked_factor / mean_per_freedom[-1])
+    unmasked_share = shares[-1]
+    unmasked_mean = mean_per_freedom[-1]
+    unmasked_factor = (1 - bias) / (1 - bias * unmasked_share)
+    factors = mean_per_freedom * (unmasked_factor / unmasked_mean)
 
     # A whole row is the last point. A point is kept only if it is clearly left of all later ones.
     shares = np.append(shares, 1)
@@ -87,10 +95,12 @@ def estimate_gap_correction(scorer: Scorer, by_fold: list[MaskedTotals]) -> GapC
     return GapCorrection(shares[is_kept], factors[is_kept])
 
 
-def final_over_fold_index(scorer: Scorer, rows: Rows, chart: Chart) -> np.ndarray:
+def final_to_fold_ratios(scorer: Scorer, rows: Rows, chart: Chart) -> np.ndarray:
     """Return the mean index of new rows under the final model, over that under the folds' models.
 
     There is a ratio for each share of the chart's gap correction, so the last is for whole rows.
+    A fold has the share f of the rows, and a model's error of estimation falls as 1 / rows. So the
+    ratio is (1 - b / f) / (1 - b) for a sample covariance, and 1 - (1 - f) optimism for factors.
     """
     model = scorer.model
     correction = chart.gap_correction

@@ -30,7 +30,7 @@ _MIN_VALUES = 2
 _MIN_WINDOWS = _MIN_VALUES * N_FOLDS
 
 
-class HeldOut(NamedTuple):
+class HeldOutIndices(NamedTuple):
     """What cross-validation found."""
 
     indices: list[Indices]  # for each scorer; of the rows whose index is known, in time order
@@ -39,7 +39,7 @@ class HeldOut(NamedTuple):
 
 def cross_validate(
     scorers: list[Scorer], rows: Rows, fold_models: Iterable[Model | ValueError]
-) -> HeldOut:
+) -> HeldOutIndices:
     """Score each block of the rows in the manner of each scorer, but by the block's own model.
 
     The scorers share one model, and differ only in their stepwise variables. `fold_models` yields
@@ -78,7 +78,7 @@ def cross_validate(
         _report_failures(failures, n_known)
     elif n_known < _MIN_WINDOWS:
         raise _too_few_rows(rows, order)
-    return HeldOut([indices.take(is_known) for indices in by_scorer], masked)
+    return HeldOutIndices([indices.take(is_known) for indices in by_scorer], masked)
 
 
 def _scorer_for_fold(scorer: Scorer, model: Model, rows: Rows) -> Scorer:

@@ -8,10 +8,10 @@ import numpy as np
 
 from predvar._core.charting import ewma
 
-# Above this variance over the squared mean, the limit is an empirical quantile. A chi-squared has
-# at most 2. Far above that, a few rows decide both moments, and the matched quantile can be
-# anything down to zero.
-MAX_RELATIVE_VARIANCE = 10
+# Above this variance over the squared mean, a few rows decide both moments, and the matched
+# quantile can be anything down to zero; a chi-squared has at most 2. The limit is then an empirical
+# quantile, and calibration.py warns.
+HEAVY_TAIL_VARIANCE = 10
 # Below this one, the values are all equal but for rounding errors.
 _MIN_RELATIVE_VARIANCE = 1e-12
 # The limit of equal values lies above them by this share, so that their rounding does not alarm.
@@ -35,7 +35,7 @@ def control_limit(values: np.ndarray, alpha: float, ewma_weight: float) -> float
     variance = relative_variance(values)
     if variance < _MIN_RELATIVE_VARIANCE:
         return float(mean * (1 + _ROUNDING_MARGIN))
-    if variance > MAX_RELATIVE_VARIANCE:
+    if variance > HEAVY_TAIL_VARIANCE:
         smoothed = values.copy()
         ewma(smoothed, mean=np.median(values), weight=ewma_weight)
         return float(np.quantile(smoothed, 1 - alpha, method="higher"))

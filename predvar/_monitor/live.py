@@ -107,6 +107,7 @@ class LiveMonitor:
         static = statics.item()
         combined = dynamic + static
         limit = chart.limits.combined
+        # This is the rule of `Chart.check`. The sum is NaN where the dynamic index is unknown.
         alarm = combined > limit or static > limit
         if alarm:
             self._watch_for_rounding(values[0])

@@ -102,9 +102,11 @@ class Monitor(MetaEstimator[State]):
 
         Each fifth of the rows is checked by a model of the same size fitted to the others. A
         limit is the quantile of a scaled chi-squared with the mean and variance of those values
-        (Box, 1954). With fewer than two rows per channel, `max_rank` is set to one less than the
-        number of channels, so that the static covariance is a few factors plus a diagonal. That
-        is not done if the estimator has a `half_life`.
+        (Box, 1954), or their own quantile if a few outliers would decide that variance.
+
+        With fewer than two rows per channel, `max_rank` is set to one less than the number of
+        channels, so that the static covariance is a few factors plus a diagonal. That is not done
+        if the estimator has a `half_life`.
 
         Parameters
         ----------

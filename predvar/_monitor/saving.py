@@ -54,7 +54,7 @@ def build_monitor_state(saved: Values, estimator: Estimator) -> State:
         saved.scorer,
         model=estimator._model(),
         fills_gaps=estimator.missing == "fill",
-        jump_factors=saved.scorer.steps.jump_factors,
+        step_factors=saved.scorer.steps.step_factors,
         level_weights=saved.scorer.steps.level_weights,
     )
     chart = construct(

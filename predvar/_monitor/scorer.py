@@ -62,7 +62,7 @@ class Scorer:
     fills_gaps: bool  # whether a row with gaps is scored
     relation_tolerance: float  # the standard deviation that exact relations get; see degenerate.py
     resolution: np.ndarray  # (p,) the step to which new rows are rounded, in the user's units
-    jump_factors: np.ndarray  # (l, m) for m stepwise variables; see `StepwiseVariables`
+    step_factors: np.ndarray  # (l, m) for m stepwise variables; see `StepwiseVariables`
     level_weights: np.ndarray  # (l, m) likewise
     watches_constants: bool = True  # whether a constant channel that moves adds to the index
 
@@ -166,7 +166,7 @@ class Scorer:
         if gradients.size:  # only a dense covariance has exact relations, and then M = W W'
             gradients = gradients @ space.static_factors @ space.static_factors.T
         return space._replace(
-            jump_cov=self.jump_factors @ self.jump_factors.T,
+            step_cov=self.step_factors @ self.step_factors.T,
             level_weights=contiguous(self.level_weights),
             relation_gradients=contiguous(gradients),
         )
@@ -175,8 +175,8 @@ class Scorer:
     def _one_step_filter(self) -> Filter:
         """The model with its allowances, as a one-step filter."""
         model = self._widened_model
-        with_jumps = model.innovation_cov + self.jump_factors @ self.jump_factors.T
-        return Filter(replace(model, innovation_cov=with_jumps), norm="static")
+        with_steps = model.innovation_cov + self.step_factors @ self.step_factors.T
+        return Filter(replace(model, innovation_cov=with_steps), norm="static")
 
     @cached_property
     def _widened_model(self) -> Model:

@@ -1,7 +1,7 @@
 """Latent variables that move in steps: analysers that are sampled and held, and set points.
 
 The innovation of such a variable is almost zero in most rows and huge in a few. Those few would
-decide the limit and hide every other fault, so the innovation is measured against a usual jump.
+decide the limit and hide every other fault, so the innovation is measured against a usual step.
 The variable's past then says little about whether its value is normal. So its level is added to the
 dynamic index too, unless the level wanders.
 """
@@ -22,18 +22,21 @@ _MIN_KURTOSIS = 9
 # Their kurtosis is also this many times that of the level. An outlier is as rare in the level as
 # in the innovation, whereas a step lasts.
 _MIN_KURTOSIS_RATIO = 4
-# A level is watched only if it jumped this often in training. One brief excursion would pass for a
+# A level is watched only if it stepped this often in training. One brief excursion would pass for a
 # level that always returns.
-_MIN_JUMPS = 10
+_MIN_STEPS = 10
 # The 1% critical value of n (1 - rho) in the unit root test with a mean (Dickey and Fuller, 1979).
 # A level whose statistic is smaller may be a random walk, and is not watched.
 _DICKEY_FULLER_CRITICAL = 21
 
 
 class StepwiseVariables(NamedTuple):
-    """How the dynamic index treats m combinations of the l latent variables."""
+    """How the dynamic index treats m combinations of the l latent variables.
 
-    jump_factors: np.ndarray  # (l, m) J, where J J' is the covariance of a usual jump
+    The manual calls their sources held channels. A *level* here is the value that one is held at.
+    """
+
+    step_factors: np.ndarray  # (l, m) J, where J J' is the covariance of a usual step
     level_weights: np.ndarray  # (l, m) the squares of v @ level_weights are added to the index
 
 
@@ -49,7 +52,7 @@ def with_stepwise_variables(scorer: Scorer, rows: Rows) -> Scorer:
         latent=np.vstack([part.latent for part in parts]),
         innovations=np.vstack([part.innovations for part in parts]),
     )
-    return replace(scorer, jump_factors=found.jump_factors, level_weights=found.level_weights)
+    return replace(scorer, step_factors=found.step_factors, level_weights=found.level_weights)
 
 
 def find_stepwise_variables(latent: np.ndarray, innovations: np.ndarray) -> StepwiseVariables:
@@ -78,17 +81,17 @@ def find_stepwise_variables(latent: np.ndarray, innovations: np.ndarray) -> Step
 
     # A Gaussian direction has the eigenvalue l + 2, and any other has its excess kurtosis on top.
     excess_kurtosis = np.maximum(fourth_moments[is_stepwise] - n_latent - 2, 0)
-    # The innovations have variance 1, so the rows between jumps are also a jump's variance.
-    rows_per_jump = excess_kurtosis / _GAUSSIAN_KURTOSIS
+    # The innovations have variance 1, so the rows between steps are also a step's variance.
+    rows_per_step = excess_kurtosis / _GAUSSIAN_KURTOSIS
     mixing = (axes * deviations) @ rotation[:, is_stepwise]
     return StepwiseVariables(
-        jump_factors=mixing * np.sqrt(rows_per_jump),
-        level_weights=_level_weights(latent, unmixing[:, is_stepwise], rows_per_jump),
+        step_factors=mixing * np.sqrt(rows_per_step),
+        level_weights=_level_weights(latent, unmixing[:, is_stepwise], rows_per_step),
     )
 
 
 def _level_weights(
-    latent: np.ndarray, unmixing: np.ndarray, rows_per_jump: np.ndarray
+    latent: np.ndarray, unmixing: np.ndarray, rows_per_step: np.ndarray
 ) -> np.ndarray:
     """Return (l, m) weights that whiten the stepwise levels, shrunk to 0 for any that may wander.
 
@@ -102,8 +105,8 @@ def _level_weights(
     # statistic is n / 2w, which is also the number of independent levels that the rows are worth.
     critical_over_statistic = _DICKEY_FULLER_CRITICAL * 2 * variances / n_rows
     shrinkage = np.sqrt(np.maximum(1 - critical_over_statistic**2, 0))
-    jumps_often = _MIN_JUMPS * (rows_per_jump @ axes**2) < n_rows
-    shrinkage = np.where(jumps_often, shrinkage, 0)
+    steps_often = _MIN_STEPS * (rows_per_step @ axes**2) < n_rows
+    shrinkage = np.where(steps_often, shrinkage, 0)
     return np.ascontiguousarray(unmixing @ axes * shrinkage / np.sqrt(variances))
 
 

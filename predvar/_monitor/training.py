@@ -63,7 +63,7 @@ def train(
         fills_gaps=fills_gaps,
         relation_tolerance=measure_relation_tolerance(model, series.segments(0)),
         resolution=resolution,
-        jump_factors=no_steps.jump_factors,
+        step_factors=no_steps.step_factors,
         level_weights=no_steps.level_weights,
     )
     # A sensor repeats its value from one row to the next, whatever the model's lag.

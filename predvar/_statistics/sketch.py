@@ -47,7 +47,7 @@ class Sketch:
     variances: np.ndarray  # (m,) of the scores, descending
     total: float  # the variance of all the channels
     rank_bound: int  # an upper bound on the rank of the data
-    _blocks: dict[int, list[Moments]] = field(default_factory=dict)  # of the last order asked for
+    _blocks: dict[int, "_BlockMoments"] = field(default_factory=dict)  # of the last order asked for
     _axes: np.ndarray | None = None
 
     @property
@@ -75,7 +75,14 @@ class Sketch:
         return self.residual_variance / max(self.rank_bound - self.n_axes, 1)
 
     def blocks(self, order: int) -> list[Moments]:
-        """Return the scores' moments in each held-out block, followed by their total."""
+        """Return the scores' moments in each held-out block."""
+        return self._moments(order).blocks
+
+    def total_moments(self, order: int) -> Moments:
+        """Return the scores' moments over all the blocks."""
+        return self._moments(order).total
+
+    def _moments(self, order: int) -> "_BlockMoments":
         if order not in self._blocks:
             scores = self.directions.scores
             row_weights = self.coordinates.products.row_weights
@@ -88,7 +95,7 @@ class Sketch:
             for block in blocks[1:]:
                 products += block.products
             total = centred_moments(products, sum(block.n_windows for block in blocks), order)
-            self._blocks = {order: [*blocks, total]}
+            self._blocks = {order: _BlockMoments(blocks, total)}
         return self._blocks[order]
 
     def leading(self, count: int) -> "Sketch":
@@ -130,6 +137,11 @@ class Sketch:
             series = self.regression_series(count).astype(self.coordinates.dtype)
             self._axes = self.coordinates.products.adjoint(series)
         return self._axes[:count]
+
+
+class _BlockMoments(NamedTuple):
+    blocks: list[Moments]
+    total: Moments
 
 
 def centred_moments(products: np.ndarray, n_windows: float, order: int) -> Moments:

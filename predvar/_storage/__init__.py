@@ -19,9 +19,8 @@ To save a new attribute, add one field to the schema of the class that has it, f
 
 The writer reads the attribute of that name, and the reader passes it to the constructor as a
 keyword. The `default` is what earlier files mean by lacking it, and `omit_default` leaves it out of
-new files where it is None. Then describe the entry in the manual's page on saving, and add a file
-that has it to tests/fixtures. Earlier releases call a file with an unknown entry damaged, so raise
-`archive.VERSION` unless the present version has not been released yet.
+new files where it is None. docs/saving.md lists the other steps, and says when the format's
+version must rise.
 
 A field's name follows the attribute, and may be changed with it. Its `entry`, `key` and `folder`
 are the file format, and must never change. A header field without a `key` is stored under its

@@ -122,7 +122,7 @@ _CHART = Schema(
 
 def _no_steps(monitor: Values) -> Values:
     empty = np.empty((monitor.estimator.model.n_components, 0))
-    return Values(jump_factors=empty, level_weights=empty)
+    return Values(step_factors=empty, level_weights=empty)
 
 
 _SCORER = Schema(
@@ -143,7 +143,7 @@ _SCORER = Schema(
             when=lambda monitor: _since_version_2(monitor) and monitor.n_steps > 0,
             default=_no_steps,
             items=[
-                Field("jump_factors", checks=[_SAFE_TO_SQUARE]),
+                Field("step_factors", checks=[_SAFE_TO_SQUARE]),
                 Field("level_weights", checks=[_SAFE_TO_SQUARE]),
             ],
         ),
@@ -180,7 +180,7 @@ MONITOR_FILE = Schema(
     fields=[
         *META_ESTIMATOR_FIELDS,
         Count(
-            "n_steps", source=lambda saved: saved.state.scorer.jump_factors.shape[1], default=None
+            "n_steps", source=lambda saved: saved.state.scorer.step_factors.shape[1], default=None
         ),
         Flag("has_repeats", key="repeats", source=lambda _: True, default=False),
         Part("arguments", _ARGUMENTS),

@@ -36,7 +36,7 @@ def predicted(model: Model, rows: Rows) -> list:
     one_step = partial(by_subseries, one_step, model.lag)
     series = latent(model, rows).map(one_step, model.reach, model.n_components)
     return [
-        ahead @ _by_channels(model.loadings, run).T + _by_channels(model.level, run)
+        ahead @ _by_channels(model.loadings, run).T + _by_channels(model.reported_mean, run)
         for ahead, run in zip(series, rows.runs, strict=True)
     ]
 

@@ -40,7 +40,9 @@ def simulate(model: Model, n: int, rng: np.random.Generator) -> np.ndarray:
                 f"The model is unstable, and a series of {n} rows overflows. Draw fewer rows, or "
                 "remove the trend from the data and fit again."
             )
-        out[rows] += draw_static(model, rng, rows.stop - rows.start) * model.scale + model.level
+        out[rows] += (
+            draw_static(model, rng, rows.stop - rows.start) * model.scale + model.reported_mean
+        )
     return out
 
 

@@ -92,7 +92,7 @@ def _as_frame(library: str, names: tuple, series: Any, labels: Any) -> Any:
 
 def inverse_transform(model: Model, rows: Rows, names: Sequence, columns: Any) -> Any:
     rows.refuse_bad_cells()
-    results = rows.map(partial(_expand, model.loadings, model.level), 0, model.n_channels)
+    results = rows.map(partial(_expand, model.loadings, model.reported_mean), 0, model.n_channels)
     return rows.like_input(rows.wrapped(results, names, columns))
 
 
@@ -109,7 +109,7 @@ def predict(model: Model, rows: Rows) -> Any:
 
 
 def _predict(one_step: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
-    return expand(one_step(values, breaks).predicted, one_step.loadings, one_step.level)
+    return expand(one_step(values, breaks).predicted, one_step.loadings, one_step.reported_mean)
 
 
 def decompose(model: Model, rows: Rows) -> Any:
@@ -121,7 +121,7 @@ def decompose(model: Model, rows: Rows) -> Any:
 
 def _dynamic(one_step: Filter, values: np.ndarray, breaks: Any) -> np.ndarray:
     found = one_step(values, breaks)
-    dynamic = expand(found.latent, one_step.loadings, one_step.level)
+    dynamic = expand(found.latent, one_step.loadings, one_step.reported_mean)
     dynamic[found.flags > 0] = np.nan  # A model may have no latent variable to carry the NaN.
     return dynamic
 

@@ -70,7 +70,7 @@ def modes(model: Any, *, modes: Any = None, top: int = 10, axes: Any = None) -> 
         pattern = patterns[turn]
         is_pair = bool(found.roots[j].imag > 0)
         if as_maps:
-            scale = np.where(np.isnan(fitted.level), np.nan, fitted.scale)
+            scale = np.where(np.isnan(fitted.reported_mean), np.nan, fitted.scale)
             _maps(row, model._names, pattern, scale, is_pair=is_pair)
         else:
             shown = strongest_channels(np.abs(pattern), top)

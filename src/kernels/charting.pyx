@@ -15,7 +15,7 @@ cdef double MIN_FREEDOM = 0.5
 cdef double MIN_LOST_FREEDOM = 1e-9
 # The relative variance of a chi-squared with one degree of freedom. Wilson and Hilferty's
 # approximation fails above it.
-cdef double MAX_RELATIVE_VARIANCE = 2
+cdef double WILSON_HILFERTY_LIMIT = 2
 # This floor only prevents a division by zero.
 cdef double MIN_RELATIVE_VARIANCE = 1e-12
 # This floor keeps a rescaled index above 0, so that the two parts can be scaled to their sum.
@@ -34,7 +34,7 @@ cdef double cube_root_variance(double relative_variance) noexcept nogil:
 
     That root is nearly normal, with the mean 1 - v (Wilson and Hilferty, 1931).
     """
-    return min(max(relative_variance, MIN_RELATIVE_VARIANCE), MAX_RELATIVE_VARIANCE) / 9
+    return min(max(relative_variance, MIN_RELATIVE_VARIANCE), WILSON_HILFERTY_LIMIT) / 9
 
 
 cdef double match_quantile(double ratio, double share, double relative_variance) noexcept nogil:

@@ -25,7 +25,7 @@ cdef class Kalman:
     cdef bint fills_gaps
     cdef Matrix centre, inverse_scale, weights, coefs, innovation_cov, lag_cov
     cdef Matrix static_diagonal, static_factors
-    cdef Matrix jump_cov, level_weights, relation_gradients
+    cdef Matrix step_cov, level_weights, relation_gradients
 
     # The state: the last `order` latent rows, newest first.
     cdef readonly object mean, covariance  # as NumPy arrays
@@ -42,7 +42,7 @@ cdef class Kalman:
     # What depends on the state's covariance too.
     cdef bint is_steady  # whether the factors below are those for a past that is known exactly
     cdef Matrix innovation_root  # (l, l) Cholesky factor of Cov(measurement - prediction)
-    cdef Matrix index_root  # (l, l) the same with `jump_cov` added, for the dynamic index
+    cdef Matrix index_root  # (l, l) the same with `step_cov` added, for the dynamic index
     cdef Matrix gain  # (s l, l) the Kalman gain, for a whitened innovation
 
     # The latest row.

@@ -63,7 +63,7 @@ cdef class Kalman:
         self.lag_cov = view(space.lag_cov)
         self.static_diagonal = view(space.static_diagonal)
         self.static_factors = view(space.static_factors)
-        self.jump_cov = view(space.jump_cov)
+        self.step_cov = view(space.step_cov)
         self.level_weights = view(space.level_weights)
         self.relation_gradients = view(space.relation_gradients)
         self.n_varying = space.n_varying
@@ -338,7 +338,7 @@ cdef class Kalman:
             copy(block(self.state_cov, 0, 0, self.n_latent, self.n_latent), self.innovation_root)
         add(1, self.measurement_cov, self.innovation_root)
         copy(self.innovation_root, self.index_root)
-        add(1, self.jump_cov, self.index_root)
+        add(1, self.step_cov, self.index_root)
         if not (cholesky(self.innovation_root) and cholesky(self.index_root)):
             lapack_failed(b"filter through gaps", 1)
         if not past_is_known:

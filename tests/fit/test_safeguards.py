@@ -89,7 +89,7 @@ def test_the_default_tolerance_reaches_the_optimum(dtype, distance):
 
 
 def test_a_fit_with_three_windows_a_channel_is_called_overfitted():
-    """fitting._WINDOWS_A_DIRECTION."""
+    """fitting._WINDOWS_PER_DIRECTION."""
     noise = np.random.default_rng(0).standard_normal((90, 30))
     with pytest.warns(DataWarning, match="overfitted"):
         assert PredVAR(1, 1, shrinkage=0).fit(noise).predictability_[0] > 0.3

@@ -80,7 +80,7 @@ def test_a_search_without_the_moments_sees_all_the_variables():
 
 
 def test_a_short_series_is_not_offered_more_regressors_than_it_can_judge():
-    """choice._WINDOWS_A_REGRESSOR."""
+    """choice._WINDOWS_PER_REGRESSOR."""
     for seed in range(12):
         rng = np.random.default_rng(seed)
         year = rng.standard_normal((12, 2)) @ rng.standard_normal((2, 6))

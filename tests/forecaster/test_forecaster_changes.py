@@ -77,7 +77,7 @@ def test_absurd_steps_are_refused_before_anything_is_allocated():
                 call(Y, 10**12)
         with pytest.raises(ValueError, match="more than 150 rows"):
             forecaster.backtest(Y, 10_000)
-        with pytest.raises(ValueError, match=r"horizon=.* limit"):
+        with pytest.raises(ValueError, match=r"horizon=.* at most [\d,]+ steps"):
             Forecaster(horizon=10**12).fit(Y)
         assert tracemalloc.get_traced_memory()[1] < 1e6
     finally:

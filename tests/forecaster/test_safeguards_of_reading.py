@@ -47,9 +47,10 @@ def test_a_row_has_the_phase_of_its_time_in_every_season():
 
 
 def test_many_jumps_do_not_multiply_the_rows():
-    """_MOST_EMPTY_PER_ROW, also where the jumps are all equally long."""
+    """_MOST_EMPTY_PER_ROW"""
     rows = np.arange(1000)
-    frame = at_hours(rows + 200 * (rows // 10))
+    lengths = np.where(rows % 10 == 0, 150 + rows // 10, 0)
+    frame = at_hours(rows + np.cumsum(lengths))
     gridded, _ = on_grid(read_rows(frame, "fill"))
     assert len(gridded.runs[0]) < 5000
 

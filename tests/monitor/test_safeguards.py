@@ -109,22 +109,22 @@ def test_an_oscillation_with_heavy_tailed_noise_is_not_stepwise():
     rng = np.random.default_rng(0)
     innovations = rng.standard_normal((20_000, 1)) * (rng.random((20_000, 1)) < 0.42)
     latent = 100 * np.sin(np.arange(20_000) / 7)[:, None] + innovations
-    assert not find_stepwise_variables(latent, innovations).jump_factors.size
+    assert not find_stepwise_variables(latent, innovations).step_factors.size
 
 
 def test_outliers_are_not_steps():
     """_MIN_KURTOSIS_RATIO"""
     level = np.random.default_rng(0).standard_normal(N)
     level[::200] += 30
-    assert not stepwise_variables(level).jump_factors.size
+    assert not stepwise_variables(level).step_factors.size
 
 
 def test_one_brief_excursion_does_not_pin_the_level():
-    """_MIN_JUMPS"""
+    """_MIN_STEPS"""
     level = 1e-3 * np.random.default_rng(0).standard_normal(N)
     level[1000:1020] += 1
     found = stepwise_variables(level)
-    assert found.jump_factors.size
+    assert found.step_factors.size
     assert not found.level_weights.any()
 
 
@@ -194,7 +194,7 @@ def test_a_model_whose_static_part_is_only_a_sum_has_no_static_limit():
 
 
 def test_one_wild_value_does_not_pull_the_limit_down():
-    """MAX_RELATIVE_VARIANCE"""
+    """HEAVY_TAIL_VARIANCE"""
     values = np.random.default_rng(0).chisquare(8, 5000)
     values[0] = 1e7
     limit = control_limit(values, alpha=0.01, ewma_weight=1.0)
@@ -348,7 +348,7 @@ def test_an_index_with_only_a_rounding_error_of_freedom_takes_its_usual_value():
 
 
 def test_a_small_index_stays_small_when_it_is_rescaled():
-    """The chart kernel's MAX_RELATIVE_VARIANCE"""
+    """The chart kernel's WILSON_HILFERTY_LIMIT"""
     assert rescaled_static(1e-3, freedom_left=1.0, relative_variance=8.0) < 1
 
 

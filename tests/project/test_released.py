@@ -13,9 +13,17 @@ FOLDERS = sorted(released.RELEASES.iterdir())
 SAVED = [path for folder in FOLDERS for path in sorted(folder.glob("*.npz"))]
 each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
-# A new fit is meant to differ from these, as its level now moves and its intervals follow the
-# season. Their saved files still give what they gave.
-IMPROVED = {("96a9d34", "forecaster")}
+
+def has_no_more_error(found, recorded):
+    return found["error"].mean() <= 1.01 * recorded["error"].mean()
+
+
+# A new fit is meant to differ from these, so each has its own test of being no worse. Their saved
+# files still give what they gave.
+IMPROVED = {
+    # Its level moves, and its intervals follow the season.
+    ("96a9d34", "forecaster"): has_no_more_error,
+}
 
 
 def recorded_cases(folder):
@@ -58,7 +66,8 @@ def test_a_fit_gives_what_it_gave(release, name):
     found = case.read(case.fit(data), data)
     if (release, name) in IMPROVED:
         with np.load(released.RELEASES / release / "results.npz") as recorded:
-            assert found["error"].mean() <= 1.01 * recorded[f"{name}/error"].mean()
+            before = {key: recorded[f"{name}/{key}"] for key in released.as_arrays(found)}
+        assert IMPROVED[release, name](found, before)
     else:
         assert_recorded(found, released.RELEASES / release, name, case.tolerance)
 

@@ -29,7 +29,13 @@ from predvar._fit.plan import Machine, Plan, make_plan
 from predvar._fit.problem import ExactProblem, make_problem
 from predvar._fit.shrinkage import first_shrinkage, least_shrinkage, untested_shrinkage, will_shrink
 from predvar._fit.sizes.criteria_grids import ClosedFormCriteriaGrid, SolvedCriteriaGrid
-from predvar._fit.sizes.cv_grids import ClosedFormCVGrid, FoldProblem, SolvedCVGrid, error_metric
+from predvar._fit.sizes.cv_grids import (
+    ClosedFormCVGrid,
+    ErrorMetric,
+    FoldProblem,
+    SolvedCVGrid,
+    error_metric,
+)
 from predvar._fit.sizes.factors import FactorGrid, common_factors
 from predvar._fit.sizes.grid import SEARCH_AXES, Grid, Size
 from predvar._fit.validation import may_hide_dynamics
@@ -40,8 +46,9 @@ from predvar._statistics.space import Space, SummedSpace
 from predvar._statistics.sums import NestedMoments
 
 # The automatic search offers an information criterion only the sizes with this many windows for
-# each regressor. With fewer, chance alone gives an R^2 near 0.4.
-_WINDOWS_A_REGRESSOR = 5
+# each regressor. With fewer, chance gives a fixed series an R^2 of 0.2, and the direction that
+# the fit picks about twice that.
+_WINDOWS_PER_REGRESSOR = 5
 # Cross-validation is the default only if a fold has this many windows more than a fit needs, since
 # the blocks are not quite equal.
 _SPARE_WINDOWS = 2
@@ -193,7 +200,7 @@ def _criteria_grid(request: _Request, criterion: str, *, automatic: bool) -> Gri
 def _withhold_overfitted_sizes(grid: Grid, request: _Request) -> None:
     """Keep the grid from sizes that are too large for an asymptotic criterion to judge."""
     for order in request.orders:
-        most = request.shape.n_windows // (_WINDOWS_A_REGRESSOR * order)
+        most = request.shape.n_windows // (_WINDOWS_PER_REGRESSOR * order)
         if order == request.orders[0]:  # The smallest size always stays on offer.
             most = max(most, request.components[0])
         grid.most_components[order] = min(grid.most_components[order], most)
@@ -210,7 +217,7 @@ def _closed_form_cv_grid(request: _Request) -> Grid:
     space = request.plan.solving_space(request.root)
     given_shrinkage = request.settings.shrinkage
 
-    def scored_grid(shrinkage: float) -> Grid:
+    def scored_grid(sketch: Sketch, metric: ErrorMetric, shrinkage: float) -> Grid:
         grid = ClosedFormCVGrid(
             sketch,
             metric,
@@ -226,14 +233,15 @@ def _closed_form_cv_grid(request: _Request) -> Grid:
         sketch = space.sketch(sketching._replace(n_axes=n_axes), request.shape.order)
         metric = error_metric(request.root, space, sketch)
         shrinkage = first_shrinkage(sketch, request.lowest_shape)
-        grid = scored_grid(shrinkage)
+        grid = scored_grid(sketch, metric, shrinkage)
         if grid.best().score < _FAINT_DYNAMICS_ERROR:
             return grid
         if not may_hide_dynamics(sketch, request.lowest_shape):
             break
         n_axes *= 2
 
-    less_shrunk = scored_grid(max(shrinkage / _FAINT_SHRINKAGE_DIVISOR, least_shrinkage(sketch)))
+    less = max(shrinkage / _FAINT_SHRINKAGE_DIVISOR, least_shrinkage(sketch))
+    less_shrunk = scored_grid(sketch, metric, less)
     return less_shrunk if less_shrunk.best().score < grid.best().score else grid
 
 

@@ -1,7 +1,8 @@
 """The information criteria. Each is a fit's objective plus a penalty for its parameters.
 
 The objective is the log determinant of the innovations' covariance, for latent variables of unit
-variance. The model with no dynamics therefore scores 0 by every criterion.
+variance. The model with no dynamics therefore scores 0 by every criterion, and must do so by a new
+one too. Their names are `INFORMATION_CRITERIA` in _data/settings.py.
 
 "hq", "bic" and "aic" are those of Hannan and Quinn (1979), Schwarz (1978) and Akaike (1974). They
 count the VAR's coefficients and the parameters of the latent subspace. "rrmfpe" is the reduced-rank
@@ -14,8 +15,6 @@ import math
 import numpy as np
 
 from predvar._runtime.numerics import LEAST_VARIANCE
-
-INFORMATION_CRITERIA = ("hq", "bic", "aic", "rrmfpe", "rrmfpe-first-order")
 
 
 def information_criteria(
@@ -43,18 +42,18 @@ def information_criteria(
     univariate : bool
         Whether each variable is regressed on its own past alone.
     """
-    k = len(variances)
+    n_latent = len(variances)
     if univariate:  # Separate AR models fix each direction, and not only their span.
         n_regressors = order
-        n_subspace_parameters = k * max(n_directions - 1, 0)
+        n_subspace_parameters = n_latent * max(n_directions - 1, 0)
     else:
-        n_regressors = order * k
-        n_subspace_parameters = k * max(n_directions - k, 0)
-    n_coefficients = k * n_regressors
+        n_regressors = order * n_latent
+        n_subspace_parameters = n_latent * max(n_directions - n_latent, 0)
+    n_coefficients = n_latent * n_regressors
 
     objective = np.log(np.maximum(noisy_variances, LEAST_VARIANCE)).sum()
     n_independent = max(n_windows / lag, 2)  # Its logarithm must be positive.
-    parameters_a_window = (n_coefficients + n_subspace_parameters) / n_independent
+    parameters_per_window = (n_coefficients + n_subspace_parameters) / n_independent
     log_n = math.log(n_independent)
     log_log_n = math.log(max(log_n, math.e))  # At least 1, so that "hq" is never laxer than "aic".
 
@@ -62,9 +61,9 @@ def information_criteria(
     paper_objective = np.log(variances[variances > LEAST_VARIANCE]).sum()
     error_inflation = (n_windows + n_regressors) / (n_windows - n_regressors)
     return {
-        "hq": objective + 2 * parameters_a_window * log_log_n,
-        "bic": objective + parameters_a_window * log_n,
-        "aic": objective + 2 * parameters_a_window,
-        "rrmfpe": paper_objective + k * math.log(error_inflation),
+        "hq": objective + 2 * parameters_per_window * log_log_n,
+        "bic": objective + parameters_per_window * log_n,
+        "aic": objective + 2 * parameters_per_window,
+        "rrmfpe": paper_objective + n_latent * math.log(error_inflation),
         "rrmfpe-first-order": paper_objective + 2 * n_coefficients / n_windows,
     }

@@ -152,7 +152,7 @@ class ClosedFormCVGrid(_CVGrid):
             for block in self._blocks
         )
 
-        n_windows = sketch.blocks(top_order)[-1].count
+        n_windows = sketch.total_moments(top_order).count
         self.chance_margin = CHANCE_GAIN * axis_variances.max() / metric.total_variance / n_windows
         fewest_training = min((n_windows - block.count for block in self._blocks), default=1)
         for order in orders:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from predvar._fit.sizes.criteria import INFORMATION_CRITERIA
+from predvar._data.settings import INFORMATION_CRITERIA
 from predvar._model.reports import SizeSelection
 from predvar._runtime.threads import map_threads
 
@@ -53,17 +53,17 @@ class Grid:
         For each order, the most latent variables that the data supports.
     cells : dict of Size to Scores
         The sizes that have been scored.
-    baseline : float
+    null_score : float
         The score of the model with no dynamics.
     chance_margin : float
-        By how much white noise can beat the baseline by chance.
+        By how much white noise can beat that score by chance.
     is_closed_form : bool
         Whether sizes are scored at the closed form, and not at the estimator's own fit.
     n_unconverged : int
         The number of fits that stopped at `max_iter`.
     """
 
-    baseline = 0.0
+    null_score = 0.0
     chance_margin = 0.0
     is_closed_form = False
     n_unconverged = 0
@@ -76,7 +76,7 @@ class Grid:
         self.cells: dict[Size, Scores] = {}
         self._threads = threads
         if criterion not in INFORMATION_CRITERIA:
-            self.baseline = 1.0  # The other criteria are errors, as shares of that of the mean.
+            self.null_score = 1.0  # The other criteria are errors, as shares of that of the mean.
 
     def _score(self, order: int, components: list[int]) -> dict[int, Scores]:
         """Return the scores at one order, for each number of variables that could be fitted."""
@@ -118,9 +118,12 @@ class Grid:
         return ScoredSize(score, size)
 
     def winner(self, *, allow_no_dynamics: bool) -> Size:
-        """Return the size to choose. If no dynamics are allowed, it must beat that model too."""
+        """Return the best size.
+
+        With `allow_no_dynamics`, return (0, 0) unless that size beats it by `chance_margin`.
+        """
         best = self.best()
-        if allow_no_dynamics and best.score >= self.baseline - self.chance_margin:
+        if allow_no_dynamics and best.score >= self.null_score - self.chance_margin:
             return NO_DYNAMICS
         return best.size
 
@@ -163,7 +166,7 @@ class Grid:
             component_grid=np.array(self.components),
             order_grid=np.array(self.orders),
             scores=dict(zip(names, tables, strict=True)),
-            baseline=self.baseline,
+            baseline=self.null_score,
         )
 
 

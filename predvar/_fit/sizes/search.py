@@ -8,10 +8,9 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from predvar._data.settings import Settings
+from predvar._data.settings import INFORMATION_CRITERIA, Settings
 from predvar._fit.plan import Machine
 from predvar._fit.sizes.choice import make_grid
-from predvar._fit.sizes.criteria import INFORMATION_CRITERIA
 from predvar._fit.sizes.criteria_grids import ClosedFormCriteriaGrid
 from predvar._fit.sizes.cv_grids import ClosedFormCVGrid
 from predvar._fit.sizes.grid import Grid

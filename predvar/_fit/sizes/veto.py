@@ -29,10 +29,10 @@ from predvar._statistics.shape import Shape
 from predvar._statistics.sums import moments_of
 
 # The mean gain must exceed 0 by this many standard errors over the blocks. At 2, noise passed one
-# time in twenty.
+# time in twenty. That was measured with five blocks, and depends on their number.
 _STANDARD_ERRORS = 2.5
-# It must also exceed two standard deviations of what white noise gains. That is this number over
-# N, times the share of the variance that the latent variables carry.
+# It must also exceed CHANCE_GAIN * share / N, where `share` is the latent variables' share of the
+# variance. The gain on white noise has a standard deviation of about half that.
 CHANCE_GAIN = 5
 # Every further look is a further chance for noise, so it must pass by this many standard errors.
 _STANDARD_ERRORS_BEYOND_DOUBT = 5
