@@ -87,7 +87,7 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
 
     longest = max(rows.runs, key=len)
     # Each list has a figure for each of a few sampled channels.
-    spike_shares, second, fourth = habits(longest[::lag], mean, scale)
+    spike_shares, second, fourth = habits(longest, mean, scale)
     if not spike_shares:
         return
     spike_share = _low_median(spike_shares)
@@ -97,14 +97,24 @@ def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
             "channel's variance. If they are errors, fit predvar.despike(Y) instead.",
             SpikesWarning,
         )
-    is_smooth = _low_median(second) > _FILTERED_SECOND or _low_median(fourth) > _FILTERED_FOURTH
-    if is_smooth and len(second) >= _LEAST_FILTERED_CHANNELS:
+    is_filtered = _looks_filtered(second, fourth)
+    if is_filtered and lag > 1:  # A lag beyond the filter is the cure.
+        _, second, fourth = habits(longest[::lag], mean, scale)
+        is_filtered = _looks_filtered(second, fourth)
+    if is_filtered:
         warn(
             "The data looks low-pass filtered, or is sampled far faster than it changes, so the "
             "predictability is mostly the filter's: any smoothed noise would score as high. Set "
             "lag= to more rows than the filter spans, or fit the unfiltered data.",
             FilteredWarning,
         )
+
+
+def _looks_filtered(second: list[float], fourth: list[float]) -> bool:
+    """Judge by some channels' autocorrelations of their second and their fourth differences."""
+    if len(second) < _LEAST_FILTERED_CHANNELS:
+        return False
+    return _low_median(second) > _FILTERED_SECOND or _low_median(fourth) > _FILTERED_FOURTH
 
 
 def _low_median(values: list[float]) -> float:

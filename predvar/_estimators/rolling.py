@@ -203,7 +203,7 @@ def _fit_in_turn(rows: Rows, settings: Settings, starts: range, window: int) -> 
         count = 1
         if _is_worth_sliding(settings, rows.n_channels, window, starts.step):
             count = min(_BATCH_IF_SLIDING, window // starts.step + 1)
-        sequence = _WindowSequence(rows, window, starts[:count], order=settings.order)
+        sequence = _WindowSequence(rows, window, starts[:count], settings)
         for start in starts[:count]:
             with one_blas_thread:
                 outcome = sequence.fit(start, settings)
@@ -233,7 +233,7 @@ def _fit_in_parallel(
     longest_sequence = min(per_thread, window // starts.step + 1) if slides else 1
 
     def fit_sequence(own_starts: range) -> list[_Outcome]:
-        sequence = _WindowSequence(rows, window, own_starts, order=settings.order)
+        sequence = _WindowSequence(rows, window, own_starts, settings)
         return [sequence.fit(start, settings) for start in own_starts]
 
     for batch in _equal_parts(starts, math.ceil(len(starts) / (n_threads * per_thread))):
@@ -253,15 +253,17 @@ def _equal_parts(items: range, count: int) -> Iterator[range]:
 class _WindowSequence:
     """Windows that one thread fits in turn. It sums the first afresh, so no rounding builds up."""
 
-    def __init__(self, rows: Rows, window: int, starts: range, *, order: int | None) -> None:
+    def __init__(self, rows: Rows, window: int, starts: range, settings: Settings) -> None:
         self.window = window
         self.starts = starts
         self.labels = rows.labels[0]
-        self.slider = Slider(order or 1)
+        self.slider = Slider(settings.order or 1)
         self.rows = cut(rows, starts[0], starts[-1] + window)
         with suppress(ValueError):  # There is a bad cell, and the windows that hold it will say so.
             self.rows = self.rows.gathered()
-            if self.rows.missing == "drop" and self.rows.without_gaps().n_rows == self.rows.n_rows:
+            # With a lag, each jump in time becomes a gap, so those windows must still look.
+            may_skip = self.rows.missing == "drop" and settings.lag == 1
+            if may_skip and self.rows.without_gaps().n_rows == self.rows.n_rows:
                 # There is no gap, so the windows need not search for one.
                 self.rows.missing = "raise"
                 self.rows.gaps = np.zeros(rows.n_channels, int)

@@ -58,7 +58,7 @@ def forecast(model: Model, rows: Rows, steps: int, level: float, *, fills: bool)
     results = []
     grid = on_grid(rows)[0] if fills else rows
     for index, labels in enumerate(rows.labels):
-        last_rows = _last_rows(grid, index, model.reach, fills=fills)
+        last_rows = _last_rows(grid, index, model, fills=fills)
         results.append(forecast_from(model, last_rows, steps, level, labels))
     return rows.like_input(results)
 
@@ -74,20 +74,23 @@ def with_intervals(mean: np.ndarray, std: np.ndarray, level: float, labels: Labe
     )
 
 
-def _last_rows(rows: Rows, index: int, count: int, *, fills: bool) -> np.ndarray:
+def _last_rows(rows: Rows, index: int, model: Model, *, fills: bool) -> np.ndarray:
     """Return the rows that a forecast starts from, and read no others."""
     _, start, stop = max(span for span in rows.spans if span[0] == index)
+    count = model.reach
     first = stop - count
     given_row = rows.labels[index].given_row
     names = rows.names
     need = f"A forecast starts from the last {count} {'row' if count == 1 else 'rows'} of "
     need += f"run {index}" if rows.listed else "the data"
+    cure = "cut the data off before it, or set missing='fill'."
+    if model.lag > 1:
+        cure = "or cut the data off before it."
     if first < 0:
         raise ValueError(f"{need}, but there are only {stop}. Pass a longer series.")
     if start > first and not fills:
         raise ValueError(
-            f"{need}, but time jumps before row {given_row(start)}. Fill the jump, cut the data "
-            "off before it, or set missing='fill'."
+            f"{need}, but time jumps before row {given_row(start)}. Fill the jump, {cure}"
         )
 
     last = rows.read(index, max(first, start))
@@ -99,7 +102,7 @@ def _last_rows(rows: Rows, index: int, count: int, *, fills: bool) -> np.ndarray
         raise ValueError(
             f"{need}, but row {given_row(first + row)}, column "
             f"{names[column] if names else column!r} is missing (NaN, null or masked). Fill it, "
-            "cut the data off before it, or set missing='fill'."
+            f"{cure}"
         )
     return last
 

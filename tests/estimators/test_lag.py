@@ -348,3 +348,22 @@ def test_the_plants_oscillation_is_found_in_its_raw_rows():
     sharpest = np.argmax(found.decay_time / found.period)
     assert 305 <= found.period[sharpest] <= 335
     assert (found.amplitude[sharpest] / datasets.fetch("eastman").std()).idxmax().startswith("LC2.")
+
+
+def test_rolling_windows_bridge_dropped_rows_as_a_fit_does(Y):
+    frame = pd.DataFrame(Y[:1003], pd.date_range("2020", periods=1003, freq="min"))
+    frame = frame.drop(frame.index[[100, 500, 501]])
+    estimator = PredVAR(2, 2, lag=LAG, missing="drop")
+    (rolled,) = predvar.fit_rolling(estimator, frame, 1000)
+    assert_same_fit(rolled, estimator.fit(frame))
+
+
+def test_the_warning_of_a_filter_goes_by_the_rows_and_ends_beyond_the_filter():
+    rng = np.random.default_rng(0)
+    filtered = smooth_noise(rng, 6000, 6, width=40)
+    with pytest.warns(predvar.DataWarning, match="low-pass"):
+        BoxTiao(1, 1, lag=2).fit(filtered)
+    BoxTiao(1, 1, lag=40).fit(filtered)
+    # Every third row of this cycle looks smooth, but nothing was filtered.
+    cycle = np.sin(2 * np.pi * np.arange(6000) / 12)[:, None] * np.ones(6)
+    BoxTiao(1, 2, lag=3).fit(cycle + 0.3 * rng.standard_normal((6000, 6)))
