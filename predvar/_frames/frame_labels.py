@@ -98,7 +98,7 @@ class FrameLabels(Labels, ABC):
     def follows_wall_clock(self) -> bool:
         if self._spacing is not None:
             return self._spacing.scale.on_wall_clock
-        return getattr(self._declared_step(), "name", "").endswith("bh")  # business hours
+        return type(self._declared_step()).__name__.endswith("BusinessHour")
 
     def workdays(self) -> np.ndarray | None:
         step = self._declared_step()
