@@ -64,6 +64,8 @@ _SPELLINGS = (
 )
 _MAY_BE_DATE = re.compile(rf"\d[^\d\n]+\d|\d{{6}}|{_NAME}", re.IGNORECASE)
 _BLANK_LINE = re.compile(r"\n(?=\n)")
+# A column holds dates only if more than this share of its filled cells are dates.
+_LEAST_DATE_SHARE = 0.5
 # A spelling is tried on the whole column only if it reads one of about this many sampled cells.
 _N_SAMPLES = 5
 # As in POSIX, a year of two digits lies in the hundred years from this one.
@@ -95,7 +97,7 @@ def read_dates(cells: Any) -> list[Reading]:
             n_filled = len(cells) - len(_BLANK_LINE.findall(f"\n{text}\n"))
         readings = [_parse(spelling, text) for spelling in rivals]
         counts = [int(np.sum(~np.isnat(reading.wall))) for reading in readings]
-        if max(counts) > max(most_read, n_filled / 2):
+        if max(counts) > max(most_read, _LEAST_DATE_SHARE * n_filled):
             most_read = max(counts)
             best = [each for each, n in zip(readings, counts, strict=True) if n == most_read]
         if most_read >= n_filled:
@@ -172,6 +174,10 @@ class _Fields:
     def __contains__(self, name: str) -> bool:
         return name in self._pattern.groupindex
 
+    def aligned_width(self, name: str) -> int | None:
+        """Return the number of characters of a field if the lines are aligned, or else None."""
+        return None if self._digits is None else len(self._first[name])
+
     def integers(self, name: str, *, default: int = 0, convert: Callable[[str], int] = int) -> Any:
         """Return a field as integers that broadcast to one for each line.
 
@@ -210,7 +216,8 @@ def _parse_days(fields: _Fields) -> tuple[np.ndarray, np.ndarray]:
     """Return the day on each line, and whether the calendar has such a day."""
     year = fields.integers("year", default=-1)
     is_short = (year >= 0) & (year < 100)
-    if is_short.any():
+    # Among years of four digits, 0001 is a placeholder for no date, and does not stand for 2001.
+    if is_short.any() and fields.aligned_width("year") != len("yyyy"):
         year[is_short] = _with_century(year[is_short])
     month = fields.integers("month", default=1, convert=_month_number)
     month = month + 3 * (fields.integers("quarter", default=1) - 1)

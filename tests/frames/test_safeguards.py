@@ -96,3 +96,15 @@ def test_a_year_of_two_digits_lies_near_the_present():
     """_FIRST_SHORT_YEAR"""
     for text, year in [("31 Dec 75", "1975"), ("31 Dec 24", "2024")]:
         assert read_dates([text])[0].wall[0] == np.datetime64(f"{year}-12-31")
+
+
+@pytest.mark.parametrize("placeholder", ["0001-01-01", "1000-01-01", "9999-12-31"])
+def test_a_databases_placeholder_for_no_date_is_not_read_as_a_date(placeholder):
+    """_FIRST_YEAR and _LAST_YEAR"""
+    [reading] = read_dates(["2024-01-01", "2024-01-02", "2024-01-03", placeholder])
+    assert np.isnat(reading.wall).tolist() == [False, False, False, True]
+
+
+def test_labels_of_which_a_few_look_like_dates_are_not_dates():
+    """_LEAST_DATE_SHARE"""
+    assert read_dates(["2024-01", "2024-17", "2024-33", "2024-49", "2024-65"]) == []
