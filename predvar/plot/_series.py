@@ -29,6 +29,18 @@ from predvar.plot._axes import (
 _FEWEST_FOR_SPECTRUM = 8  # These rows give four frequencies.
 _PEAK_OVER_MEDIAN = 30  # A labelled peak is this far above the median of the spectrum,
 _PEAK_SHARE_OF_HIGHEST = 0.25  # and has at least this share of its highest value.
+# A peak has this many times the mean power of the slower motion beside it, which tells a cycle from
+# the slope of a drift.
+_LEAST_RISE = 2
+# A spectrum of few segments has chance peaks, so this number over that of the segments is added.
+_CHANCE_RISE = 6
+# That slower motion has periods between these multiples of the peak's, clear of its own flank.
+_SLOWER_FROM = 1.3
+_SLOWER_TO = 2
+# A labelled cycle repeats this often in a segment, so that the slower periods are resolved.
+_CYCLES_PER_SEGMENT = 3
+# It also repeats this often in all the rows, because a drift can make a few swings by chance.
+_FEWEST_CYCLES = 6
 _PADDING = 8  # Welch's segments are padded to this many times their length, for a smooth curve.
 
 
@@ -175,12 +187,11 @@ def _clear_peak(
 
     least_height = max(_PEAK_OVER_MEDIAN * np.median(power), _PEAK_SHARE_OF_HIGHEST * power.max())
     peaks = find_peaks(power, height=least_height)[0]
-    # A spectrum of few segments has chance peaks, and so needs a steeper rise.
-    least_rise = 2 + 6 * segment_length / n_rows
-    longest_period = min(segment_length / 3, n_rows / 6)  # A few cycles must have been seen.
+    least_rise = _LEAST_RISE + _CHANCE_RISE * segment_length / n_rows
+    longest_period = min(segment_length / _CYCLES_PER_SEGMENT, n_rows / _FEWEST_CYCLES)
     for peak in peaks[np.argsort(-power[peaks])]:
-        slower = power[(period > 1.3 * period[peak]) & (period < 2 * period[peak])]
-        if period[peak] < longest_period and power[peak] > least_rise * slower.mean():
+        is_slower = (period > _SLOWER_FROM * period[peak]) & (period < _SLOWER_TO * period[peak])
+        if period[peak] < longest_period and power[peak] > least_rise * power[is_slower].mean():
             return int(peak)
     return None
 

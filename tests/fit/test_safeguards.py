@@ -5,9 +5,11 @@ Those of the size search are in `test_size_safeguards.py`.
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from benchmarks.workloads import lifelike
 from predvar import DataWarning, PredVAR, datasets
+from predvar._fit import growth
 from predvar.metrics import d_distance
 from tests.fit.helpers import information, persistent
 
@@ -146,3 +148,85 @@ def test_the_covariance_of_few_rows_holds_on_new_rows():
     Y = common + persistent(rng, 400, [0.8] * 600)
     model = PredVAR(2, 1).fit(Y[:100])
     assert model.log_likelihood(Y[100:]) / Y[100:].size > -2.5
+
+
+def test_a_sketch_of_few_rows_finds_the_variance_of_the_exact_principal_components():
+    """plan._SKETCH_STEPS_WITH_ROW_GRAM."""
+    rng = np.random.default_rng(0)
+    common = persistent(rng, 500, [0.9] * 4) @ rng.standard_normal((4, 600))
+    Y = 0.1 * common + rng.standard_normal((500, 600))
+    Z = (Y - Y.mean(axis=0)) / Y.std(axis=0)
+    factors = PredVAR(2, 1, shrinkage=3).fit(Y)._model().covariance.factors
+    exact = np.linalg.eigvalsh(Z @ Z.T / len(Z))[-4:].sum()
+    assert np.sum(factors[:, :4] ** 2) > 0.99 * exact
+
+
+def test_the_covariance_of_a_truncated_fit_has_the_leading_principal_components():
+    """assembly._FACTOR_POWER_STEPS."""
+    rng = np.random.default_rng(0)
+    common = persistent(rng, 300, [0.9] * 4) @ rng.standard_normal((4, 400))
+    Y = 0.2 * common + rng.standard_normal((300, 400))
+    Z = (Y - Y.mean(axis=0)) / Y.std(axis=0)
+    factors = PredVAR(2, 1, max_rank=200, shrinkage=3).fit(Y)._model().covariance.factors
+    exact = np.linalg.eigvalsh(Z @ Z.T / len(Z))[-4:].sum()
+    assert np.sum(factors[:, :4] ** 2) > 0.99 * exact
+
+
+@pytest.fixture
+def subspace_dimensions(monkeypatch):
+    """Return a list that gets the dimension of the subspace at each solve of a growing fit."""
+    dimensions = []
+    solve = growth._Subspace.solve
+
+    def recorded_solve(subspace, **options):
+        dimensions.append(subspace.dimension)
+        return solve(subspace, **options)
+
+    monkeypatch.setattr(growth._Subspace, "solve", recorded_solve)
+    return dimensions
+
+
+def test_a_slow_fit_does_not_grow_its_subspace_without_bound(subspace_dimensions):
+    """growth._KEPT_STEPS. A solve costs the cube of the dimension."""
+    noise = np.random.default_rng(0).standard_normal((150, 300))
+    assert PredVAR(3, 2, shrinkage=3, tol=1e-8).fit(noise).n_iter_ > 15
+    assert max(subspace_dimensions) < 2 * subspace_dimensions[0]
+
+
+def test_growth_needs_few_passes_over_the_data(subspace_dimensions):
+    """growth._INNER_STEPS. With one solver step for each pass, this fit takes about a hundred."""
+    PredVAR(3, 2, shrinkage=3, tol=1e-8).fit(lifelike(150, 300))
+    assert 0 < len(subspace_dimensions) < 20
+
+
+def test_a_tiny_shrinkage_does_not_take_a_pass_over_the_data_at_each_step(subspace_dimensions):
+    """problem._LEAST_GROWTH_SHRINKAGE. Growth would take over seventy passes here."""
+    PredVAR(3, 2, shrinkage=0.01, max_iter=100).fit(lifelike(150, 300))
+    assert len(subspace_dimensions) < 20
+
+
+@pytest.mark.parametrize("options", [{}, {"max_rank": 2, "shrinkage": 0}])
+def test_rounding_does_not_choose_the_coefficients_of_an_exact_cycle(options):
+    """growth.LATENT_FLOOR. Many coefficients predict this cycle, and the smallest are wanted."""
+    angles = np.arange(152) * np.pi / 2
+    loadings = np.random.default_rng(0).standard_normal((2, 300))
+    model = PredVAR(2, 3, **options).fit(np.c_[np.sin(angles), np.cos(angles)] @ loadings)
+    assert_allclose(np.linalg.norm(model.coefs_, ord=2, axis=(1, 2)), 1 / 3, atol=0.02)
+
+
+def test_starting_weights_that_differ_only_by_rounding_are_refused():
+    """problem._DEPENDENCE_TOL."""
+    weights = np.random.default_rng(0).standard_normal(8)
+    with pytest.raises(ValueError, match="depend on each other"):
+        PredVAR(2, 1, init=np.c_[weights, 0.3 * weights]).fit(lifelike(300, 8))
+
+
+def test_a_fit_of_many_variables_finds_them_under_as_many_louder_factors():
+    """plan._SPARE_AXES."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        rows = 400 + NEW_ROWS
+        loud = rng.standard_normal((rows, 14)) @ rng.standard_normal((14, 100))
+        dynamic = persistent(rng, rows, [0.9] * 16) @ rng.standard_normal((16, 100))
+        Y = loud + 0.7 * dynamic + 0.3 * rng.standard_normal((rows, 100))
+        assert new_information(PredVAR(16, 1), Y) > 9.5

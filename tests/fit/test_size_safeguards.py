@@ -7,7 +7,8 @@ from scipy.signal import lfilter
 
 from benchmarks.workloads import lifelike
 from predvar import PredVAR, datasets, select_size
-from predvar._fit.sizes.factors import count_factors
+from predvar._fit.sizes import veto
+from predvar._fit.sizes.factors import _ABOVE_NOISE, count_factors
 from predvar._fit.sizes.veto import check_rows
 from predvar._frames.reading import read_rows
 from predvar.metrics import d_distance
@@ -197,3 +198,35 @@ def test_gaps_among_the_noises_eigenvalues_are_not_factors():
 def test_a_gap_deep_in_the_spectrum_is_not_the_end_of_the_factors():
     """factors._MOST_FACTORS."""
     assert count_factors(np.array([100, 90] + [10] * 28 + [1] * 60, dtype=float)) == 2
+
+
+def test_real_dynamics_are_not_vetoed_on_the_scatter_of_two_blocks():
+    """veto._FEWEST_BLOCKS. The test is then not made, since its standard error would be chance."""
+    for seed in range(20):
+        Y = persistent(np.random.default_rng(seed), 200, [0.5])
+        blocks = veto._standardised_blocks(read_rows(Y, "raise"), order=1)
+        check = veto.check_blocks(blocks[:2], [1], shrinkage=0.01)
+        assert check is None or check.passed
+
+
+def test_plain_dynamics_pass_the_veto_without_the_moments_of_all_the_channels(monkeypatch):
+    """veto._FIRST_LOOK_CHANNELS."""
+    widths = []
+    moments_of = veto.moments_of
+
+    def recorded_moments(rows, order):
+        widths.append(rows.n_channels)
+        return moments_of(rows, order)
+
+    monkeypatch.setattr(veto, "moments_of", recorded_moments)
+    assert veto_of(datasets.planted(2000, 100, 3, 2, seed=0).data, 2).passed
+    assert max(widths) < 50
+
+
+def test_the_factors_shrinkage_rests_on_the_noises_true_largest_eigenvalue():
+    """factors._POWER_STEPS. Too few steps underrate it, and so shrink too little."""
+    Y, _ = common_and_own(np.random.default_rng(0), 300, 600, own=0)
+    Z = (Y - Y.mean(axis=0)) / Y.std(axis=0)
+    largest_of_noise = np.linalg.eigvalsh(Z @ Z.T / len(Z))[-5]
+    model = PredVAR(order=1, criterion="factors").fit(Y)
+    assert model.shrinkage_ > 0.97 * _ABOVE_NOISE * largest_of_noise

@@ -116,3 +116,20 @@ def test_a_spectrum_labels_a_cycle_and_neither_noise_nor_a_ripple():
     assert labels(white + cycle) == ["peak at 10.0"]
     assert labels(white + 0.2 * cycle) == []
     assert labels(autoregression(0.99, 4000) + cycle) == []
+
+
+def test_the_whiteness_test_finds_a_missed_factor_among_many_channels():
+    """whiteness._POWER_STEPS: random directions hold too little of the factor."""
+    rng = np.random.default_rng(3)  # Seed 0 would make the loadings the random directions.
+    factors = np.c_[0.3 * autoregression(0.95, 800, 1), 0.2 * autoregression(0.6, 800, 2)]
+    Y = factors @ rng.standard_normal((2, 300)) + rng.standard_normal((800, 300))
+    test = PredVAR(1, 1).fit(Y[:400]).whiteness_test(Y[400:], lags=2, held_out=True)
+    assert test.static.p_value < 0.001
+
+
+def test_the_whiteness_test_leaves_out_directions_that_hold_only_rounding():
+    """whiteness._ROUNDING: with three channels stuck, four static directions span only three."""
+    for seed in range(5):
+        training, new = np.split(datasets.planted(1000, 6, 2, 1, seed=seed).data, 2)
+        new[:, 3:] = 1
+        assert PredVAR(2, 1).fit(training).whiteness_test(new, held_out=True).static.n_series == 3
