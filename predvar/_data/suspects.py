@@ -64,18 +64,19 @@ _COUNTER_ROWS = 1000  # The steps of a possible counter are compared over these 
 _TOTALLED_CHANNELS = 16  # These are enough to recognise a row of totals.
 
 
-def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray) -> None:
+def report_suspects(rows: Rows, mean: np.ndarray, scale: np.ndarray, reach: int = 1) -> None:
     """Warn of a trend, a row counter, a sentinel or a row of totals, spikes, and a low-pass filter.
 
-    `mean` and `scale` are the channels' means and standard deviations, of shape (p,). Rows on disk
-    or in Dask are not read again, so only a row counter can be found in those.
+    `mean` and `scale` are the channels' means and standard deviations, of shape (p,). The latter
+    leave out the first `reach` rows. Rows on disk or in Dask are not read again, so only a row
+    counter can be found in those.
     """
     lag = 1
     if rows.interleaving and rows.interleaving.source:
         lag = rows.interleaving.lag
         rows = rows.interleaving.source
     if not rows.in_memory:
-        _report_counters(rows, _counters_by_moments(rows.runs[0].shape[0], mean, scale))
+        _report_counters(rows, _counters_by_moments(rows.runs[0].shape[0], mean, scale, reach))
         return
 
     has_far_value = False
@@ -148,11 +149,11 @@ def _report_counters(rows: Rows, counters: list[int]) -> None:
         )
 
 
-def _counters_by_moments(n_rows: int, mean: np.ndarray, scale: np.ndarray) -> list[int]:
+def _counters_by_moments(n_rows: int, mean: np.ndarray, scale: np.ndarray, reach: int) -> list[int]:
     """Return the channels that have the mean and the variance of the row numbers."""
     counter_scale = np.sqrt(max(n_rows**2 - 1, 1) / 12)  # of the discrete uniform distribution
-    # The tolerance covers rounding, and a variance that was divided by n - 1.
-    has_the_scale = np.isclose(scale / counter_scale, 1, rtol=1e-9 + 1 / n_rows)
+    # The tolerance covers rounding, and a variance that leaves out the first rows.
+    has_the_scale = np.isclose(scale / counter_scale, 1, rtol=1e-9 + max(reach, 1) / n_rows)
     has_the_mean = np.abs(mean - n_rows / 2) <= _COUNTER_MEAN_TOLERANCE
     return np.flatnonzero(has_the_scale & has_the_mean).tolist()
 

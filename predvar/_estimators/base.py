@@ -50,7 +50,7 @@ def fit_and_screen(
         model = fit_space(space, settings)
         sums = space.sums
     if screened:
-        report_suspects(usable, model.mean, model.scale)
+        report_suspects(usable, model.mean, model.scale, model.reach)
     return FitResult(model, usable, sums)
 
 
@@ -161,8 +161,9 @@ class BaseEstimator(Parameters):
         if self._stream is None and self._solved is not None:
             raise ValueError(
                 "This model kept no lagged moments, so partial_fit cannot continue it: fit keeps "
-                f"them only for up to {FEW_CHANNELS} channels with no gap filled, and fit_many and "
-                "fit_rolling never. Give all the data to a new estimator through partial_fit."
+                f"them only for up to {FEW_CHANNELS} channels, with no max_rank and no gap filled, "
+                "and fit_many and fit_rolling never. Give all the data to a new estimator "
+                "through partial_fit."
             )
         rows = self._rows(chunk, is_chunk=True)
         kind = Stream if settings.lag == 1 else InterleavedStream

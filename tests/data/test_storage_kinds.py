@@ -1,6 +1,7 @@
 """Wide data is fitted where it lies: in Dask's chunks, or along those of a file."""
 
 import _thread
+import signal
 import tracemalloc
 
 import dask
@@ -143,8 +144,13 @@ def test_progress_counts_each_pass_and_ctrl_c_ends_it(monkeypatch, store):
             _thread.interrupt_main()
 
     monkeypatch.setattr(listener, "callback", listen)
-    with pytest.raises(KeyboardInterrupt):
-        PredVAR(3, 2).fit(store(WIDE, chunks_of(WIDE, "columns")))
+    # A process that a shell started in the background ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            PredVAR(3, 2).fit(store(WIDE, chunks_of(WIDE, "columns")))
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     second = [(done, total) for stage, done, total in heard if stage == "pass 2 over the data"]
     assert second[:8] == [(done, 8) for done in range(8)]
     assert not any(stage.startswith("pass 4") for stage, _, _ in heard)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from predvar import datasets
+from predvar import BoxTiao, DataWarning, datasets
 from predvar._core.screening import screen
 from predvar._data.suspects import report_suspects
 from predvar._frames.reading import read_rows
@@ -144,3 +144,11 @@ def test_a_loggers_sentinel_is_named_in_a_wide_channel(code):
     data = 500 + 120 * Y / Y.std(axis=0)
     data[np.random.default_rng(0).random(2000) < 0.85, 2] = code
     assert f"holds {code} in column 2" in said(data)
+
+
+@pytest.mark.parametrize(("order", "lag"), [(1, 1), (2, 1), (5, 1), (2, 3)])
+def test_a_row_counter_in_a_dask_array_is_named_at_any_order(order, lag):
+    noise = np.random.default_rng(0).standard_normal((800, 4))
+    lazy = da.from_array(np.c_[noise, np.arange(800)], chunks=(200, 5))
+    with pytest.warns(DataWarning, match="row counter or a clock in column 4"):
+        BoxTiao(1, order, lag=lag).fit(lazy)
