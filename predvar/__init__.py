@@ -12,14 +12,14 @@ from predvar._estimators.batch import FitManyError, fit_many
 from predvar._estimators.methods import BoxTiao, DiCCA, LaVAR, OneShot, PredVAR
 from predvar._estimators.rolling import fit_rolling
 from predvar._estimators.selection import select_size
-from predvar._forecaster.forecaster import Forecaster
 from predvar._gaps.despike import despike
-from predvar._load import load
-from predvar._monitor.monitor import Monitor
 from predvar._runtime.errors import ConvergenceWarning, DataWarning, NotFittedError, PredVARWarning
 
 if _typing.TYPE_CHECKING:
     from predvar import plot, reference
+    from predvar._forecaster.forecaster import Forecaster
+    from predvar._load import load
+    from predvar._monitor.monitor import Monitor
 
     __version__: str
 
@@ -48,10 +48,14 @@ __all__ = [
     "select_size",
 ]
 
+# No fit needs these names, so their modules are imported at their first use.
+_DEFERRED = {"Forecaster": "_forecaster.forecaster", "Monitor": "_monitor.monitor", "load": "_load"}
+
 if not _typing.TYPE_CHECKING:  # a visible __getattr__ would hide misspelt names from type checkers
 
     def __getattr__(name: str) -> object:
-        # No fit needs these two, so they wait for their first use.
+        if name in _DEFERRED:
+            return getattr(_importlib.import_module(f"{__name__}.{_DEFERRED[name]}"), name)
         if name in ("plot", "reference"):
             return _importlib.import_module(f"{__name__}.{name}")
         if name == "__version__":  # Reading the metadata would double the time of the import.

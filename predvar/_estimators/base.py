@@ -24,7 +24,6 @@ from predvar._statistics.shape import FEW_CHANNELS
 from predvar._statistics.space import Space
 from predvar._statistics.stream import Stream
 from predvar._statistics.sums import NestedMoments
-from predvar._storage.files import write_file
 
 
 class FitResult(NamedTuple):
@@ -250,6 +249,8 @@ class BaseEstimator(Parameters):
         ...     predvar.load(path).partial_fit(Y[1000:]).n_windows_
         1998
         """
+        from predvar._storage.files import write_file  # The schemas would slow `import predvar`.
+
         write_file(path, self, kind="estimator")
 
     def set_output(self, *, transform: str | None = None) -> Self:

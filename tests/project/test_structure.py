@@ -158,7 +158,9 @@ def test_a_fit_imports_no_extra():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "predvar._core.solver" in loaded
     assert not {"matplotlib", "dask", "tqdm", "sklearn", "pandas", "polars"} & set(loaded)
-    assert not {"predvar.plot", "predvar.reference"} & set(loaded)
+    assert not {"predvar.plot", "predvar.reference", "predvar._monitor", "predvar._storage"} & set(
+        loaded
+    )
 
 
 def test_deferred_modules_load_on_first_use():
